@@ -1,0 +1,51 @@
+# Every target first installs what it lacks, through scripts/setup.sh.
+
+ARGS ?=
+SEEDS ?= 50
+FIRST ?= 1
+
+BUILT := $(or $(CARGO_TARGET_DIR),target)
+LINTERS := target/lint-venv/bin
+
+.PHONY: help run test lint lint-rust lint-scripts chaos bench
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+
+# `exec` leaves no shell to die of Ctrl-C, so make waits until the cluster has stopped.
+run: ## Build for release and start a local cluster (ARGS="--port 9000")
+	@scripts/setup.sh run
+	cargo build --release --locked --package thumbring
+	exec $(BUILT)/release/thumbring dev $(ARGS)
+
+# The integration tests start the binary, so it is built first. Each runs a whole cluster
+# against deadlines, so only two run at once.
+test: ## Run every test
+	@scripts/setup.sh test
+	cargo build --workspace --locked
+	cargo test --workspace --locked -- --test-threads=2
+
+lint: lint-scripts lint-rust ## Check formatting, lints and types
+
+lint-rust:
+	@scripts/setup.sh lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo check --workspace --locked
+
+lint-scripts:
+	@scripts/setup.sh lint
+	shellcheck .ci/run scripts/*.sh
+	$(LINTERS)/ruff format --check scripts
+	$(LINTERS)/ruff check scripts
+	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench
+
+chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
+	@scripts/setup.sh test
+	cargo build --workspace --locked
+	exec $(BUILT)/debug/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
+
+bench: ## Build for release and measure it (ARGS="traffic migration scale", or ARGS=--help)
+	@scripts/setup.sh bench
+	cargo build --release --locked --package thumbring
+	exec python3 -m scripts.bench --binary $(BUILT)/release/thumbring $(ARGS)

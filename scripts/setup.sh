@@ -1,0 +1,150 @@
+#!/usr/bin/env bash
+# Installs whatever is missing for each purpose named: run, test, lint or bench.
+# Written for bash 3.2, which is what macOS ships.
+set -euo pipefail
+
+scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+venv=$(dirname "$scripts")/target/lint-venv
+# Debian keeps nginx out of an ordinary user's PATH.
+PATH=$PATH:/usr/sbin
+
+say() { echo "setup: $*" >&2; }
+die() { say "$*"; exit 1; }
+have() { command -v "$1" >/dev/null; }
+
+needs_of() {
+    local build="cc c++ make cmake"
+    case $1 in
+        run) echo "$build redis-server" ;;
+        test) echo "$build redis-server strace libfaketime openssl curl util-linux" ;;
+        lint) echo "$build shellcheck python3 python3-venv" ;;
+        bench) echo "$build redis-server nginx wrk python3 util-linux" ;;
+        *) return 1 ;;
+    esac
+}
+
+is_present() {
+    case $1 in
+        libfaketime) have_libfaketime ;;
+        nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
+        python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
+        python3-venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
+        util-linux) have taskset && have setpriv && have prlimit ;;
+        *) have "$1" ;;
+    esac
+}
+
+have_libfaketime() {
+    local folder
+    for folder in /usr/lib/*/faketime /usr/lib*/faketime /usr/local/lib/faketime \
+        "${HOMEBREW_PREFIX:-/opt/homebrew}/lib/faketime"; do
+        if compgen -G "$folder/libfaketime*" >/dev/null; then return 0; fi
+    done
+    return 1
+}
+
+package_for() {
+    case $manager:$1 in
+        apt-get:cc | dnf:cc | brew:cc | brew:c++) echo gcc ;;
+        apt-get:c++) echo g++ ;;
+        dnf:c++) echo gcc-c++ ;;
+        # By path, because newer Fedoras provide it through Valkey's compatibility package.
+        dnf:redis-server) echo /usr/bin/redis-server ;;
+        dnf:shellcheck) echo ShellCheck ;;
+        dnf:python3-venv | brew:python3-venv) echo python3 ;;
+        brew:redis-server) echo redis ;;
+        *) echo "$1" ;;
+    esac
+}
+
+missing_of() {
+    local need
+    for need in "$@"; do
+        is_present "$need" || echo "$need"
+    done | sort -u | xargs
+}
+
+announce_and_run() {
+    say "running: $*"
+    "$@" </dev/null >&2
+}
+
+as_root() {
+    if [[ $(id -u) == 0 ]]; then
+        announce_and_run "$@"
+    elif have sudo; then
+        # sudo asks for a password on the terminal, not on stdin, and fails if there is none.
+        announce_and_run sudo "$@"
+    else
+        die "not root, and there is no sudo. Run this as root: $*"
+    fi
+}
+
+install_packages() {
+    local need packages=()
+    for manager in apt-get dnf brew ""; do
+        if have "$manager"; then break; fi
+    done
+    [[ $manager ]] || die "found none of apt-get, dnf and brew. Install these yourself: $*"
+    for need in "$@"; do packages+=("$(package_for "$need")"); done
+
+    case $manager in
+        apt-get)
+            as_root apt-get update
+            as_root env DEBIAN_FRONTEND=noninteractive \
+                apt-get install --yes --no-install-recommends "${packages[@]}"
+            if [[ $* == *nginx* || $* == *redis-server* ]]; then
+                say "apt may have started nginx or redis-server as a system service." \
+                    "Thumbring starts its own, so the service can be disabled."
+            fi
+            ;;
+        dnf) as_root dnf install --assumeyes "${packages[@]}" ;;
+        brew) announce_and_run brew install "${packages[@]}" ;;
+    esac
+}
+
+install_linters() {
+    if ! { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1; then
+        have rustup || die "rustfmt or clippy is missing. Install them the way Rust was installed."
+        announce_and_run rustup component add rustfmt clippy
+    fi
+    # The copy is made last, so an interrupted install or a changed pin starts again.
+    local pins=$scripts/lint-requirements.txt
+    if ! cmp -s "$pins" "$venv/pins.txt"; then
+        announce_and_run python3 -m venv --clear "$venv"
+        announce_and_run "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$pins"
+        cp "$pins" "$venv/pins.txt"
+    fi
+}
+
+usage() {
+    echo "usage: scripts/setup.sh run|test|lint|bench ..." >&2
+    exit 2
+}
+
+main() {
+    local purpose list needs missing
+    [[ $# -gt 0 ]] || usage
+    for purpose in "$@"; do
+        list="${list:-} $(needs_of "$purpose")" || usage
+        if [[ $purpose == test || $purpose == bench ]] && [[ $(uname) != Linux ]]; then
+            die "'$purpose' needs Linux, for strace, taskset and /proc."
+        fi
+    done
+    have cargo || die "cargo is missing. Install Rust from https://rustup.rs and open a new shell."
+
+    read -ra needs <<<"$list"
+    list=$(missing_of "${needs[@]}")
+    if [[ $list ]]; then
+        say "missing: $list"
+        read -ra missing <<<"$list"
+        install_packages "${missing[@]}"
+        hash -r
+        list=$(missing_of "${missing[@]}")
+        [[ -z $list ]] || die "still missing: $list." \
+            "An older copy may come first in PATH (Python must be 3.11 or later, nginx needs WebDAV)."
+    fi
+    if [[ " $* " == *" lint "* ]]; then install_linters; fi
+}
+
+main "$@"
