@@ -1,0 +1,237 @@
+//! How each fault is brought about, what it excuses, and how it ends.
+
+use std::time::Duration;
+
+use super::Director;
+use crate::chaos::clients::keys;
+use crate::chaos::history::Excuse;
+use crate::chaos::schedule::FaultKind;
+use crate::chaos::{Damage, PROXIES};
+use crate::{Fault, REDIS, eventually, wait_until};
+
+const FILES_DAMAGED: usize = 12;
+
+const LINK_FAULTS: [Fault; 5] = [
+    Fault::Refuse,
+    Fault::BlackHole,
+    Fault::HoldReplies,
+    Fault::Delay(Duration::from_millis(120)),
+    Fault::CutAfter(1500),
+];
+
+/// A fault in force, as much of it as healing needs to know.
+pub enum Injected {
+    Ended(String),
+    Frozen(String),
+    ProxyKilled(usize),
+    ProxyFrozen(usize),
+    Skewed(usize),
+    Flushed,
+    LinkBroken,
+    Damaged { node: String, keys: Vec<String> },
+    Wiped(String),
+    Lost(String),
+}
+
+impl Director<'_> {
+    pub(super) async fn inject(&mut self, kind: FaultKind) -> Injected {
+        let status = self.cluster.status().await;
+        let mut members: Vec<String> = status.nodes.into_iter().map(|node| node.id).collect();
+        members.sort();
+        self.random.shuffle(&mut members);
+        let (node, other_node) = (members[0].clone(), &members[1]);
+        let index = self.random.usize(..PROXIES);
+        let proxy = format!("proxy{index}");
+        let link = self.pick(&LINK_FAULTS);
+
+        let phase = status.ring.phase;
+        self.ran.push(format!("{kind:?} while {phase}"));
+        let journal = self.journal;
+        let begin = |target: &str, excuse| {
+            journal.begin_fault(format!("{kind:?} {target} while {phase}"), excuse);
+        };
+        match kind {
+            FaultKind::KillNode => {
+                begin(&node, Excuse::OneCopyFewer);
+                self.cluster.kill(&node);
+                Injected::Ended(node)
+            }
+            FaultKind::StopNode => {
+                begin(&node, Excuse::OneCopyFewer);
+                let exit = self.cluster.terminate(&node).await;
+                assert!(exit.success(), "{node} answered SIGTERM with {exit}");
+                Injected::Ended(node)
+            }
+            FaultKind::FreezeNode => {
+                begin(&node, Excuse::OneCopyFewer);
+                self.cluster.freeze(&node);
+                Injected::Frozen(node)
+            }
+            FaultKind::KillProxy => {
+                begin(&proxy, Excuse::ProxyDown(index));
+                self.cluster.kill(&proxy);
+                Injected::ProxyKilled(index)
+            }
+            FaultKind::FreezeProxy => {
+                begin(&proxy, Excuse::ProxyDown(index));
+                self.cluster.freeze(&proxy);
+                Injected::ProxyFrozen(index)
+            }
+            FaultKind::SkewProxyClock => {
+                let offset = self.pick(&["+1h", "-1h"]);
+                self.set_clock(index, offset).await;
+                begin(&format!("{proxy} {offset}"), Excuse::Nothing);
+                Injected::Skewed(index)
+            }
+            FaultKind::KillRedis => {
+                begin(REDIS, Excuse::Nothing);
+                self.cluster.kill(REDIS);
+                Injected::Ended(REDIS.to_owned())
+            }
+            FaultKind::FreezeRedis => {
+                begin(REDIS, Excuse::Nothing);
+                self.cluster.freeze(REDIS);
+                Injected::Frozen(REDIS.to_owned())
+            }
+            FaultKind::FlushRedis => {
+                begin(REDIS, Excuse::Nothing);
+                self.cluster.redis::<()>(&["FLUSHALL"]).await;
+                Injected::Flushed
+            }
+            FaultKind::CutProxyToNode => {
+                begin(&format!("{proxy} to {node} {link:?}"), Excuse::OneCopyFewer);
+                self.cluster.break_link(&proxy, &node, link);
+                Injected::LinkBroken
+            }
+            FaultKind::CutNodeToNode => {
+                // The proxy still reaches both, so it owes every copy.
+                begin(&format!("{node} to {other_node} {link:?}"), Excuse::Nothing);
+                self.cluster.break_link(&node, other_node, link);
+                Injected::LinkBroken
+            }
+            FaultKind::CutLinkToRedis => {
+                let caller = self.pick(&[node, proxy]);
+                begin(&format!("from {caller} {link:?}"), Excuse::Nothing);
+                self.cluster.break_link(&caller, REDIS, link);
+                Injected::LinkBroken
+            }
+            FaultKind::DamageFiles => {
+                begin(&node, Excuse::Nothing);
+                Injected::Damaged {
+                    keys: self.damage_files(&node),
+                    node,
+                }
+            }
+            FaultKind::WipeDisk | FaultKind::LoseNode => {
+                begin(&node, Excuse::OneCopyFewer);
+                self.cluster.kill(&node);
+                self.cluster.disk(&node).wipe();
+                match kind {
+                    FaultKind::WipeDisk => Injected::Wiped(node),
+                    _ => Injected::Lost(node),
+                }
+            }
+        }
+    }
+
+    /// Takes the fault away. Returns the epoch of any ring change that this begins, or else 0.
+    pub(super) async fn heal(&mut self, injected: &Injected) -> u64 {
+        match injected {
+            Injected::Ended(name) => self.restart(name, &[]).await,
+            Injected::Wiped(node) => self.restart(node, &["--replace-disk"]).await,
+            Injected::Frozen(name) => self.cluster.thaw(name),
+            Injected::ProxyKilled(index) => self.restart_proxy(*index).await,
+            Injected::ProxyFrozen(index) => self.cluster.thaw(&format!("proxy{index}")),
+            Injected::Skewed(index) => self.set_clock(*index, "+0").await,
+            Injected::LinkBroken => self.cluster.heal_links(),
+            Injected::Lost(node) => return self.declare_lost(node).await,
+            Injected::Flushed | Injected::Damaged { .. } => {}
+        }
+        0
+    }
+
+    /// The part of healing that needs a stable ring.
+    pub(super) async fn finish_healing(&mut self, injected: &Injected) {
+        match injected {
+            // The machine's replacement, which waits as a spare.
+            Injected::Lost(node) => self.cluster.restart(node).await,
+            Injected::Damaged { node, keys } => {
+                let placement = self.cluster.admin(0).placement().await;
+                let disk = self.cluster.disk(node);
+                for key in keys.iter().filter(|key| placement.owns(node, key)) {
+                    let what = format!("{node} has mended {key}");
+                    wait_until(&what, async || disk.find(key).is_some()).await;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    async fn restart(&mut self, name: &str, flags: &[&str]) {
+        if name != REDIS {
+            // Otherwise an `up` from before the fault could pass for recovery.
+            let noticed = |status: &crate::Status| {
+                status
+                    .nodes
+                    .iter()
+                    .all(|node| node.id != name || node.state == "down")
+            };
+            self.cluster
+                .wait_for_status("the node's end is noticed", noticed)
+                .await;
+        }
+        self.cluster.restart_with(name, flags).await;
+    }
+
+    /// A proxy that says that it is ready has no more excuse.
+    async fn restart_proxy(&mut self, index: usize) {
+        self.cluster.restart(&format!("proxy{index}")).await;
+        let admin = self.cluster.admin(index).client();
+        eventually("the proxy is ready", async || {
+            let reply = admin.get("readyz").try_send().await?;
+            if reply.status == 200 {
+                Ok(())
+            } else {
+                Err(reply.text())
+            }
+        })
+        .await;
+        self.journal.end_faults();
+    }
+
+    async fn set_clock(&mut self, index: usize, offset: &str) {
+        let description = format!("restart of proxy{index} with its clock at {offset}");
+        self.journal
+            .begin_fault(description, Excuse::ProxyDown(index));
+        self.cluster.set_clock(&format!("proxy{index}"), offset);
+        self.restart_proxy(index).await;
+    }
+
+    fn damage_files(&mut self, node: &str) -> Vec<String> {
+        let disk = self.cluster.disk(node);
+        let mut candidates: Vec<String> = keys().collect();
+        self.random.shuffle(&mut candidates);
+        let damage = |key: &String| {
+            let anywhere = Damage::FlipAt(self.random.u64(..));
+            let how = self.pick(&[
+                Damage::Empty,
+                Damage::CutShort,
+                Damage::FlipInTrailer,
+                anywhere,
+            ]);
+            // The node may not have the key, or may be removing it just now.
+            let done = disk
+                .path_of(key)
+                .is_some_and(|path| how.apply(&path).is_ok());
+            if done {
+                self.journal.note(format!("{how:?} {key} on {node}"));
+            }
+            done
+        };
+        candidates
+            .into_iter()
+            .filter(damage)
+            .take(FILES_DAMAGED)
+            .collect()
+    }
+}

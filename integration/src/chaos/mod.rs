@@ -1,0 +1,179 @@
+//! The fault suite: seeded clients against a cluster under seeded faults, judged afterwards.
+//!
+//! A seed fixes the schedule, the victims and each client's requests. It does not fix how real
+//! processes interleave, so a failed run keeps its logs, disks and history, and may take a few
+//! tries to fail again.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `schedule` | which faults a seed runs, and when the ring changes |
+//! | `clients` | makes requests and records them |
+//! | `director` | takes the cluster through the schedule |
+//! | [`history`], [`checker`] | what happened, and whether it was allowed |
+
+pub mod checker;
+mod clients;
+mod damage;
+mod director;
+mod disks;
+pub mod history;
+mod schedule;
+
+use std::fmt;
+use std::fs;
+use std::panic::AssertUnwindSafe;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+
+use self::clients::{Clients, Journal};
+pub use self::damage::Damage;
+use self::director::Director;
+use self::history::History;
+pub use self::schedule::SEEDS_FOR_EVERY_FAULT;
+use crate::{Cluster, eventually};
+
+const FOUNDERS: usize = 3;
+const SPARES: usize = 2;
+const PROXIES: usize = 2;
+const COPIES: usize = 2;
+
+/// Migration is slow enough for a fault to land inside it. The scrub is quick, because nothing else
+/// finds damage in a copy that is never read. Comparison keeps its long default, so that a missed
+/// trigger shows as a failure and is not covered up by the timer.
+const SETTINGS: &str = "migration: { files_per_second: 150 }\nrepair: { scrub_every: 2s }";
+
+const PROBLEMS_SHOWN: usize = 10;
+
+/// How one seed went. Its `Display` is the report.
+#[derive(Debug)]
+pub struct Outcome {
+    pub seed: u64,
+    /// The names of the faults and ring changes that were carried out.
+    pub ran: Vec<String>,
+    pub requests: usize,
+    pub took: Duration,
+    /// Broken promises, crashes, and waits that never ended.
+    pub problems: Vec<String>,
+    /// Where a failed run's logs, disks and history are.
+    pub evidence: Option<PathBuf>,
+}
+
+/// Runs one seed on a cluster of its own. Needs a multi-threaded runtime.
+pub async fn run(seed: u64) -> Outcome {
+    let began = Instant::now();
+    let plan = Cluster::of(FOUNDERS)
+        .spares(SPARES)
+        .proxies(PROXIES)
+        .relays();
+    let mut cluster = plan.nodes_yaml(SETTINGS).prepare();
+    let journal = Journal::new();
+    let mut ran = Vec::new();
+
+    let driven = AssertUnwindSafe(drive(seed, &mut cluster, &journal, &mut ran));
+    let mut problems = Vec::new();
+    if let Err(panic) = driven.catch_unwind().await {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text
+            .or(panic.downcast_ref::<&str>().copied())
+            .unwrap_or("a panic");
+        problems.push(format!("Stalled: {text}"));
+    }
+    cluster.kill_everything();
+    for name in cluster.nodes().into_iter().chain(cluster.proxies()) {
+        if cluster.log(&name).contains("panicked at") {
+            problems.push(format!("Crashed: see {name}.log"));
+        }
+    }
+
+    let history = journal.history();
+    let violations = checker::check(&history, journal.disks().as_ref());
+    problems.extend(violations.iter().map(ToString::to_string));
+    let evidence = (!problems.is_empty()).then(|| keep(seed, &cluster, &history, &problems));
+    let requests = history.operations.len();
+    Outcome {
+        seed,
+        ran,
+        requests,
+        took: began.elapsed(),
+        problems,
+        evidence,
+    }
+}
+
+async fn drive(seed: u64, cluster: &mut Cluster, journal: &Journal, ran: &mut Vec<String>) {
+    cluster.start().await;
+    let mut random = fastrand::Rng::with_seed(seed);
+    let clients = Clients::start(cluster, journal, random.fork()).await;
+    for step in schedule::of(seed) {
+        let random = random.fork();
+        Director {
+            cluster,
+            journal,
+            ran,
+            random,
+        }
+        .carry_out(step)
+        .await;
+        clients.read_every_key().await;
+    }
+    clients.stop().await;
+
+    let placement = cluster.admin(0).placement().await;
+    eventually("every key is on exactly its owners", async || {
+        let disks = disks::survey(cluster, &placement);
+        let amiss = checker::check_placement(&disks).len();
+        journal.record_disks(disks);
+        if amiss == 0 {
+            Ok(())
+        } else {
+            Err(format!("{amiss} faults"))
+        }
+    })
+    .await;
+}
+
+/// Moves the cluster's folder aside before it is removed.
+fn keep(seed: u64, cluster: &Cluster, history: &History, problems: &[String]) -> PathBuf {
+    let name = format!("thumbring-chaos-seed-{seed}-{}", std::process::id());
+    let kept = cluster.folder().with_file_name(name);
+    fs::rename(cluster.folder(), &kept).expect("keep the cluster's folder");
+    fs::write(kept.join("history.txt"), history.to_string()).expect("write the history");
+    fs::write(kept.join("problems.txt"), problems.join("\n")).expect("write the problems");
+    kept
+}
+
+impl Outcome {
+    pub fn passed(&self) -> bool {
+        self.problems.is_empty()
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            seed,
+            requests,
+            took,
+            ..
+        } = self;
+        let Some(evidence) = &self.evidence else {
+            return write!(f, "seed {seed} passed: {requests} requests in {took:.1?}");
+        };
+        writeln!(
+            f,
+            "seed {seed} FAILED with {} problems",
+            self.problems.len()
+        )?;
+        for problem in self.problems.iter().take(PROBLEMS_SHOWN) {
+            writeln!(f, "  {problem}")?;
+        }
+        writeln!(f, "  after: {}", self.ran.join("; "))?;
+        writeln!(f, "  logs, disks and history: {}", evidence.display())?;
+        write!(
+            f,
+            "  again: cargo run --bin chaos -- --first {seed} --seeds 1"
+        )
+    }
+}
