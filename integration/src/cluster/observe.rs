@@ -1,0 +1,165 @@
+//! Looking at a cluster: status, metrics, logs, Redis and the disks.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult};
+
+use super::{Cluster, REDIS, Role};
+use crate::admin::{Admin, Metrics, Status};
+use crate::disk::Disk;
+use crate::load::Files;
+use crate::process::is_running;
+use crate::wait::{PATIENCE, eventually};
+
+impl Cluster {
+    /// The first proxy's status.
+    pub async fn status(&self) -> Status {
+        self.admin(0).status().await
+    }
+
+    /// Waits until `holds` for the status of each running proxy in turn.
+    pub async fn wait_for_status(&self, what: &str, holds: impl Fn(&Status) -> bool) {
+        for admin in self.running_admins() {
+            admin.wait_until(what, &holds).await;
+        }
+    }
+
+    /// Waits until every running proxy sees every node up, with an empty inbox.
+    pub async fn wait_until_caught_up(&self) {
+        self.wait_for_status("every node is caught up", Status::caught_up)
+            .await;
+    }
+
+    /// Waits until every running proxy sees a node `up`, `catching-up` or `down`.
+    pub async fn wait_for_state(&self, id: &str, state: &str) {
+        let what = format!("{id} is {state}");
+        self.wait_for_status(&what, |status| status.node(id).state == state)
+            .await;
+    }
+
+    /// Waits until every running proxy has a stable ring of this epoch or a later one.
+    pub async fn wait_until_stable(&self, epoch: u64) {
+        let stable = |status: &Status| status.ring.epoch >= epoch && status.ring.phase == "stable";
+        self.wait_for_status("the ring is stable", stable).await;
+    }
+
+    /// The metrics of a node or proxy.
+    pub async fn metrics(&self, name: &str) -> Metrics {
+        Metrics::scrape(self.health_address(name)).await
+    }
+
+    /// All that a process has printed, over all its starts.
+    pub fn log(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.log_path(name)).unwrap_or_default()).into_owned()
+    }
+
+    /// A node's data directory.
+    pub fn disk(&self, id: &str) -> Disk {
+        Disk::at(self.folder_of(id).join("data"))
+    }
+
+    /// Runs one Redis command, past any relay, and asserts success.
+    pub async fn redis<T: FromRedisValue>(&self, words: &[&str]) -> T {
+        self.try_redis(words)
+            .await
+            .unwrap_or_else(|error| panic!("{words:?}: {error}"))
+    }
+
+    /// Runs one Redis command, past any relay.
+    pub async fn try_redis<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
+        let client = redis::Client::open(format!("redis://{}", self.address(REDIS)))?;
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(PATIENCE))
+            .set_response_timeout(Some(PATIENCE));
+        let mut connection = client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await?;
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .query_async(&mut connection)
+            .await
+    }
+
+    /// Asserts that every running proxy serves these files, and 404 for the deleted ones.
+    pub async fn assert_serves(&self, files: &Files) {
+        for index in self.running_proxies() {
+            for (key, body) in files {
+                let status = if body.is_some() { 200 } else { 404 };
+                let reply = self.proxy(index).get(key).expect(status).await;
+                let right = body.as_ref().is_none_or(|body| *body == reply.body);
+                assert!(
+                    right,
+                    "proxy{index} served wrong bytes for {key}: {reply:?}"
+                );
+            }
+        }
+    }
+
+    /// Waits until the disks of `nodes` hold what they own of `files`, and nothing else.
+    pub async fn wait_for_exact_copies(&self, nodes: &[impl AsRef<str>], files: &Files) {
+        eventually("the disks hold exactly the owners' copies", async || {
+            let faults = self.misplaced_copies(nodes, files).await;
+            if faults.is_empty() {
+                Ok(())
+            } else {
+                Err(faults)
+            }
+        })
+        .await;
+    }
+
+    /// How the disks of `nodes` differ from what they own of `files` in the current ring.
+    pub async fn misplaced_copies(&self, nodes: &[impl AsRef<str>], files: &Files) -> Vec<String> {
+        let admin = self.running_admins().next().expect("a running proxy");
+        let placement = admin.placement().await;
+        let mut versions = BTreeMap::new();
+        let mut faults = Vec::new();
+        for id in nodes.iter().map(AsRef::as_ref) {
+            let mut contents = self.disk(id).contents();
+            for (key, body) in files.iter().filter(|(key, _)| placement.owns(id, key)) {
+                let Some(stored) = contents.remove(key) else {
+                    faults.push(format!("{id} lacks {key}"));
+                    continue;
+                };
+                let version = versions
+                    .entry(key)
+                    .or_insert_with(|| stored.version.clone());
+                if stored.body != *body || stored.version != *version {
+                    faults.push(format!("{id} has a different {key}, at {}", stored.version));
+                }
+            }
+            faults.extend(
+                contents
+                    .keys()
+                    .map(|key| format!("{id} should not have {key}")),
+            );
+        }
+        faults
+    }
+
+    pub(super) fn log_path(&self, name: &str) -> PathBuf {
+        self.folder().join(format!("{name}.log"))
+    }
+
+    /// Where a process serves `/healthz` and `/metrics`.
+    pub(super) fn health_address(&self, name: &str) -> SocketAddr {
+        match &self.member(name).role {
+            Role::Proxy(listeners) => listeners.admin_port.address(),
+            _ => self.address(name),
+        }
+    }
+
+    fn running_proxies(&self) -> impl Iterator<Item = usize> {
+        (0..self.proxies().len()).filter(|index| {
+            let process = self.member(&format!("proxy{index}")).process.as_ref();
+            process.is_some_and(|process| is_running(process.pid()))
+        })
+    }
+
+    fn running_admins(&self) -> impl Iterator<Item = &Admin> {
+        self.running_proxies().map(|index| self.admin(index))
+    }
+}

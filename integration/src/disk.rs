@@ -1,0 +1,124 @@
+//! What a node has on its disk, read without asking the node.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use thumbring_ring::Key;
+
+/// One node's data directory.
+#[derive(Debug, Clone)]
+pub struct Disk(PathBuf);
+
+/// A file or tombstone whose checksums are right.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Stored {
+    /// Where it is.
+    pub path: PathBuf,
+    /// Its version as `/locate` writes it. Versions sort as text.
+    pub version: String,
+    /// The uploaded bytes; `None` for a tombstone.
+    pub body: Option<Vec<u8>>,
+}
+
+impl Disk {
+    /// The data directory at `root`.
+    pub fn at(root: impl Into<PathBuf>) -> Self {
+        Self(root.into())
+    }
+
+    /// The data directory's path.
+    pub fn root(&self) -> &Path {
+        &self.0
+    }
+
+    /// Every file and tombstone by key. Panics at a damaged one.
+    pub fn contents(&self) -> BTreeMap<String, Stored> {
+        let read = |path: PathBuf| match read(&path) {
+            Ok(entry) => Some(entry),
+            // A running node may remove a file between the listing and the read.
+            Err(_) if !path.exists() => None,
+            Err(error) => panic!("{} is damaged: {error}", path.display()),
+        };
+        self.paths().into_iter().filter_map(read).collect()
+    }
+
+    /// The path of every file and tombstone, sound or not.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        walk(&self.0.join("files"))
+    }
+
+    /// The path of the file or tombstone for `key`, sound or not.
+    pub fn path_of(&self, key: &str) -> Option<PathBuf> {
+        let position = Key::public(key.as_bytes()).position();
+        let position = format!("{position:016x}");
+        walk(&self.0.join("files").join(&position[..2]))
+            .into_iter()
+            .find(|path| {
+                path.file_name()
+                    .is_some_and(|name| name.to_string_lossy().starts_with(&position))
+            })
+    }
+
+    /// The file or tombstone for `key`, if there is a sound one.
+    pub fn find(&self, key: &str) -> Option<Stored> {
+        read(&self.path_of(key)?).ok().map(|(_, stored)| stored)
+    }
+
+    /// Whether there is a sound file for `key` with these bytes.
+    pub fn holds(&self, key: &str, body: impl AsRef<[u8]>) -> bool {
+        self.find(key)
+            .is_some_and(|stored| stored.body.as_deref() == Some(body.as_ref()))
+    }
+
+    /// Whether there is a tombstone for `key`.
+    pub fn holds_tombstone(&self, key: &str) -> bool {
+        self.find(key).is_some_and(|stored| stored.body.is_none())
+    }
+
+    /// Writes that are under way, or were left behind.
+    pub fn temporary_files(&self) -> Vec<PathBuf> {
+        walk(&self.0.join("tmp"))
+    }
+
+    /// Damaged files that the node has set aside.
+    pub fn quarantined(&self) -> Vec<PathBuf> {
+        walk(&self.0.join("quarantine"))
+    }
+
+    /// Leaves the directory empty, as a new disk would be.
+    pub fn wipe(&self) {
+        fs::remove_dir_all(&self.0).expect("remove the data directory");
+        fs::create_dir(&self.0).expect("make the data directory again");
+    }
+}
+
+fn read(path: &Path) -> Result<(String, Stored), String> {
+    let contents = || fs::read(path).map_err(|error| error.to_string());
+    loop {
+        let mut bytes = contents()?;
+        let inspected = thumbring_store::inspect(path);
+        if bytes != contents()? {
+            // Replaced meanwhile, so the record may not describe these bytes.
+            continue;
+        }
+        let (key, record) = inspected.map_err(|error| error.to_string())?;
+        bytes.truncate(usize::try_from(record.length).expect("a length that fits in memory"));
+        let stored = Stored {
+            path: path.to_owned(),
+            version: record.stamp.version.to_string(),
+            body: (!record.stamp.deleted).then_some(bytes),
+        };
+        return Ok((String::from_utf8_lossy(key.name()).into_owned(), stored));
+    }
+}
+
+fn walk(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries
+        .flat_map(|entry| match entry.file_type() {
+            Ok(kind) if kind.is_dir() => walk(&entry.path()),
+            _ => vec![entry.path()],
+        })
+        .collect()
+}
