@@ -1,0 +1,41 @@
+//! Thumbring's decisions, with no I/O and no async: values in, answers out.
+//!
+//! - [`Key`], [`Version`] and [`Record`] name a file and say which write it came from.
+//! - A [`Layout`] lists nodes, and a [`Ring`] places keys on them.
+//! - A [`RingState`] is what a cluster agrees on, and holds the rules for changing it. An
+//!   [`Acceptor`] is one node's part in that agreement.
+//! - [`Rings`] merges the current and previous rings into one table for routing.
+//! - A [`Tally`] turns owners' answers into the outcome of a read.
+//!
+//! ```
+//! use thumbring_ring::{Key, Layout, Ring};
+//!
+//! let ring = Ring::new(&Layout::of(&["a", "b", "c"]));
+//! let key = Key::from_path(b"/cat.png").unwrap();
+//! let owners: Vec<_> = ring.owners(key.position()).map(|id| id.as_str()).collect();
+//! assert_eq!(owners, ["c", "a"]);
+//! ```
+
+mod agreement;
+mod key;
+mod layout;
+mod placement;
+mod read;
+mod record;
+mod rings;
+mod span;
+mod state;
+mod text;
+mod version;
+
+pub use agreement::{Acceptor, Ballot, Proposal};
+pub use key::{Key, KeyError, MAX_KEY_BYTES, Namespace};
+pub use layout::{Layout, LayoutError, Member, NodeId, Placement};
+pub use placement::Ring;
+pub use read::{Answer, Standing, Tally, Verdict};
+pub use record::{BLOCK_BYTES, Checksummer, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, Record};
+pub use rings::{Owner, Rings};
+pub use span::{Digest, Span};
+pub use state::{ChangeError, DiskId, Phase, RING_FORMAT, RingState};
+pub use text::ParseError;
+pub use version::{Clock, Stamp, Version};

@@ -1,0 +1,110 @@
+//! Deciding a read from the answers of a key's owners.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Owner, Stamp, Version};
+
+/// How far a proxy trusts a node. Owners are asked in this order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standing {
+    /// It has every write that the proxy has acknowledged.
+    Up,
+    /// It answers, but may have missed writes.
+    CatchingUp,
+    Down,
+}
+
+impl Standing {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::CatchingUp => "catching-up",
+            Self::Down => "down",
+        }
+    }
+}
+
+/// What an owner said about a key. `T` is the caller's handle on the reply.
+#[derive(Debug)]
+pub enum Answer<T> {
+    /// A file or a tombstone.
+    Holds(Stamp, T),
+    /// Nothing. The node has collected tombstones up to `horizon`.
+    Nothing { horizon: Option<Version> },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict<T> {
+    /// This owner's file or tombstone is the answer.
+    Take(Owner, T),
+    /// The key has no file.
+    Absent,
+    /// It cannot be known. An outage must not look like a missing file.
+    Unknown,
+}
+
+/// The answers so far. Owners that fail to answer are simply never added.
+#[derive(Debug)]
+pub struct Tally<T> {
+    unanswered: usize,
+    best: Option<(Stamp, Owner, T)>,
+    decided: bool,
+    /// A trusted owner in the settled ring has nothing.
+    vouched_absent: bool,
+    horizon: Option<Version>,
+}
+
+impl<T> Tally<T> {
+    pub fn new(owners: usize) -> Self {
+        Self {
+            unanswered: owners,
+            best: None,
+            decided: false,
+            vouched_absent: false,
+            horizon: None,
+        }
+    }
+
+    /// Counts an answer. `trusted` means that the owner is up and has no doubt about this key.
+    pub fn add(&mut self, owner: Owner, trusted: bool, answer: Answer<T>) {
+        self.unanswered -= 1;
+        match answer {
+            Answer::Nothing { horizon } if trusted && owner.settled => {
+                self.vouched_absent = true;
+                self.horizon = self.horizon.max(horizon);
+            }
+            Answer::Nothing { .. } => {}
+            Answer::Holds(stamp, reply) => {
+                self.decided |= trusted;
+                if self.best.as_ref().is_none_or(|best| best.0 <= stamp) {
+                    self.best = Some((stamp, owner, reply));
+                }
+            }
+        }
+    }
+
+    /// Whether a trusted owner holds the key, so that no one else need be asked.
+    pub fn is_decided(&self) -> bool {
+        self.decided
+    }
+
+    /// Whether there is any verdict better than [`Verdict::Unknown`].
+    pub fn is_known(&self) -> bool {
+        self.best.is_some() || self.vouched_absent || self.unanswered == 0
+    }
+
+    pub fn verdict(self) -> Verdict<T> {
+        let known = self.is_known();
+        match self.best {
+            // Only a doubtful owner has it, and it is older than deletes that a trusted one has
+            // forgotten: this is what a node restored from an old backup looks like.
+            Some((stamp, ..)) if !self.decided && Some(stamp.version) <= self.horizon => {
+                Verdict::Absent
+            }
+            Some((_, owner, reply)) => Verdict::Take(owner, reply),
+            None if known => Verdict::Absent,
+            None => Verdict::Unknown,
+        }
+    }
+}

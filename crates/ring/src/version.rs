@@ -1,0 +1,99 @@
+//! Versions, which put every write to a key in one order.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::text::{ParseError, hex, serde_as_text};
+
+/// A hybrid clock reading and the proxy that took it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version {
+    /// Microseconds since 1970, or more if the proxy has seen a higher reading.
+    pub clock: u64,
+    pub proxy: u32,
+}
+
+/// A version, and whether it is a tombstone.
+///
+/// Two copies merge by taking the greater stamp. That is commutative, associative and idempotent,
+/// so events may arrive twice or out of order. A tombstone wins a tie, which lets an expired file
+/// be swept without a new version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stamp {
+    pub version: Version,
+    pub deleted: bool,
+}
+
+/// One proxy's source of versions. It never repeats one and never runs backwards.
+#[derive(Debug)]
+pub struct Clock {
+    proxy: u32,
+    last: AtomicU64,
+}
+
+impl Clock {
+    pub fn new(proxy: u32) -> Self {
+        Self {
+            proxy,
+            last: AtomicU64::new(0),
+        }
+    }
+
+    pub fn next(&self, now_micros: u64) -> Version {
+        self.last
+            .fetch_max(now_micros.saturating_sub(1), Ordering::Relaxed);
+        Version {
+            clock: self.last.fetch_add(1, Ordering::Relaxed).wrapping_add(1),
+            proxy: self.proxy,
+        }
+    }
+
+    /// Makes every later version higher than `seen`.
+    pub fn observe(&self, seen: Version) {
+        self.last.fetch_max(seen.clock, Ordering::Relaxed);
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}-{:08x}", self.clock, self.proxy)
+    }
+}
+
+impl FromStr for Version {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let parse = || {
+            let (clock, proxy) = text.split_once('-')?;
+            Some(Self {
+                clock: hex(clock, 16)?,
+                proxy: hex(proxy, 8)? as u32,
+            })
+        };
+        parse().ok_or(ParseError("a version of 16 and 8 hex digits"))
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.version.fmt(f)?;
+        f.write_str(if self.deleted { "-deleted" } else { "" })
+    }
+}
+
+impl FromStr for Stamp {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let tombstone = text.strip_suffix("-deleted");
+        Ok(Self {
+            version: tombstone.unwrap_or(text).parse()?,
+            deleted: tombstone.is_some(),
+        })
+    }
+}
+
+serde_as_text!(Version);
+serde_as_text!(Stamp);
