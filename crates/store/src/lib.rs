@@ -1,0 +1,125 @@
+//! One node's disk: a file for each key, written atomically and checked when read.
+//!
+//! The files are the only truth. The digests that owners compare are kept in memory and rebuilt
+//! from the files at each start. Every call blocks, except those given [`Wait::Never`].
+//!
+//! - `marker`: whose directory this is
+//! - `paths` and `trailer`: where a key's file is, and what is in it
+//! - `read` and `write`: one key at a time
+//! - `index`: digests and listings of spans
+//! - `space`: what happens as the disk fills
+
+mod index;
+mod marker;
+mod paths;
+mod read;
+mod space;
+mod sys;
+mod trailer;
+mod write;
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+pub use index::{Check, Listing};
+pub use marker::{Directory, Marker, OpenError};
+pub use read::{Contents, Opened, Reader, inspect};
+pub use space::Space;
+pub use sys::Wait;
+pub use write::{Draft, Sealed};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Only with [`Wait::Never`]: ask again from a thread that may block.
+    #[error("the file is not in the page cache")]
+    WouldBlock,
+    #[error("the disk is full")]
+    Full,
+    #[error("the stored file is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("the bytes received do not match their length and checksum")]
+    Mismatch,
+    #[error("the stored file has format {0}, which needs a later release")]
+    Format(u16),
+    #[error("disk error: {0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            io::ErrorKind::WouldBlock => Self::WouldBlock,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+pub struct Options {
+    pub fsync: bool,
+    /// Files are refused when fewer bytes than this would be left. Tombstones are not.
+    pub reserve: u64,
+    /// Told the position of each damaged file that is moved to quarantine.
+    pub on_quarantine: Box<dyn Fn(u64) + Send + Sync>,
+}
+
+pub struct Store {
+    root: PathBuf,
+    /// `files/`, which reads start from.
+    files: File,
+    depth: u8,
+    options: Options,
+    index: index::Index,
+    /// Set once whatever an earlier process renamed but did not sync is known to be on disk.
+    settled: AtomicBool,
+    next_draft: AtomicU64,
+    _directory: Directory,
+}
+
+impl Store {
+    /// Opens a directory that has a marker. Reads and writes work at once, and
+    /// [`Store::build_index`] should follow in the background.
+    pub fn open(directory: Directory, options: Options) -> Result<Self, OpenError> {
+        let root = directory.path().to_owned();
+        let marker = directory.marker();
+        let depth = marker
+            .ok_or_else(|| OpenError::NoMarker(root.clone()))?
+            .depth;
+        let files = prepare(&root).map_err(|error| OpenError::Io(root.clone(), error))?;
+        let store = Self {
+            root,
+            files,
+            depth,
+            options,
+            index: index::Index::new(depth),
+            settled: AtomicBool::new(false),
+            next_draft: AtomicU64::new(0),
+            _directory: directory,
+        };
+        store.restock_ballast();
+        Ok(store)
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+}
+
+/// Drops unfinished writes and makes the fixed folders. The top level of `files/` is made here so
+/// that no two writers, holding different locks, race to make and sync one folder.
+fn prepare(root: &Path) -> io::Result<File> {
+    let files = root.join(paths::FILES);
+    let fixed = [paths::DRAFTS, paths::QUARANTINE, paths::BALLAST].map(|name| root.join(name));
+    let top = (0..=u8::MAX).map(|byte| files.join(format!("{byte:02x}")));
+    for folder in fixed.into_iter().chain(top) {
+        fs::create_dir_all(folder)?;
+    }
+    for draft in fs::read_dir(root.join(paths::DRAFTS))? {
+        fs::remove_file(draft?.path())?;
+    }
+    sys::sync_folder(&files)?;
+    sys::sync_folder(root)?;
+    File::open(files)
+}

@@ -1,0 +1,99 @@
+//! The system calls that differ between Linux and the rest.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs::{Mode, OFlags};
+
+/// Whether a call may wait for the disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// Use only the kernel's caches, so that the call is safe on an async thread. Any failure but a
+    /// missing file comes back as "would block", which also covers kernels without these calls.
+    Never,
+    ForDisk,
+}
+
+const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
+
+pub(crate) fn open(folder: &File, path: &str, wait: Wait) -> io::Result<File> {
+    match wait {
+        Wait::ForDisk => Ok(rustix::fs::openat(folder, path, READ, Mode::empty())?.into()),
+        Wait::Never => cached::open(folder, path),
+    }
+}
+
+pub(crate) fn read_at(file: &File, offset: u64, length: usize, wait: Wait) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; length];
+    match wait {
+        Wait::ForDisk => file.read_exact_at(&mut bytes, offset)?,
+        Wait::Never => cached::read_exact_at(file, &mut bytes, offset)?,
+    }
+    Ok(bytes)
+}
+
+pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// Syncs the whole filesystem that holds `file`.
+pub(crate) fn sync_filesystem(file: &File) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::fs::syncfs(file)?;
+    #[cfg(not(target_os = "linux"))]
+    rustix::fs::sync();
+    file.sync_all()
+}
+
+#[cfg(target_os = "linux")]
+mod cached {
+    use std::io::IoSliceMut;
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use rustix::fs::ResolveFlags;
+    use rustix::io::{Errno, ReadWriteFlags};
+
+    use super::*;
+
+    /// Cleared at the first file that belongs to another user, where `NOATIME` is not allowed.
+    static SKIP_ACCESS_TIME: AtomicBool = AtomicBool::new(true);
+
+    pub fn open(folder: &File, path: &str) -> io::Result<File> {
+        let mut flags = READ;
+        flags.set(OFlags::NOATIME, SKIP_ACCESS_TIME.load(Ordering::Relaxed));
+        match rustix::fs::openat2(folder, path, flags, Mode::empty(), ResolveFlags::CACHED) {
+            Ok(file) => Ok(file.into()),
+            Err(Errno::NOENT) => Err(io::ErrorKind::NotFound.into()),
+            Err(error) => {
+                if error == Errno::PERM {
+                    SKIP_ACCESS_TIME.store(false, Ordering::Relaxed);
+                }
+                Err(io::ErrorKind::WouldBlock.into())
+            }
+        }
+    }
+
+    pub fn read_exact_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        let wanted = bytes.len();
+        let buffers = &mut [IoSliceMut::new(bytes)];
+        match rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) {
+            Ok(read) if read == wanted => Ok(()),
+            _ => Err(io::ErrorKind::WouldBlock.into()),
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod cached {
+    use super::*;
+
+    pub fn open(_: &File, _: &str) -> io::Result<File> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
+    pub fn read_exact_at(_: &File, _: &mut [u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+}
