@@ -1,0 +1,150 @@
+//! The JSON that a proxy's admin listener returns. A figure that cannot be known is `null`.
+
+use serde::{Deserialize, Serialize};
+use thumbring_ring::{NodeId, Phase, Placement, Standing, Version};
+
+use crate::api::Refill;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub cluster: String,
+    pub ring: RingSummary,
+    /// During a ring change, for its current phase.
+    pub progress: Option<Progress>,
+    /// Nodes that the last change removed. They hold nothing and may be switched off.
+    pub removed: Vec<NodeId>,
+    pub lost: Vec<NodeId>,
+    /// `up`, `down`, or `none` if the cluster runs without it.
+    pub redis: String,
+    pub dead_letters: Option<u64>,
+    pub nodes: Vec<NodeStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RingSummary {
+    pub epoch: u64,
+    pub phase: Phase,
+    pub copies: usize,
+    pub placement: Placement,
+    pub files_per_second: u32,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub files_done: u64,
+    pub files_left: u64,
+    pub bytes_done: u64,
+    pub bytes_left: u64,
+    pub seconds_left: Option<u64>,
+    /// The nodes that have not finished.
+    pub waiting_for: Vec<NodeId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Owner,
+    Joining,
+    Leaving,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub address: String,
+    pub state: Standing,
+    pub role: Role,
+    /// The fraction of all keys that it owns in the current ring.
+    pub share: f64,
+    pub backlog: Option<u64>,
+    pub files: Option<u64>,
+    pub tombstones: Option<u64>,
+    pub bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    pub refill: Option<Refill>,
+    /// Why it is down.
+    pub problem: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Location {
+    pub key: String,
+    pub position: String,
+    pub owners: Vec<Copy>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Copy {
+    pub id: NodeId,
+    pub address: String,
+    /// `current`, `previous`, or `both` during a change.
+    pub ring: String,
+    pub state: Standing,
+    /// `file`, `tombstone`, `nothing` or `unknown`.
+    pub holds: String,
+    pub version: Option<Version>,
+    pub bytes: Option<u64>,
+}
+
+/// What a ring change would do. Tombstones count as files.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub nodes: Vec<NodePlan>,
+    pub files: u64,
+    pub bytes: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodePlan {
+    pub id: NodeId,
+    pub share_before: f64,
+    pub share_after: f64,
+    pub files_in: u64,
+    pub bytes_in: u64,
+    pub files_out: u64,
+    pub bytes_out: u64,
+    pub free_bytes: Option<u64>,
+}
+
+/// The ring state that a request brought about.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Changed {
+    pub epoch: u64,
+    pub phase: Phase,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pace {
+    pub files_per_second: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fault {
+    Missing,
+    Differing,
+    Corrupt,
+    Orphaned,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    pub fault: Fault,
+    pub node: NodeId,
+    /// Percent-encoded. `None` when no copy is left that names it.
+    pub key: Option<String>,
+    pub position: String,
+    pub repaired: bool,
+}
+
+/// One line of the reply to `POST /verify`. The last is `Done` or `Failed`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verification {
+    Progress { copies: u64, total: u64 },
+    Problem(Problem),
+    Failed(String),
+    Done { copies: u64 },
+}

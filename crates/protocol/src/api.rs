@@ -1,0 +1,241 @@
+//! A node's routes, headers and messages.
+//!
+//! | Under `/files/<key>` | Does |
+//! |---|---|
+//! | `GET`, `HEAD` | 200 with the file, 410 for a tombstone, 404 for nothing |
+//! | `PUT` | stores the file or tombstone that the record header describes |
+//! | `POST` | confirms a stamp: pulls it from the source, unless it is here already |
+//!
+//! Every other route takes and returns JSON, and is declared by a [`Call`]. Any route may answer
+//! 409 with the node's epoch when the caller planned with another ring.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use thumbring_ring::{
+    Acceptor, Ballot, Digest, DiskId, Key, NodeId, Proposal, RingState, Span, Stamp, Version,
+};
+
+pub const FILES: &str = "/files/";
+/// The largest JSON message in either direction.
+pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// A listing stops at about this many entries. It also bounds every other batch of keys.
+pub const PAGE_ENTRIES: usize = 1000;
+/// For a request that does not depend on placement, such as a pull.
+pub const ANY_EPOCH: u64 = u64::MAX;
+
+pub mod header {
+    /// The epoch that a request was planned with. On a 409, the node's own.
+    pub const EPOCH: &str = "thumbring-epoch";
+    /// `<cluster>/<id>` of the node that the caller means to reach. Addresses get reused.
+    pub const NODE: &str = "thumbring-node";
+    pub const RECORD: &str = "thumbring-record";
+    /// On a read: start at this byte.
+    pub const OFFSET: &str = "thumbring-offset";
+    /// On a read's reply: the node knows of a later version, or has lost its copy.
+    pub const DOUBT: &str = "thumbring-doubt";
+    /// On a read's reply: the node is not caught up, whatever its last health check said.
+    pub const BEHIND: &str = "thumbring-behind";
+    /// On a 404: the highest version among the tombstones that the node has collected.
+    pub const HORIZON: &str = "thumbring-horizon";
+    /// On a write: `yes` to post events to the other owners, `wait` to do so before replying.
+    pub const ANNOUNCE: &str = "thumbring-announce";
+    /// On a write: the primary that should have had it.
+    pub const FALLBACK_FOR: &str = "thumbring-fallback-for";
+    /// On a confirmation: the stamp wanted, and the node that has it.
+    pub const STAMP: &str = "thumbring-stamp";
+    pub const SOURCE: &str = "thumbring-source";
+    /// On a confirmation: a read found the copy missing.
+    pub const REPAIR: &str = "thumbring-repair";
+    /// On a write's reply: the key's stamp before, its stamp now, and whether events were posted.
+    pub const BEFORE: &str = "thumbring-before";
+    pub const HELD: &str = "thumbring-held";
+    pub const POSTED: &str = "thumbring-posted";
+    /// On a write's reply: nothing was stored, because the version is below this horizon.
+    pub const TOO_OLD: &str = "thumbring-too-old";
+}
+
+/// A JSON request, sent by `POST` to its path.
+pub trait Call: Serialize + DeserializeOwned {
+    const PATH: &'static str;
+    type Reply: Serialize + DeserializeOwned;
+}
+
+macro_rules! calls {
+    ($($path:literal: $request:ty => $reply:ty;)*) => {
+        $(impl Call for $request {
+            const PATH: &'static str = $path;
+            type Reply = $reply;
+        })*
+    };
+}
+
+calls! {
+    "/health": GetHealth => Health;
+    "/ring/get": GetRing => Option<RingState>;
+    "/ring/adopt": Adopt => ();
+    "/ring/prepare": Prepare => Vote;
+    "/ring/accept": Accept => Vote;
+    "/catch-up": CatchUp => u64;
+    "/compare/greet": Greet => Greeting;
+    "/compare/digests": Digests => Vec<Digest>;
+    "/compare/list": List => Page;
+    "/holds": Holds => Vec<Option<Stamp>>;
+    "/collect": Collect => Vec<bool>;
+    "/tidy": Tidy => ();
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetHealth;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Health {
+    /// Random for each run of the process. Round numbers mean nothing across runs.
+    pub boot: u64,
+    pub disk: DiskId,
+    /// The operator has said that this disk replaces the one on record.
+    pub replacement: bool,
+    pub cluster_id: Option<String>,
+    /// 0 with no ring.
+    pub epoch: u64,
+    /// A state that it has accepted for a later epoch, and not heard the outcome of.
+    pub undecided: Option<Box<RingState>>,
+    pub rounds: Rounds,
+    /// `None` until the index is built.
+    pub total: Option<Digest>,
+    pub free_bytes: u64,
+    pub files_per_second: u32,
+    pub work: Option<Work>,
+    pub refill: Option<Refill>,
+}
+
+/// How far a node has caught up, in the numbers that [`CatchUp`] hands out.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Rounds {
+    /// The round that the node itself needs before it can be trusted.
+    pub needed: u64,
+    /// The last round that covered every partner within reach, and the inbox.
+    pub caught_up: u64,
+    /// The last round that covered every partner.
+    pub complete: u64,
+}
+
+/// A node's share of a ring change's current phase.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Work {
+    /// The phase's [`RingState::since`].
+    pub since: u64,
+    /// It has offered all that it had to offer.
+    pub sent: bool,
+    pub done: bool,
+    pub files_done: u64,
+    pub files_total: u64,
+    pub bytes_done: u64,
+    pub bytes_total: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Refill {
+    pub files_done: u64,
+    pub files_left: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetRing;
+
+/// Tells a node of a state that has been decided.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Adopt(pub RingState);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Prepare(pub Ballot);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Accept(pub Proposal);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Vote {
+    Granted(Box<Acceptor>),
+    /// It has promised this higher ballot.
+    Outbid(Ballot),
+    /// That epoch is over: here is the node's state.
+    Decided(Box<RingState>),
+}
+
+/// Asks for a comparison that begins after this call. The reply is its round number.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CatchUp;
+
+/// How far one node has collected tombstones with a partner's knowledge.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Collected {
+    /// Rises with each batch. A partner that remembers a lower one has gone back in time.
+    pub batch: u64,
+    pub horizon: Version,
+}
+
+/// Opens a comparison.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Greet {
+    pub from: NodeId,
+    pub collected: Collected,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub indexed: bool,
+    pub collected: Collected,
+    /// It does not remember the caller's latest collection, so its old files are suspect.
+    pub forgetful: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Digests(pub Vec<Span>);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scrutiny {
+    Trailers,
+    /// Check every byte.
+    Report,
+    /// Check every byte, and move what is damaged to quarantine.
+    Quarantine,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct List {
+    pub span: Span,
+    pub scrutiny: Scrutiny,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub key: Key,
+    /// As stored: an expired file that is not yet swept is still a file here.
+    pub stamp: Stamp,
+    pub length: u64,
+    pub modified: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Page {
+    pub entries: Vec<Entry>,
+    /// The positions of damaged files.
+    pub damaged: Vec<u64>,
+    /// What is left of the span.
+    pub rest: Option<Span>,
+}
+
+/// Asks which stamps a node holds for these keys, synced and with every byte checked.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Holds(pub Vec<Key>);
+
+/// Asks whether these tombstones may go: each may if the node holds nothing older.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Collect {
+    pub greet: Greet,
+    pub batch: u64,
+    pub tombstones: Vec<(Key, Stamp)>,
+}
+
+/// Has a node clean up the files in a span that it does not own.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Tidy(pub Span);

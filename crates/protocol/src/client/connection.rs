@@ -1,0 +1,156 @@
+//! One HTTP/1.1 connection to a node, driven by the task that uses it.
+//!
+//! A general client runs each connection in a task of its own and passes messages to it, which
+//! costs about a sixth of an uncached read. Nodes speak a small subset of HTTP (every body has a
+//! `Content-Length`), so here a request is one write, and a small reply is one read with no copy.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const FIRST_READ_BYTES: usize = 32 * 1024;
+const MAX_HEAD_BYTES: usize = 16 * 1024;
+/// The most that is read from a node, or from a spooled upload, in one step.
+pub const CHUNK_BYTES: usize = 256 * 1024;
+
+/// A request's body, which can be sent any number of times.
+#[derive(Debug, Clone)]
+pub enum Payload {
+    Memory(Bytes),
+    Spooled { file: Arc<File>, length: u64 },
+}
+
+impl Payload {
+    pub const EMPTY: Self = Self::Memory(Bytes::new());
+
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Spooled { length, .. } => *length,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Head {
+    pub status: u16,
+    pub length: u64,
+    bytes: Bytes,
+}
+
+impl Head {
+    /// Nodes write header names in lower case.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.bytes.split(|&byte| byte == b'\n').find_map(|line| {
+            let value = line.strip_prefix(name.as_bytes())?.strip_prefix(b":")?;
+            str::from_utf8(value.trim_ascii()).ok()
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Connection {
+    stream: TcpStream,
+    buffer: BytesMut,
+    grown: bool,
+}
+
+impl Connection {
+    /// Resolves the name anew each time, so that a node may move.
+    pub async fn open(address: &str) -> io::Result<Self> {
+        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
+        stream.set_nodelay(true)?;
+        Ok(Self {
+            stream,
+            buffer: BytesMut::new(),
+            grown: false,
+        })
+    }
+
+    pub async fn exchange(&mut self, head: &[u8], payload: &Payload) -> io::Result<Head> {
+        match payload {
+            Payload::Memory(body) if body.is_empty() => self.stream.write_all(head).await?,
+            Payload::Memory(body) => {
+                let mut both = Buf::chain(head, &body[..]);
+                self.stream.write_all_buf(&mut both).await?;
+            }
+            Payload::Spooled { file, length } => {
+                self.stream.write_all(head).await?;
+                for offset in (0..*length).step_by(CHUNK_BYTES) {
+                    let file = Arc::clone(file);
+                    let mut chunk = vec![0; (length - offset).min(CHUNK_BYTES as u64) as usize];
+                    let read = move || file.read_exact_at(&mut chunk, offset).map(|()| chunk);
+                    let chunk = tokio::task::spawn_blocking(read).await??;
+                    self.stream.write_all(&chunk).await?;
+                }
+            }
+        }
+        self.buffer.reserve(FIRST_READ_BYTES);
+        loop {
+            self.fill().await?;
+            if let Some(head) = self.take_head()? {
+                return Ok(head);
+            }
+        }
+    }
+
+    /// Exactly `length` bytes of a body. Safe to cancel: what has been read is kept.
+    pub async fn take(&mut self, length: usize) -> io::Result<Bytes> {
+        if self.buffer.capacity() < length {
+            self.buffer.reserve(length - self.buffer.len());
+            self.grown = true;
+        }
+        while self.buffer.len() < length {
+            self.fill().await?;
+        }
+        Ok(self.buffer.split_to(length).freeze())
+    }
+
+    /// Readies the connection to wait in a pool. `None` if it has unread bytes.
+    pub fn rest(mut self) -> Option<Self> {
+        let in_step = self.buffer.is_empty();
+        if std::mem::take(&mut self.grown) {
+            self.buffer = BytesMut::new();
+        }
+        in_step.then_some(self)
+    }
+
+    async fn fill(&mut self) -> io::Result<()> {
+        match self.stream.read_buf(&mut self.buffer).await? {
+            0 => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the connection closed",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn take_head(&mut self) -> io::Result<Option<Head>> {
+        let not_a_node =
+            || io::Error::new(io::ErrorKind::InvalidData, "it is not a Thumbring node");
+        let mut headers = [httparse::EMPTY_HEADER; 16];
+        let mut reply = httparse::Response::new(&mut headers);
+        let size = match reply.parse(&self.buffer) {
+            Ok(httparse::Status::Complete(size)) => size,
+            Ok(httparse::Status::Partial) if self.buffer.len() < MAX_HEAD_BYTES => return Ok(None),
+            _ => return Err(not_a_node()),
+        };
+        let length = reply.headers.iter().find(|h| h.name == "content-length");
+        let length = length.and_then(|header| str::from_utf8(header.value).ok()?.parse().ok());
+        let (status, length) = reply.code.zip(length).ok_or_else(not_a_node)?;
+        let bytes = self.buffer.split_to(size).freeze();
+        Ok(Some(Head {
+            status,
+            length,
+            bytes,
+        }))
+    }
+}

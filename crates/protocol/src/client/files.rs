@@ -1,0 +1,137 @@
+//! Reading, writing and confirming one key on one node.
+
+use std::str::FromStr;
+
+use thumbring_ring::{Key, NodeId, Record, Stamp, Version};
+
+use super::connection::Head;
+use super::{Body, Error, NodeClient, Payload, Request, refusal};
+use crate::api::{FILES, header};
+
+/// A node's answer to a read.
+#[derive(Debug)]
+pub struct Fetched {
+    /// `None` if it has nothing. An expired file comes as a tombstone.
+    pub record: Option<Record>,
+    pub body: Body,
+    /// The node knows of a later version, or has lost its copy.
+    pub doubt: bool,
+    /// The node as a whole is not caught up.
+    pub behind: bool,
+    pub horizon: Option<Version>,
+}
+
+/// Whether a node that stores a write tells the other owners.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Announce {
+    No,
+    Yes,
+    /// And it replies only once the events are posted, or have failed to be.
+    Wait,
+}
+
+/// A node's answer to a write or a confirmation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stored {
+    Held {
+        /// The write's own stamp, or a higher one. It is synced.
+        now: Stamp,
+        /// What a reader would have found before. Not given for a confirmation.
+        before: Option<Stamp>,
+        posted: bool,
+    },
+    /// The node has collected tombstones up to this version, and takes no write below it.
+    TooOld(Version),
+}
+
+impl NodeClient {
+    /// Reads a key from a byte offset or, with `None`, only its record.
+    pub async fn get(&self, epoch: u64, key: &Key, from: Option<u64>) -> Result<Fetched, Error> {
+        let method = if from.is_some() { "GET" } else { "HEAD" };
+        let request = self.file_request(method, key, epoch);
+        let request = request.maybe(header::OFFSET, from.filter(|&offset| offset > 0));
+        let (head, body) = self.send(request, &Payload::EMPTY).await?;
+        let record = match head.status {
+            200 | 410 => Some(required::<Record>(&head, header::RECORD)?),
+            // Any web server says 404. Only a node's counts as "never had it".
+            404 if head.get(header::HORIZON).is_some() => None,
+            _ => return Err(refusal(&head, body).await),
+        };
+        let length = record.as_ref().map_or(0, |record| record.length);
+        if body.left() != from.map_or(0, |offset| length.saturating_sub(offset)) {
+            return Err(Error::Refused("its reply has the wrong length".into()));
+        }
+        let horizon = record.is_none().then(|| optional(&head, header::HORIZON));
+        Ok(Fetched {
+            record,
+            body,
+            doubt: head.get(header::DOUBT).is_some(),
+            behind: head.get(header::BEHIND).is_some(),
+            horizon: horizon.flatten(),
+        })
+    }
+
+    /// Stores a file, or a tombstone.
+    pub async fn put(
+        &self,
+        epoch: u64,
+        (key, record, payload): (&Key, &Record, &Payload),
+        announce: Announce,
+        fallback_for: Option<&NodeId>,
+    ) -> Result<Stored, Error> {
+        let announce = match announce {
+            Announce::No => None,
+            Announce::Yes => Some("yes"),
+            Announce::Wait => Some("wait"),
+        };
+        let request = self
+            .file_request("PUT", key, epoch)
+            .header(header::RECORD, record)
+            .maybe(header::ANNOUNCE, announce)
+            .maybe(header::FALLBACK_FOR, fallback_for);
+        self.store(request, payload).await
+    }
+
+    /// Has the node pull a stamp from `source`, unless it holds that or a later one already.
+    pub async fn confirm(
+        &self,
+        epoch: u64,
+        (key, stamp): (&Key, Stamp),
+        source: &NodeId,
+        repair: bool,
+    ) -> Result<Stored, Error> {
+        let request = self
+            .file_request("POST", key, epoch)
+            .header(header::STAMP, stamp)
+            .header(header::SOURCE, source)
+            .maybe(header::REPAIR, repair.then_some("yes"));
+        self.store(request, &Payload::EMPTY).await
+    }
+
+    fn file_request(&self, method: &str, key: &Key, epoch: u64) -> Request {
+        self.request(method, format_args!("{FILES}{key}"), epoch)
+    }
+
+    async fn store(&self, request: Request, payload: &Payload) -> Result<Stored, Error> {
+        let (head, body) = self.send(request, payload).await?;
+        if head.status != 200 {
+            return Err(refusal(&head, body).await);
+        }
+        Ok(match optional(&head, header::TOO_OLD) {
+            Some(horizon) => Stored::TooOld(horizon),
+            None => Stored::Held {
+                now: required(&head, header::HELD)?,
+                before: optional(&head, header::BEFORE),
+                posted: head.get(header::POSTED).is_some(),
+            },
+        })
+    }
+}
+
+fn optional<T: FromStr>(head: &Head, name: &str) -> Option<T> {
+    head.get(name)?.parse().ok()
+}
+
+fn required<T: FromStr>(head: &Head, name: &str) -> Result<T, Error> {
+    optional(head, name).ok_or_else(|| Error::Refused(format!("its reply has no valid {name}")))
+}

@@ -1,0 +1,270 @@
+//! A pooled client for one node, used by proxies and by other nodes.
+//!
+//! Every request is safe to repeat, and safe to cancel by dropping it. Calls on files set no time
+//! limit, since only the caller can tell a frozen node from a large file.
+
+mod connection;
+mod files;
+
+use std::fmt::{Display, Write};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use thumbring_ring::{Member, NodeId};
+use tokio::time::timeout;
+
+use crate::Secret;
+use crate::api::{Call, MAX_MESSAGE_BYTES, header};
+pub use connection::{CHUNK_BYTES, Payload};
+use connection::{Connection, Head};
+pub use files::{Announce, Fetched, Stored};
+
+const MAX_IDLE_CONNECTIONS: usize = 256;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("unreachable: {0}")]
+    Unreachable(#[from] io::Error),
+    #[error("no answer in time")]
+    Timeout,
+    /// The node has this epoch. Whichever side is behind must learn the ring and try again.
+    #[error("it has ring epoch {0}")]
+    Epoch(u64),
+    #[error("its disk is full")]
+    Full,
+    /// Another node, another cluster or another secret.
+    #[error("{0}")]
+    Stranger(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<tokio::time::error::Elapsed> for Error {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::Timeout
+    }
+}
+
+impl Error {
+    /// Whether the node as a whole is out of reach, rather than unable to do this one thing.
+    pub fn is_absence(&self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable(_) | Self::Timeout | Self::Stranger(_)
+        )
+    }
+}
+
+/// Who is calling.
+#[derive(Debug, Clone)]
+pub struct Caller {
+    pub cluster: String,
+    pub secret: Secret,
+    pub user_agent: String,
+}
+
+#[derive(Debug, Clone)]
+pub struct NodeClient(Arc<Pool>);
+
+#[derive(Debug)]
+struct Pool {
+    id: NodeId,
+    address: String,
+    common_headers: String,
+    idle: Mutex<Vec<Connection>>,
+    message_bytes: AtomicU64,
+}
+
+/// A reply's body. Its connection returns to the pool once all of it is read.
+#[derive(Debug)]
+pub struct Body {
+    client: NodeClient,
+    connection: Option<Connection>,
+    left: u64,
+}
+
+struct Request {
+    text: String,
+    wants_body: bool,
+}
+
+impl Request {
+    fn header(mut self, name: &str, value: impl Display) -> Self {
+        // Writing to a string cannot fail.
+        let _ = write!(self.text, "{name}: {value}\r\n");
+        self
+    }
+
+    fn maybe(self, name: &str, value: Option<impl Display>) -> Self {
+        value
+            .into_iter()
+            .fold(self, |request, value| request.header(name, value))
+    }
+}
+
+impl NodeClient {
+    pub fn new(caller: &Caller, node: &Member) -> Self {
+        let common_headers = format!(
+            "host: {}\r\nuser-agent: {}\r\nauthorization: Bearer {}\r\n{}: {}/{}\r\n",
+            node.address,
+            caller.user_agent,
+            caller.secret.expose(),
+            header::NODE,
+            caller.cluster,
+            node.id
+        );
+        Self(Arc::new(Pool {
+            id: node.id.clone(),
+            address: node.address.clone(),
+            common_headers,
+            idle: Mutex::default(),
+            message_bytes: AtomicU64::new(0),
+        }))
+    }
+
+    pub fn id(&self) -> &NodeId {
+        &self.0.id
+    }
+
+    pub fn address(&self) -> &str {
+        &self.0.address
+    }
+
+    pub fn reaches(&self, node: &Member) -> bool {
+        self.0.id == node.id && self.0.address == node.address
+    }
+
+    /// Bytes of JSON sent and received so far.
+    pub fn message_bytes(&self) -> u64 {
+        self.0.message_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Closes pooled connections, which after an absence may lead nowhere.
+    pub fn disconnect(&self) {
+        self.0.idle.lock().clear();
+    }
+
+    /// Sends a JSON request. `epoch` matters only to the calls that depend on placement.
+    pub async fn call<C: Call>(
+        &self,
+        epoch: u64,
+        call: &C,
+        limit: Duration,
+    ) -> Result<C::Reply, Error> {
+        let malformed = |error| Error::Refused(format!("a malformed message: {error}"));
+        let sent = Payload::Memory(serde_json::to_vec(call).map_err(malformed)?.into());
+        let exchange = async {
+            let (head, body) = self
+                .send(self.request("POST", C::PATH, epoch), &sent)
+                .await?;
+            match head.status {
+                200 => body.whole(MAX_MESSAGE_BYTES).await,
+                _ => Err(refusal(&head, body).await),
+            }
+        };
+        let received = timeout(limit, exchange).await??;
+        let bytes = sent.length() + received.len() as u64;
+        self.0.message_bytes.fetch_add(bytes, Ordering::Relaxed);
+        serde_json::from_slice(&received).map_err(malformed)
+    }
+
+    fn request(&self, method: &str, path: impl Display, epoch: u64) -> Request {
+        let mut text = String::with_capacity(512);
+        let _ = write!(
+            text,
+            "{method} {path} HTTP/1.1\r\n{}",
+            self.0.common_headers
+        );
+        let wants_body = method != "HEAD";
+        Request { text, wants_body }.header(header::EPOCH, epoch)
+    }
+
+    async fn send(&self, request: Request, payload: &Payload) -> Result<(Head, Body), Error> {
+        let length = Some(payload.length()).filter(|&length| length > 0);
+        let mut request = request.maybe("content-length", length);
+        request.text.push_str("\r\n");
+        let text = request.text.as_bytes();
+
+        let mut answered = None;
+        let pooled = self.0.idle.lock().pop();
+        if let Some(mut connection) = pooled {
+            match connection.exchange(text, payload).await {
+                Ok(head) => answered = Some((head, connection)),
+                // The node may only have restarted or timed it out, so a new one gets a try.
+                Err(_) => self.disconnect(),
+            }
+        }
+        let (head, connection) = match answered {
+            Some(answered) => answered,
+            None => {
+                let mut connection = Box::pin(Connection::open(&self.0.address)).await?;
+                (connection.exchange(text, payload).await?, connection)
+            }
+        };
+        let mut body = Body {
+            client: self.clone(),
+            connection: Some(connection),
+            left: if request.wants_body { head.length } else { 0 },
+        };
+        body.release_if_read();
+        Ok((head, body))
+    }
+}
+
+impl Body {
+    /// Bytes not yet read.
+    pub fn left(&self) -> u64 {
+        self.left
+    }
+
+    /// The next [`CHUNK_BYTES`], or all that is left. Empty at the end. Safe to cancel.
+    pub async fn chunk(&mut self) -> Result<Bytes, Error> {
+        self.take(self.left.min(CHUNK_BYTES as u64) as usize).await
+    }
+
+    async fn whole(mut self, limit: usize) -> Result<Bytes, Error> {
+        match usize::try_from(self.left) {
+            Ok(length) if length <= limit => self.take(length).await,
+            _ => Err(Error::Refused("its reply is too large".into())),
+        }
+    }
+
+    async fn take(&mut self, length: usize) -> Result<Bytes, Error> {
+        let Some(connection) = &mut self.connection else {
+            return Ok(Bytes::new());
+        };
+        let bytes = connection.take(length).await?;
+        self.left -= length as u64;
+        self.release_if_read();
+        Ok(bytes)
+    }
+
+    fn release_if_read(&mut self) {
+        let finished = self.connection.take_if(|_| self.left == 0);
+        if let Some(connection) = finished.and_then(Connection::rest) {
+            let mut idle = self.client.0.idle.lock();
+            if idle.len() < MAX_IDLE_CONNECTIONS {
+                idle.push(connection);
+            }
+        }
+    }
+}
+
+async fn refusal(head: &Head, body: Body) -> Error {
+    let text = body.whole(4096).await.unwrap_or_default();
+    let text = String::from_utf8_lossy(&text);
+    let text = match text.lines().next() {
+        Some(line) => line.replace(char::is_control, " "),
+        None => format!("status {}", head.status),
+    };
+    match (head.status, head.get(header::EPOCH).map(str::parse)) {
+        (409, Some(Ok(epoch))) => Error::Epoch(epoch),
+        (401 | 421, _) => Error::Stranger(text),
+        (507, _) => Error::Full,
+        _ => Error::Refused(text),
+    }
+}

@@ -1,0 +1,118 @@
+//! The `redis` setting: a URL, or a mapping for a private certificate authority or Sentinel.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::PathBuf;
+
+use redis::{ConnectionInfo, IntoConnectionInfo};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use serde::{Deserialize, de};
+
+use super::setting::Reader;
+use super::{Error, Setting, Source, Value, setting};
+
+#[derive(Clone)]
+pub struct RedisConfig {
+    /// With Sentinel, this gives all but the host and port.
+    pub(crate) server: ConnectionInfo,
+    /// The master's name, and the Sentinels to ask for it.
+    pub(crate) sentinel: Option<(String, Vec<ConnectionInfo>)>,
+    /// PEM certificates to trust in place of the system's.
+    pub(crate) authority: Option<Vec<u8>>,
+}
+
+impl fmt::Debug for RedisConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Redis at {}", self.server.addr())
+    }
+}
+
+impl Setting for ConnectionInfo {
+    fn parse(text: &str) -> Result<Self, String> {
+        // The URL may hold a password, so the error does not repeat it.
+        let problem = |_| "not a Redis URL; write redis://[:password@]host:port or rediss://…";
+        Ok(text.into_connection_info().map_err(problem)?)
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Mapping {
+    #[serde(deserialize_with = "setting")]
+    url: Option<ConnectionInfo>,
+    #[serde(deserialize_with = "setting")]
+    ca_file: Option<PathBuf>,
+    sentinels: Vec<Value<ConnectionInfo>>,
+    #[serde(deserialize_with = "setting")]
+    master: Option<String>,
+}
+
+impl Mapping {
+    pub(super) fn read<'de, D: de::Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        source.deserialize_any(UrlOrMapping)
+    }
+
+    pub(super) fn resolve(self, source: &Source) -> Result<Option<RedisConfig>, Error> {
+        let fault = |key, message: &str| source.error_at(&["redis", key], message);
+        let sentinels: Vec<_> = self.sentinels.into_iter().map(|each| each.0).collect();
+        let sentinel = match (self.master, sentinels.is_empty()) {
+            (None, true) => None,
+            (Some(master), false) => Some((master, sentinels)),
+            _ => {
+                return Err(fault(
+                    "master",
+                    "Sentinel needs both `sentinels` and `master`",
+                ));
+            }
+        };
+        let plain = || {
+            sentinel
+                .as_ref()
+                .and("redis://unused".into_connection_info().ok())
+        };
+        let Some(server) = self.url.or_else(plain) else {
+            return Ok(None);
+        };
+        let read = |path: PathBuf| {
+            let path = source.resolve(&path);
+            let problem = |why: &str| fault("ca_file", &format!("{}: {why}", path.display()));
+            let pem = std::fs::read(&path).map_err(|error| problem(&error.to_string()))?;
+            let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
+            match certificates.is_ok_and(|all| !all.is_empty()) {
+                true => Ok(pem),
+                false => Err(problem("it holds no certificate; give a PEM file")),
+            }
+        };
+        Ok(Some(RedisConfig {
+            server,
+            sentinel,
+            authority: self.ca_file.map(read).transpose()?,
+        }))
+    }
+}
+
+struct UrlOrMapping;
+
+impl<'de> de::Visitor<'de> for UrlOrMapping {
+    type Value = Mapping;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a URL such as redis://127.0.0.1:6379, or a mapping")
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Mapping, E> {
+        Ok(Mapping::default())
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Mapping, E> {
+        Ok(Mapping {
+            url: Reader(PhantomData).visit_str(text)?,
+            ..Mapping::default()
+        })
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Mapping, A::Error> {
+        Mapping::deserialize(de::value::MapAccessDeserializer::new(map))
+    }
+}

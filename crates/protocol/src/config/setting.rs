@@ -1,0 +1,225 @@
+//! Single values in a configuration file: `${NAME}` is expanded, then the text is parsed.
+//!
+//! Expanding within each value, not across the file, keeps line numbers right and stops a
+//! variable's contents from being read as YAML.
+
+use std::cell::Cell;
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::de::{self, Deserialize, Deserializer};
+use thumbring_ring::{NodeId, Placement};
+
+thread_local! {
+    /// Serde gives a field's reader no context, so this says whether it may see the environment.
+    static ENVIRONMENT: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(super) fn with_environment<T>(allowed: bool, parse: impl FnOnce() -> T) -> T {
+    let before = ENVIRONMENT.replace(allowed);
+    let parsed = parse();
+    ENVIRONMENT.set(before);
+    parsed
+}
+
+pub trait Setting: Sized {
+    /// The error says what is wrong and what to write instead.
+    fn parse(text: &str) -> Result<Self, String>;
+}
+
+/// For `#[serde(deserialize_with = "setting")]`.
+pub fn setting<'de, D: Deserializer<'de>, T: Setting>(source: D) -> Result<T, D::Error> {
+    source.deserialize_str(Reader(PhantomData))
+}
+
+/// A setting where no attribute can go, such as in a list.
+#[derive(Debug, Clone)]
+pub struct Value<T>(pub T);
+
+impl<'de, T: Setting> Deserialize<'de> for Value<T> {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        setting(source).map(Self)
+    }
+}
+
+pub(super) struct Reader<T>(pub PhantomData<T>);
+
+impl<T: Setting> de::Visitor<'_> for Reader<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a single value")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        let parsed = expand(text).and_then(|text| T::parse(&text));
+        parsed.map_err(E::custom)
+    }
+}
+
+fn expand(mut text: &str) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, rest)) = text.split_once("${") {
+        let (inside, after) = rest
+            .split_once('}')
+            .ok_or("a ${ is not closed; add the }")?;
+        let (name, default) = match inside.split_once(":-") {
+            Some((name, default)) => (name, Some(default)),
+            None => (inside, None),
+        };
+        if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
+            return Err("write a variable as ${NAME} or ${NAME:-default}".into());
+        }
+        if !ENVIRONMENT.get() {
+            return Err(format!(
+                "${{{name}}} cannot be expanded here; send its value"
+            ));
+        }
+        let value = std::env::var(name).ok();
+        let value = value.filter(|value| !value.is_empty() || default.is_none());
+        expanded.push_str(before);
+        expanded.push_str(value.as_deref().or(default).ok_or_else(|| {
+            format!("the variable {name} is not set; export it, or write ${{{name}:-default}}")
+        })?);
+        text = after;
+    }
+    Ok(expanded + text)
+}
+
+impl<T: Setting> Setting for Option<T> {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text {
+            "" | "~" | "null" => Ok(None),
+            _ => T::parse(text).map(Some),
+        }
+    }
+}
+
+impl Setting for String {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(text.to_owned())
+    }
+}
+
+impl Setting for PathBuf {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text {
+            "" | "~" => Err("the path is empty; name one".into()),
+            _ => Ok(text.into()),
+        }
+    }
+}
+
+impl Setting for bool {
+    fn parse(text: &str) -> Result<Self, String> {
+        match &*text.to_ascii_lowercase() {
+            "true" | "yes" | "on" => Ok(true),
+            "false" | "no" | "off" => Ok(false),
+            _ => Err(format!("{text:?} is not true or false")),
+        }
+    }
+}
+
+macro_rules! numbers {
+    ($($type:ty),*) => {$(
+        impl Setting for $type {
+            fn parse(text: &str) -> Result<Self, String> {
+                let problem = |_| format!("{text:?} is not a whole number from 0 to {}", Self::MAX);
+                text.parse().map_err(problem)
+            }
+        }
+    )*};
+}
+numbers!(u8, u16, u32);
+
+macro_rules! names {
+    ($($type:ty),*) => {$(
+        impl Setting for $type {
+            fn parse(text: &str) -> Result<Self, String> {
+                text.parse().map_err(|error| format!("found {text:?}, {error}"))
+            }
+        }
+    )*};
+}
+names!(NodeId, Placement);
+
+impl Setting for Duration {
+    fn parse(text: &str) -> Result<Self, String> {
+        const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);
+        let time = humantime::parse_duration(text).ok();
+        time.filter(|time| !time.is_zero() && *time <= CENTURY)
+            .ok_or_else(|| {
+                format!(
+                    "{text:?} is not a time above zero and within 100 years, such as 15m or 14d"
+                )
+            })
+    }
+}
+
+/// A number of bytes, written `256MiB`, `1.5GB` or `4096`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+const BINARY_UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+
+impl Setting for Size {
+    fn parse(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let end = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+            let (number, unit) = text.split_at(end.unwrap_or(text.len()));
+            let unit = unit.trim().to_ascii_lowercase();
+            let scale = match unit.as_bytes() {
+                [] | b"b" => 1.0,
+                [prefix, rest @ ..] => {
+                    let power = b"kmgtp".iter().position(|each| each == prefix)? as i32 + 1;
+                    match rest {
+                        // A bare letter is binary, as it is to NGINX.
+                        [] | b"ib" => 1024_f64.powi(power),
+                        b"b" => 1000_f64.powi(power),
+                        _ => return None,
+                    }
+                }
+            };
+            let bytes = number.parse::<f64>().ok()? * scale;
+            (bytes < 2_f64.powi(63)).then_some(Self(bytes as u64))
+        };
+        parse().ok_or_else(|| format!("{text:?} is not a size, such as 512KiB, 64MiB or 2GiB"))
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = (self.0.checked_ilog2().unwrap_or(0) / 10).min(5);
+        let number = format!("{:.1}", self.0 as f64 / 1024_f64.powi(power as i32));
+        let number = number.trim_end_matches(".0");
+        f.pad(&format!("{number} {}", BINARY_UNITS[power as usize]))
+    }
+}
+
+/// `host:port`. The host may be a name, an IPv4 address, or an IPv6 address in brackets.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Address(pub String);
+
+impl Setting for Address {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_name = |host: &str| {
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+            (1..=253).contains(&host.len()) && host.bytes().all(allowed)
+        };
+        let valid = text.rsplit_once(':').is_some_and(|(host, port)| {
+            port.parse::<std::num::NonZeroU16>().is_ok()
+                && (is_name(host) || text.parse::<std::net::SocketAddr>().is_ok())
+        });
+        valid.then(|| Self(text.to_owned())).ok_or_else(|| {
+            format!("{text:?} is not an address; write host:port, such as 127.0.0.1:7001")
+        })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}

@@ -1,0 +1,22 @@
+//! What Thumbring's processes say to each other, and what they have in common.
+//!
+//! - [`api`]: a node's routes, headers and messages. [`client`] calls them.
+//! - [`admin`]: the JSON of a proxy's admin listener.
+//! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
+//! - [`config`]: reading YAML with exact errors, and `nodes.yaml` itself.
+//! - [`saved`]: small state files. [`metrics`] and [`listen`]: process plumbing.
+
+pub mod admin;
+pub mod api;
+pub mod bus;
+pub mod client;
+pub mod config;
+mod event;
+pub mod listen;
+pub mod metrics;
+pub mod saved;
+mod secret;
+pub mod time;
+
+pub use event::{Event, Fields, Reason};
+pub use secret::Secret;

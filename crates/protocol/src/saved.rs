@@ -1,0 +1,56 @@
+//! Small JSON files that are replaced atomically and synced. These calls block.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use thumbring_ring::RingState;
+
+/// Where nodes and proxies keep their copy of the ring state.
+pub const RING_FILE: &str = "ring.json";
+
+/// `None` if there is no such file. Errors name the path.
+pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
+    match fs::read(path).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some).map_err(|error| named(path, error)),
+    }
+}
+
+/// Callers must not save one path from two threads at once.
+pub fn save(path: &Path, value: &impl Serialize) -> io::Result<()> {
+    let write = || {
+        let draft = path.with_extension(format!("{}.tmp", std::process::id()));
+        let mut file = File::create(&draft)?;
+        let written = file.write_all(&serde_json::to_vec_pretty(value)?);
+        let renamed = written
+            .and_then(|()| file.sync_all())
+            .and_then(|()| fs::rename(&draft, path));
+        renamed.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+    };
+    write().map_err(|error| named(path, error))
+}
+
+/// The ring state kept in a folder, if it has one. It must belong to this cluster.
+pub fn load_ring(folder: &Path, cluster: &str) -> io::Result<Option<RingState>> {
+    let path = folder.join(RING_FILE);
+    let Some(state) = load::<RingState>(&path)? else {
+        return Ok(None);
+    };
+    let refuse = |problem: String| named(&path, io::Error::other(problem));
+    state.validate().map_err(refuse)?;
+    if state.cluster != cluster {
+        let found = &state.cluster;
+        return Err(refuse(format!(
+            "it is the ring of cluster {found}, not of {cluster}"
+        )));
+    }
+    Ok(Some(state))
+}
+
+fn named(path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
