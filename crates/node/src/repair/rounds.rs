@@ -1,0 +1,224 @@
+//! When this node compares itself with its partners, and whether it is caught up.
+//!
+//! Whoever wants a comparison gets a number. A round serves every number handed out before it
+//! began, so a proxy that asks after a missed write knows that the round covers that write.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use thumbring_protocol::api::{self, Refill};
+use thumbring_protocol::client;
+use thumbring_protocol::time::Backoff;
+use thumbring_ring::Digest;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::compare::{self, Scope};
+use crate::error::Error;
+use crate::metrics::METRICS;
+use crate::node::Node;
+use crate::ring::View;
+
+const PARTNERS_AT_ONCE: usize = 4;
+const SHORTEST_GAP: Duration = Duration::from_millis(50);
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+pub struct Rounds {
+    numbers: Mutex<Numbers>,
+    requested: Notify,
+    /// How many entries a refill should end with.
+    expected: AtomicU64,
+}
+
+struct Numbers {
+    issued: u64,
+    /// Until a complete round serves this number, a round that misses a partner does not count.
+    untracked: u64,
+    report: api::Rounds,
+}
+
+impl Default for Rounds {
+    /// A node that has just started cannot know what it missed.
+    fn default() -> Self {
+        let rounds = Self {
+            numbers: Mutex::new(Numbers {
+                issued: 0,
+                untracked: 0,
+                report: api::Rounds::default(),
+            }),
+            requested: Notify::new(),
+            expected: AtomicU64::new(0),
+        };
+        rounds.fall_behind();
+        rounds
+    }
+}
+
+impl Rounds {
+    pub fn request(&self) -> u64 {
+        self.issue(|_| {})
+    }
+
+    /// This node has failed to store something, and must not be trusted until it has caught up.
+    pub fn fall_behind(&self) {
+        self.issue(|numbers| numbers.report.needed = numbers.issued);
+    }
+
+    /// As [`Rounds::fall_behind`], and only a round with every partner will do.
+    pub fn lose_track(&self) {
+        self.issue(|numbers| {
+            numbers.report.needed = numbers.issued;
+            numbers.untracked = numbers.issued;
+        });
+    }
+
+    pub fn report(&self) -> api::Rounds {
+        self.numbers.lock().report
+    }
+
+    pub fn is_behind(&self) -> bool {
+        let report = self.report();
+        report.caught_up < report.needed
+    }
+
+    pub fn refill(&self, held: Digest) -> Refill {
+        let expected = self.expected.load(Ordering::Relaxed);
+        Refill {
+            files_done: held.entries(),
+            files_left: expected.saturating_sub(held.entries()),
+        }
+    }
+
+    fn issue(&self, note: impl FnOnce(&mut Numbers)) -> u64 {
+        let mut numbers = self.numbers.lock();
+        numbers.issued += 1;
+        note(&mut numbers);
+        self.requested.notify_one();
+        numbers.issued
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Outcome {
+    Failed,
+    /// Some partners were out of reach.
+    Partial,
+    Complete,
+}
+
+pub async fn run(node: Arc<Node>) {
+    let mut backoff = Backoff::default();
+    while let Err(error) = node.blocking(|node| node.store.build_index()).await {
+        tracing::error!("cannot read the stored files: {error}");
+        backoff.wait().await;
+    }
+    let _ = node.ring.phases().wait_for(|&since| since > 0).await;
+    let mut last = Outcome::Complete;
+    while let Some(view) = node.ring.view() {
+        let (began, number) = (Instant::now(), node.rounds.numbers.lock().issued);
+        let mut outcome = round(&node, &view, last == Outcome::Complete).await;
+        if node.ring.admit(view.state().epoch).is_err() {
+            continue;
+        }
+        METRICS
+            .comparison_seconds
+            .inc_by(began.elapsed().as_secs_f64());
+        if let Err(error) = conclude(&node, outcome, began, number).await {
+            tracing::warn!("cannot record the end of a comparison: {error}");
+            outcome = Outcome::Failed;
+        }
+        // Requests may never stop, as while Redis is down. Comparing then gets half of the time.
+        let rest = began.elapsed().clamp(SHORTEST_GAP, 10 * RETRY_AFTER);
+        sleep(if node.rounds.is_behind() {
+            rest
+        } else {
+            rest.min(RETRY_AFTER)
+        })
+        .await;
+        let wait = match outcome {
+            Outcome::Complete => node.config.repair.compare_every,
+            _ => RETRY_AFTER,
+        };
+        let asked = async {
+            while node.rounds.numbers.lock().issued == number {
+                node.rounds.requested.notified().await;
+            }
+        };
+        let _ = timeout(wait, asked).await;
+        last = outcome;
+    }
+}
+
+async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Outcome {
+    if node.ledger.get().refilling {
+        let expected = compare::expected_entries(view).await;
+        node.rounds.expected.store(expected, Ordering::Relaxed);
+    }
+    // Until migration has offered an arc, fetching all of it here would ignore the pace.
+    let scope = match node.offered.load(Ordering::Acquire) == view.state().since {
+        true => Scope::Everything,
+        false => Scope::Settled,
+    };
+    let partners: Vec<usize> = view.others().map(|(index, _)| index).collect();
+    let outcomes = stream::iter(partners).map(|partner| async move {
+        let Err(error) = compare::with(node, view, partner, scope).await else {
+            return Outcome::Complete;
+        };
+        let outcome = match &error {
+            Error::Peer(_, error) if error.is_absence() => Outcome::Partial,
+            Error::Peer(_, client::Error::Epoch(theirs)) => {
+                node.exchange_rings(&view.peers[partner].client, *theirs)
+                    .await;
+                return Outcome::Failed;
+            }
+            Error::Indexing => return Outcome::Failed,
+            _ => Outcome::Failed,
+        };
+        if loudly {
+            tracing::warn!("a comparison is unfinished, and will be tried again: {error}");
+        }
+        outcome
+    });
+    let outcomes = outcomes.buffer_unordered(PARTNERS_AT_ONCE);
+    outcomes
+        .fold(Outcome::Complete, |a, b| async move { a.min(b) })
+        .await
+}
+
+async fn conclude(
+    node: &Arc<Node>,
+    outcome: Outcome,
+    began: Instant,
+    number: u64,
+) -> Result<(), Error> {
+    let was_behind = node.rounds.is_behind();
+    let refilling = node.ledger.get().refilling;
+    match outcome {
+        Outcome::Complete => {
+            if refilling {
+                node.blocking(|node| node.ledger.update(|ledger| ledger.refilling = false))
+                    .await?;
+            }
+            node.doubts.resolve_before(began);
+            let report = &mut node.rounds.numbers.lock().report;
+            (report.caught_up, report.complete) = (number, number);
+            METRICS.comparisons.inc();
+        }
+        Outcome::Partial if !refilling => {
+            // What only an absent partner has is named by its events, which raise doubts.
+            node.inbox_drained(began).await;
+            let mut numbers = node.rounds.numbers.lock();
+            if numbers.report.complete >= numbers.untracked {
+                numbers.report.caught_up = number;
+            }
+        }
+        _ => {}
+    }
+    if was_behind && !node.rounds.is_behind() {
+        tracing::info!("caught up, holding {} files", node.store.total().files);
+    }
+    Ok(())
+}

@@ -1,0 +1,127 @@
+//! Collecting tombstones older than `repair.keep_tombstones`.
+//!
+//! A tombstone goes only while the ring is stable, and only when every other owner has said that it
+//! holds nothing older. So an absent owner, however long away, still finds it. Each owner also
+//! records the batch that it agreed to, which later exposes a disk restored from before then.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use thumbring_protocol::api::{Collect, Collected, Greet, PAGE_ENTRIES};
+use thumbring_protocol::time::{now_micros, now_millis};
+use thumbring_ring::{Key, NodeId, Phase, Stamp};
+use thumbring_store::Check;
+
+use crate::error::Error;
+use crate::metrics::METRICS;
+use crate::node::Node;
+use crate::ring::View;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn run(node: Arc<Node>) {
+    let keep = node.config.repair.keep_tombstones;
+    let every = (keep / 4).clamp(Duration::from_millis(250), Duration::from_secs(600));
+    loop {
+        tokio::time::sleep(every).await;
+        let view = node
+            .ring
+            .view()
+            .filter(|view| view.state().phase == Phase::Stable);
+        if let Some(view) = view.filter(|view| view.me.is_some() && !node.rounds.is_behind()) {
+            let made_by = now_millis().saturating_sub(keep.as_millis() as u64);
+            if let Err(error) = collect_all(&node, &view, made_by).await {
+                tracing::debug!("old tombstones are kept for now: {error}");
+            }
+        }
+    }
+}
+
+async fn collect_all(node: &Arc<Node>, view: &View, made_by: u64) -> Result<(), Error> {
+    let due = move |node: &Node| Ok::<_, Error>(node.store.deleted_by(made_by));
+    let mut spans = node.blocking(due).await?;
+    let mut batch = Vec::new();
+    while let Some(span) = spans.pop() {
+        let list = move |node: &Node| node.store.list(span, Check::Trailers, usize::MAX);
+        let entries = node.blocking(list).await?.0.entries.into_iter();
+        let old = entries.filter(|(_, record)| record.stamp.deleted && record.modified <= made_by);
+        batch.extend(old.map(|(key, record)| (key, record.stamp)));
+        if batch.len() >= PAGE_ENTRIES || (spans.is_empty() && !batch.is_empty()) {
+            collect(node, view, std::mem::take(&mut batch)).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn collect(node: &Arc<Node>, view: &View, mut batch: Vec<(Key, Stamp)>) -> Result<(), Error> {
+    let epoch = view.state().epoch;
+    let mut agreed = BTreeMap::<NodeId, u64>::new();
+    for (_, peer) in view.others() {
+        let id = peer.client.id();
+        let is_shared = |key: &Key| view.partners(key.position()).any(|p| p.client.id() == id);
+        let (tombstones, rest): (Vec<_>, _) = batch.into_iter().partition(|t| is_shared(&t.0));
+        batch = rest;
+        if tombstones.is_empty() {
+            continue;
+        }
+        let (from, collected) = (node.id.clone(), node.ledger.get().collected_with(id));
+        let request = Collect {
+            greet: Greet { from, collected },
+            // From the clock, so that it still rises after this node's own disk is replaced.
+            batch: now_micros().max(collected.batch + 1),
+            tombstones,
+        };
+        let consents = peer
+            .call(epoch, &request, CALL_TIMEOUT)
+            .await
+            .unwrap_or_default();
+        if consents.contains(&true) {
+            agreed.insert(id.clone(), request.batch);
+        }
+        let answers = request.tombstones.into_iter().zip(consents);
+        batch.extend(answers.filter_map(|(tombstone, consent)| consent.then_some(tombstone)));
+    }
+    let Some(highest) = batch.iter().map(|(_, stamp)| stamp.version).max() else {
+        return Ok(());
+    };
+    node.blocking(move |node| {
+        node.ledger.update(|ledger| {
+            let horizon = ledger.horizon.map_or(highest, |old| old.max(highest));
+            ledger.horizon = Some(horizon);
+            for (partner, batch) in agreed {
+                ledger
+                    .collected
+                    .insert(partner, Collected { batch, horizon });
+            }
+        })?;
+        for (key, stamp) in batch {
+            let _ring = node.ring.hold(epoch)?;
+            METRICS
+                .tombstones_collected
+                .inc_by(node.store.remove(&key, stamp)?.into());
+        }
+        Ok::<(), Error>(())
+    })
+    .await
+}
+
+/// Answers a partner that wants to collect. Blocks.
+pub fn consent(node: &Node, request: &Collect) -> Result<Vec<bool>, Error> {
+    let Greet { from, collected } = &request.greet;
+    if node.ledger.get().has_forgotten(from, *collected) {
+        node.rounds.fall_behind();
+        return Ok(Vec::new());
+    }
+    let has_nothing_older = |(key, stamp): &(Key, Stamp)| {
+        Ok(node
+            .store
+            .held(key)?
+            .is_none_or(|held| held.stamp >= *stamp))
+    };
+    let consents = request.tombstones.iter().map(has_nothing_older);
+    let consents = consents.collect::<Result<Vec<bool>, Error>>()?;
+    node.ledger
+        .update(|ledger| ledger.witness(from, request.batch))?;
+    Ok(consents)
+}

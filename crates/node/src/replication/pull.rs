@@ -1,0 +1,217 @@
+//! Fetching a key from another node. Events, confirmations and comparisons all end here.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use thumbring_protocol::Reason;
+use thumbring_protocol::api::{ANY_EPOCH, Call};
+use thumbring_protocol::client::{self, Fetched, NodeClient};
+use thumbring_ring::{Key, Stamp};
+use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::time::timeout;
+
+use super::receive::Receiver;
+use crate::error::Error;
+use crate::metrics::METRICS;
+use crate::node::Node;
+
+/// Background pulls from one node at a time. Confirmations, which a client waits for, are extra.
+pub const PULLS_AT_ONCE: usize = 32;
+/// How long a source may go without sending a chunk.
+const STALL_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    Event(Reason),
+    Confirm,
+    Compare,
+    Repair,
+}
+
+impl Cause {
+    pub const ALL: [Self; 6] = [
+        Self::Event(Reason::Upload),
+        Self::Event(Reason::Fallback),
+        Self::Event(Reason::Rebalance),
+        Self::Confirm,
+        Self::Compare,
+        Self::Repair,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Event(reason) => reason.as_str(),
+            Self::Confirm => "confirm",
+            Self::Compare => "compare",
+            Self::Repair => "repair",
+        }
+    }
+}
+
+/// Another node.
+pub struct Peer {
+    pub client: NodeClient,
+    slots: Semaphore,
+    /// While a peer is absent only one pull at a time tries it, and the rest fail at once. So a
+    /// frozen source holds up nothing that could come from elsewhere.
+    absent: AtomicBool,
+    scout: Semaphore,
+}
+
+impl Peer {
+    pub fn new(client: NodeClient) -> Self {
+        Self {
+            client,
+            slots: Semaphore::new(PULLS_AT_ONCE),
+            absent: AtomicBool::new(false),
+            scout: Semaphore::new(1),
+        }
+    }
+
+    pub async fn call<C: Call>(
+        &self,
+        epoch: u64,
+        call: &C,
+        limit: Duration,
+    ) -> Result<C::Reply, Error> {
+        self.observe(self.client.call(epoch, call, limit).await)
+    }
+
+    pub fn observe<T>(&self, result: Result<T, client::Error>) -> Result<T, Error> {
+        let absent = result.as_ref().is_err_and(client::Error::is_absence);
+        self.absent.store(absent, Ordering::Relaxed);
+        if absent {
+            self.client.disconnect();
+        }
+        result.map_err(|error| Error::Peer(self.client.id().clone(), error))
+    }
+
+    async fn get(&self, key: &Key) -> Result<Fetched, Error> {
+        let scout = self
+            .absent
+            .load(Ordering::Relaxed)
+            .then(|| self.scout.try_acquire());
+        if let Some(Err(_)) = scout {
+            return Err(Error::Peer(
+                self.client.id().clone(),
+                client::Error::Timeout,
+            ));
+        }
+        self.promptly(self.client.get(ANY_EPOCH, key, Some(0)))
+            .await
+    }
+
+    pub async fn promptly<T>(
+        &self,
+        step: impl Future<Output = Result<T, client::Error>>,
+    ) -> Result<T, Error> {
+        let result = timeout(STALL_TIMEOUT, step).await;
+        self.observe(result.unwrap_or(Err(client::Error::Timeout)))
+    }
+}
+
+type KeyLock = Arc<tokio::sync::Mutex<Option<Stamp>>>;
+
+/// Lets one pull of a key run at a time, so that a file crosses the network once however many
+/// want it. Each lock holds the stamp that the last of them saw synced.
+#[derive(Default)]
+pub struct KeyLocks(Mutex<HashMap<Key, KeyLock>>);
+
+pub struct Turn<'a> {
+    synced: OwnedMutexGuard<Option<Stamp>>,
+    _interest: Interest<'a>,
+}
+
+/// Removes the lock from the map once no one holds or awaits it.
+struct Interest<'a>(&'a KeyLocks, Key);
+
+impl KeyLocks {
+    pub async fn lock(&self, key: &Key) -> Turn<'_> {
+        let interest = Interest(self, key.clone());
+        let lock = Arc::clone(self.0.lock().entry(key.clone()).or_default());
+        Turn {
+            synced: lock.lock_owned().await,
+            _interest: interest,
+        }
+    }
+}
+
+impl Drop for Interest<'_> {
+    fn drop(&mut self) {
+        let mut locks = self.0.0.lock();
+        if locks
+            .get(&self.1)
+            .is_some_and(|lock| Arc::strong_count(lock) == 1)
+        {
+            locks.remove(&self.1);
+        }
+    }
+}
+
+impl Node {
+    /// Makes sure that this node has `wanted`, or a later stamp, synced. Returns which it has.
+    pub async fn pull(
+        self: &Arc<Self>,
+        key: &Key,
+        wanted: Stamp,
+        source: &Peer,
+        cause: Cause,
+    ) -> Result<Stamp, Error> {
+        let _slot = match cause {
+            Cause::Confirm => None,
+            _ => source.slots.acquire().await.ok(),
+        };
+        let mut turn = self.pulls.lock(key).await;
+        let held = match turn.synced.filter(|&synced| synced >= wanted) {
+            Some(synced) => Ok(synced),
+            None => self.fetch(key, wanted, source, cause).await,
+        };
+        *turn.synced = held.as_ref().ok().copied();
+        // Proxies that did not see the write fail must also stop trusting this node.
+        if held.as_ref().is_err_and(Error::is_local) {
+            self.rounds.fall_behind();
+        }
+        held
+    }
+
+    /// The stamp that is synced here, if it is `wanted` or later.
+    pub async fn has(self: &Arc<Self>, key: &Key, wanted: Stamp) -> Result<Option<Stamp>, Error> {
+        // What is visible may not be synced yet, but what is not visible is surely not there.
+        let visible = self.store.peek(key, thumbring_store::Wait::Never);
+        if visible.is_ok_and(|record| record.is_none_or(|record| record.stamp < wanted)) {
+            return Ok(None);
+        }
+        let key = key.clone();
+        let held = self.blocking(move |node| node.store.held(&key)).await?;
+        Ok(held.map(|held| held.stamp).filter(|&held| held >= wanted))
+    }
+
+    async fn fetch(
+        self: &Arc<Self>,
+        key: &Key,
+        wanted: Stamp,
+        source: &Peer,
+        cause: Cause,
+    ) -> Result<Stamp, Error> {
+        if let Some(held) = self.has(key, wanted).await? {
+            return Ok(held);
+        }
+        let Fetched {
+            record, mut body, ..
+        } = source.get(key).await?;
+        let record = record.filter(|record| record.stamp >= wanted);
+        let record = record.ok_or(Error::SourceLacks)?;
+        let length = record.length;
+        let mut receiver = Receiver::new(self, key.clone(), record);
+        while body.left() > 0 {
+            receiver.push(source.promptly(body.chunk()).await?).await?;
+        }
+        let held = receiver.commit(ANY_EPOCH, None).await?.held;
+        METRICS.pulls.with_label_values(&[cause.as_str()]).inc();
+        METRICS.pulled_bytes.inc_by(length);
+        Ok(held)
+    }
+}
