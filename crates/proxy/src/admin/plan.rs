@@ -1,0 +1,94 @@
+//! What a ring change would move, counted from the nodes' digests.
+
+use std::time::Duration;
+
+use thumbring_protocol::admin::{NodePlan, Plan};
+use thumbring_protocol::api::{ANY_EPOCH, Digests};
+use thumbring_protocol::config::Size;
+use thumbring_ring::{Digest, Owner, RingState, Rings, Span, Standing};
+
+use super::status::share;
+use crate::cluster::Routes;
+
+const ASK_TIMEOUT: Duration = Duration::from_secs(30);
+/// What a file takes on disk beyond its bytes, on average: its trailer and half a block.
+const OVERHEAD_BYTES: u64 = 2200;
+
+/// `free` is each member's free space, in the order of the next state's members.
+pub async fn plan(
+    routes: &Routes,
+    next: RingState,
+    free: &[Option<u64>],
+    reserve: Size,
+    mut warnings: Vec<String>,
+) -> Plan {
+    let rings = Rings::new(next);
+    let blank = |(index, node): (usize, &thumbring_ring::Member)| NodePlan {
+        id: node.id.clone(),
+        share_before: share(&rings, index, |owner| owner.settled),
+        share_after: share(&rings, index, |owner| owner.current),
+        files_in: 0,
+        bytes_in: 0,
+        files_out: 0,
+        bytes_out: 0,
+        free_bytes: free[index],
+    };
+    let mut nodes: Vec<_> = rings.members().iter().enumerate().map(blank).collect();
+
+    let moves = |owners: &[Owner]| owners.iter().any(|owner| owner.current != owner.settled);
+    let mut uncounted: Vec<_> = rings.arcs().filter(|(_, owners)| moves(owners)).collect();
+    for node in routes
+        .nodes
+        .iter()
+        .filter(|node| node.standing() != Standing::Down)
+    {
+        let index = rings.index_of(node.client.id());
+        let holds = |owners: &[Owner]| owners.iter().any(|o| Some(o.node) == index && o.settled);
+        let arcs: Vec<_> = uncounted.extract_if(.., |arc| holds(arc.1)).collect();
+        let spans = Digests(arcs.iter().map(|arc| arc.0).collect());
+        match node.client.call(ANY_EPOCH, &spans, ASK_TIMEOUT).await {
+            Ok(digests) => count(&mut nodes, &arcs, &digests),
+            Err(_) => uncounted.extend(arcs),
+        }
+    }
+    if !uncounted.is_empty() {
+        let percent = 100.0 * uncounted.iter().map(|arc| arc.0.share()).sum::<f64>();
+        warnings.push(format!(
+            "no owner answers for {percent:.1}% of the keys; they are not counted"
+        ));
+    }
+    warnings.extend(nodes.iter().filter_map(|node| lacks_room(node, reserve)));
+    Plan {
+        files: nodes.iter().map(|node| node.files_in).sum(),
+        bytes: nodes.iter().map(|node| node.bytes_in).sum(),
+        nodes,
+        warnings,
+    }
+}
+
+fn count(nodes: &mut [NodePlan], arcs: &[(Span, &[Owner])], digests: &[Digest]) {
+    for ((_, owners), digest) in arcs.iter().zip(digests) {
+        for owner in *owners {
+            let node = &mut nodes[owner.node];
+            if !owner.settled {
+                node.files_in += digest.entries();
+                node.bytes_in += digest.bytes;
+            } else if !owner.current {
+                node.files_out += digest.entries();
+                node.bytes_out += digest.bytes;
+            }
+        }
+    }
+}
+
+/// What a node gives up is freed only after everything has arrived, so it does not count.
+fn lacks_room(node: &NodePlan, reserve: Size) -> Option<String> {
+    let needed = Size(node.bytes_in + node.files_in * OVERHEAD_BYTES);
+    let room = Size(node.free_bytes?.saturating_sub(reserve.0));
+    (needed > room).then(|| {
+        format!(
+            "node {} would run out of space: it needs {needed} and has {room}",
+            node.id
+        )
+    })
+}

@@ -1,0 +1,127 @@
+//! Founding the ring, and moving it on when the nodes have done their part.
+//!
+//! Every proxy does this, from the nodes' health alone. None is a leader and none keeps state for
+//! it, so any of them may die at any step.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use thumbring_protocol::api::{ANY_EPOCH, GetHealth};
+use thumbring_protocol::client::NodeClient;
+use thumbring_ring::{Phase, RingState, Standing};
+use tokio::time::{Instant, sleep};
+
+use super::{Cluster, Routes};
+
+const TICK: Duration = Duration::from_millis(100);
+const ASK_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long founding waits for the last nodes to start, before most of them will do.
+const WAIT_FOR_ALL: Duration = Duration::from_secs(5);
+/// How long a half-made decision is left to the proxy that began it.
+const ABANDONED_AFTER: Duration = Duration::from_secs(1);
+
+pub async fn coordinate(cluster: Arc<Cluster>) {
+    let began = Instant::now();
+    let mut complaint = String::new();
+    let mut undecided_since = None;
+    loop {
+        let result = match cluster.routes() {
+            None => found(&cluster, began.elapsed() > WAIT_FOR_ALL).await,
+            Some(routes) => match next_state(&routes, &mut undecided_since) {
+                Some(next) => match cluster.propose(Some(routes.state()), next).await {
+                    Err(error @ super::Disagreement::NoMajority { .. }) => Err(error.to_string()),
+                    _ => Ok(()),
+                },
+                None => Ok(()),
+            },
+        };
+        let problem = result.err().unwrap_or_default();
+        if began.elapsed() > ASK_TIMEOUT && problem != complaint {
+            if !problem.is_empty() {
+                tracing::warn!("{problem}");
+            }
+            complaint = problem;
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Learns the ring from whoever has it. Founds one only if Redis and the nodes all have none.
+async fn found(cluster: &Arc<Cluster>, most_will_do: bool) -> Result<(), String> {
+    let layout = &cluster.config.layout;
+    let answers = join_all(layout.nodes.iter().map(|node| async move {
+        let client = NodeClient::new(&cluster.caller, node);
+        let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await;
+        let health = health.map_err(|error| format!("waiting for node {}: {error}", node.id))?;
+        if health.epoch > 0 {
+            cluster.exchange_rings(&client, health.epoch).await;
+            return Err(String::new());
+        }
+        Ok((node.id.clone(), health.disk))
+    }))
+    .await;
+    if cluster.routes().is_some() {
+        return Ok(());
+    }
+    if let Some(bus) = &cluster.bus {
+        let ring = bus
+            .ring()
+            .await
+            .map_err(|error| format!("waiting for {error}"))?;
+        if let Some(state) = ring {
+            cluster.adopt(state).await;
+            return Ok(());
+        }
+    }
+    let name = cluster.config.cluster.clone();
+    let mut state = RingState::found(name, format!("{:032x}", fastrand::u128(..)), layout.clone());
+    state.disks = answers.iter().flatten().cloned().collect();
+    let enough = most_will_do && state.disks.len() > layout.nodes.len() / 2;
+    let mut problems = answers.into_iter().filter_map(Result::err);
+    // An empty problem stands for a node whose ring could not be fetched.
+    if let Some(problem) = problems.find(|problem| !enough || problem.is_empty()) {
+        return Err(problem);
+    }
+    cluster
+        .propose(None, state)
+        .await
+        .map_err(|error| error.to_string())
+}
+
+fn next_state(routes: &Routes, undecided_since: &mut Option<Instant>) -> Option<RingState> {
+    let state = routes.state();
+    let healths: Vec<_> = routes.nodes.iter().map(|node| node.health()).collect();
+
+    let mut undecided = healths
+        .iter()
+        .flatten()
+        .filter_map(|h| h.undecided.as_deref());
+    match undecided.find(|next| next.epoch == state.epoch + 1) {
+        Some(next) => {
+            let waited = undecided_since.get_or_insert_with(Instant::now).elapsed();
+            return (waited > ABANDONED_AFTER).then(|| next.clone());
+        }
+        None => *undecided_since = None,
+    }
+
+    let mut all_done = true;
+    for (node, health) in routes.nodes.iter().zip(&healths) {
+        let Some(health) = health.as_ref().filter(|health| health.epoch == state.epoch) else {
+            all_done = false;
+            continue;
+        };
+        let id = node.client.id();
+        let on_record = state.disks.get(id);
+        if on_record.is_none_or(|disk| *disk != health.disk && health.replacement) {
+            return Some(state.with_disk(id, &health.disk));
+        }
+        // Once the old ring is retired, reads depend on the new owners alone.
+        let must_be_up = state.phase == Phase::Migrating && state.current.member(id).is_some();
+        all_done &= health
+            .work
+            .is_some_and(|work| work.since == state.since && work.done)
+            && (node.standing() == Standing::Up || !must_be_up);
+    }
+    state.advance().filter(|_| all_done)
+}

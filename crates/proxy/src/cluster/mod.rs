@@ -1,0 +1,245 @@
+//! The proxy's picture of the cluster, and everything that it asks of nodes.
+//!
+//! - `node` and `probe`: how far each node is trusted
+//! - `read`, `download` and `write`: one request's dealings with a key's owners
+//! - `agree` and `coordinator`: founding the ring, and moving a change through its phases
+
+mod agree;
+mod coordinator;
+mod download;
+mod node;
+mod probe;
+mod read;
+mod write;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing};
+use thumbring_protocol::bus::Bus;
+use thumbring_protocol::client::{self, Caller, NodeClient};
+use thumbring_protocol::config::NodesConfig;
+use thumbring_protocol::metrics::RING_EPOCH;
+use thumbring_protocol::saved;
+use thumbring_ring::{Clock, Phase, RingState, Rings};
+
+use crate::config::ProxyConfig;
+pub use agree::Disagreement;
+pub use coordinator::coordinate;
+pub use download::Download;
+pub use node::Node;
+pub use write::{Write, WriteError};
+
+const FOLLOW_EVERY: Duration = Duration::from_millis(500);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often one request may start again because the ring changed under it.
+const MAX_PLANS: usize = 8;
+
+/// No owner that could answer was within reach.
+#[derive(Debug, Clone, Copy)]
+pub struct Unavailable;
+
+/// One ring state, with each member's standing. A request takes one snapshot and keeps to it.
+pub struct Routes {
+    pub rings: Rings,
+    /// In the order of [`Rings::members`].
+    pub nodes: Vec<Arc<Node>>,
+}
+
+impl Routes {
+    pub fn state(&self) -> &RingState {
+        self.rings.state()
+    }
+}
+
+/// Why one owner gave no answer.
+enum Failure {
+    /// The proxy has a later ring now, and the request must be planned again.
+    Outdated,
+    Node(client::Error),
+}
+
+pub struct Cluster {
+    pub config: NodesConfig,
+    pub caller: Caller,
+    pub bus: Option<Bus>,
+    routes: ArcSwapOption<Routes>,
+    /// Random for each run, so that a restart with the clock set back cannot repeat a version.
+    id: u32,
+    clock: Clock,
+    state_folder: PathBuf,
+    nodes_path: PathBuf,
+    adopting: tokio::sync::Mutex<()>,
+    ballots: AtomicU64,
+}
+
+impl Cluster {
+    /// Takes up the stored ring, if there is one. Needs neither Redis nor any node.
+    pub async fn open(config: &ProxyConfig) -> io::Result<Arc<Self>> {
+        let (nodes, folder) = (config.nodes.clone(), &config.state);
+        let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+        usable.map_err(|error| {
+            io::Error::other(format!("cannot use {}: {error}", folder.display()))
+        })?;
+        let stored = saved::load_ring(folder, &nodes.cluster)?;
+        let id = fastrand::u32(1..);
+        let cluster = Arc::new(Self {
+            caller: Caller {
+                cluster: nodes.cluster.clone(),
+                secret: nodes.secret.clone(),
+                user_agent: format!("thumbring-proxy/{}", config.listen),
+            },
+            bus: nodes
+                .redis
+                .as_ref()
+                .map(|redis| Bus::new(&nodes.cluster, redis)),
+            config: nodes,
+            routes: ArcSwapOption::empty(),
+            id,
+            clock: Clock::new(id),
+            state_folder: folder.clone(),
+            nodes_path: config.nodes_path.clone(),
+            adopting: tokio::sync::Mutex::new(()),
+            ballots: AtomicU64::new(1),
+        });
+        if let Some(state) = stored {
+            cluster.adopt(state).await;
+        }
+        Ok(cluster)
+    }
+
+    /// `None` until the proxy has a ring.
+    pub fn routes(&self) -> Option<Arc<Routes>> {
+        self.routes.load_full()
+    }
+
+    /// Takes up a decided state, if it is later than ours and of this cluster.
+    async fn adopt(self: &Arc<Self>, state: RingState) {
+        let _adopting = self.adopting.lock().await;
+        let old = self.routes();
+        let follows = |old: &Arc<Routes>| {
+            old.state().epoch < state.epoch && old.state().cluster_id == state.cluster_id
+        };
+        if state.cluster != self.config.cluster || !old.as_ref().is_none_or(follows) {
+            return;
+        }
+        if let Err(problem) = state.validate() {
+            return tracing::error!("ring epoch {} cannot be used: {problem}", state.epoch);
+        }
+        tracing::info!("ring epoch {} is {}", state.epoch, state.phase);
+        if old.is_none() && state.phase == Phase::Stable && state.current != self.config.layout {
+            tracing::warn!(
+                "{0} differs from the stored ring, which stays in force until you run \
+                 `thumbring ring apply {0}`",
+                self.nodes_path.display()
+            );
+        }
+        RING_EPOCH.set(state.epoch as i64);
+        self.install(Rings::new(state.clone()), old.as_deref());
+        let path = self.state_folder.join(saved::RING_FILE);
+        let save = tokio::task::spawn_blocking(move || saved::save(&path, &state));
+        if let Ok(Err(error)) = save.await {
+            tracing::warn!("the ring is in use but could not be saved: {error}");
+        }
+    }
+
+    fn install(self: &Arc<Self>, rings: Rings, old: Option<&Routes>) {
+        let mut new_nodes = Vec::new();
+        let node = |member: &thumbring_ring::Member| {
+            let known = old.and_then(|old| Some(&old.nodes[old.rings.index_of(&member.id)?]));
+            match known {
+                Some(node) if node.client.reaches(member) => Arc::clone(node),
+                _ => {
+                    let client = NodeClient::new(&self.caller, member);
+                    let node = Arc::new(Node::new(client, known.map(|node| &**node)));
+                    new_nodes.push(Arc::clone(&node));
+                    node
+                }
+            }
+        };
+        let nodes = rings.members().iter().map(node).collect();
+        self.routes.store(Some(Arc::new(Routes { rings, nodes })));
+        for node in new_nodes {
+            probe::spawn(Arc::clone(self), node);
+        }
+    }
+
+    /// Brings whichever of this proxy and a node is behind up to date.
+    async fn exchange_rings(self: &Arc<Self>, node: &NodeClient, theirs: u64) {
+        match self
+            .routes()
+            .filter(|routes| routes.state().epoch >= theirs)
+        {
+            Some(routes) if routes.state().epoch == theirs => {}
+            Some(routes) => {
+                let adopt = Adopt(routes.state().clone());
+                let _ = node.call(ANY_EPOCH, &adopt, EXCHANGE_TIMEOUT).await;
+            }
+            None => {
+                if let Ok(Some(state)) = node.call(ANY_EPOCH, &GetRing, EXCHANGE_TIMEOUT).await {
+                    // In a task, so that a request that is dropped cannot leave it half done.
+                    let cluster = Arc::clone(self);
+                    let _ = tokio::spawn(async move { cluster.adopt(state).await }).await;
+                }
+            }
+        }
+    }
+
+    /// Makes a request of one owner, settling any disagreement about the ring on the way.
+    async fn ask<T, F>(
+        self: &Arc<Self>,
+        routes: &Routes,
+        node: &Node,
+        limit: Duration,
+        request: impl Fn() -> F,
+    ) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, client::Error>>,
+    {
+        let mut exchanged = false;
+        loop {
+            match node.watching(limit, request()).await {
+                Err(client::Error::Epoch(theirs)) if !exchanged => {
+                    Box::pin(self.exchange_rings(&node.client, theirs)).await;
+                    exchanged = true;
+                }
+                Err(client::Error::Epoch(theirs)) if theirs > routes.state().epoch => {
+                    return Err(Failure::Outdated);
+                }
+                result => return result.map_err(Failure::Node),
+            }
+            if self
+                .routes()
+                .is_some_and(|now| now.state().epoch > routes.state().epoch)
+            {
+                return Err(Failure::Outdated);
+            }
+        }
+    }
+}
+
+/// Keeps this proxy's ring and the one in Redis level with each other.
+pub async fn follow(cluster: Arc<Cluster>) {
+    let mut was_up = true;
+    while let Some(bus) = &cluster.bus {
+        let routes = cluster.routes();
+        let result = bus
+            .exchange_ring(routes.as_ref().map(|routes| routes.state()))
+            .await;
+        match (&result, was_up) {
+            (Err(error), true) => tracing::warn!("{error}; carrying on without it"),
+            (Ok(_), false) => tracing::info!("Redis is back"),
+            _ => {}
+        }
+        was_up = result.is_ok();
+        if let Ok(Some(newer)) = result {
+            cluster.adopt(newer).await;
+        }
+        tokio::time::sleep(FOLLOW_EVERY).await;
+    }
+    std::future::pending().await
+}

@@ -1,0 +1,181 @@
+//! How far this proxy trusts one node.
+//!
+//! A node is demoted by any absence and by any write that it did not confirm. It is restored only
+//! by a catch-up that began after the last of those. Meanwhile the proxy also remembers which
+//! writes it missed, so that even as the last owner standing it cannot serve their old bytes.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use thumbring_protocol::api::Health;
+use thumbring_protocol::client::{self, NodeClient};
+use thumbring_ring::{Stamp, Standing};
+use tokio::time::{Instant, sleep};
+
+/// How often a waiting request looks at whether its node has been found down.
+const GLANCE_EVERY: Duration = Duration::from_millis(50);
+/// How long a node that is thought to be down gets, when it is asked as a last resort.
+const LAST_RESORT: Duration = Duration::from_millis(750);
+const MAX_MISSED_WRITES: usize = 100_000;
+
+pub struct Node {
+    pub client: NodeClient,
+    standing: AtomicU8,
+    has_missed: AtomicBool,
+    trust: Mutex<Trust>,
+}
+
+#[derive(Default)]
+struct Trust {
+    /// The latest answer to a probe, or why there is none.
+    health: Option<Result<Health, String>>,
+    /// Counts absences and missed writes.
+    setbacks: u64,
+    /// The round that will cover every setback up to the given count.
+    round: Option<(u64, u64)>,
+    /// The setbacks that a round with every partner has covered.
+    settled: Option<u64>,
+    /// By position, the stamp that the node must at least have.
+    missed: HashMap<u64, Stamp>,
+    overflowed: bool,
+}
+
+impl Node {
+    /// `moved_from` is the same node at its old address.
+    pub fn new(client: NodeClient, moved_from: Option<&Self>) -> Self {
+        let mut trust = Trust::default();
+        if let Some(old) = moved_from.map(|node| node.trust.lock()) {
+            (trust.missed, trust.overflowed) = (old.missed.clone(), old.overflowed);
+        }
+        Self {
+            client,
+            standing: AtomicU8::new(Standing::CatchingUp as u8),
+            has_missed: AtomicBool::new(!trust.missed.is_empty()),
+            trust: Mutex::new(trust),
+        }
+    }
+
+    pub fn standing(&self) -> Standing {
+        let all = [Standing::Up, Standing::CatchingUp, Standing::Down];
+        all[usize::from(self.standing.load(Ordering::Acquire))]
+    }
+
+    /// Its latest answer to a probe, unless it is down.
+    pub fn health(&self) -> Option<Health> {
+        self.trust.lock().health.clone()?.ok()
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        self.trust.lock().health.clone()?.err()
+    }
+
+    /// The stamp below which this node's answer for a position is known to be out of date.
+    pub fn floor(&self, position: u64) -> Option<Stamp> {
+        let any = self.has_missed.load(Ordering::Acquire);
+        any.then(|| self.trust.lock().missed.get(&position).copied())?
+    }
+
+    /// Call this once the write is on another owner, and before it is acknowledged.
+    pub fn missed(&self, position: u64, stamp: Stamp) {
+        let mut trust = self.trust.lock();
+        trust.setbacks += 1;
+        if trust.missed.len() < MAX_MISSED_WRITES || trust.missed.contains_key(&position) {
+            let floor = trust.missed.entry(position).or_insert(stamp);
+            *floor = stamp.max(*floor);
+        } else {
+            trust.overflowed = true;
+        }
+        self.has_missed.store(true, Ordering::Release);
+        self.set(
+            self.standing().max(Standing::CatchingUp),
+            "it missed a write",
+        );
+    }
+
+    pub fn went_down(&self, why: String) {
+        let mut trust = self.trust.lock();
+        trust.setbacks += 1;
+        self.set(Standing::Down, &why);
+        trust.health = Some(Err(why));
+        self.client.disconnect();
+    }
+
+    /// Takes in a probe's answer. If the node should be asked to catch up, returns the value to
+    /// pass to [`Node::asked_to_catch_up`].
+    pub fn answered(&self, health: Health) -> Option<u64> {
+        let mut trust = self.trust.lock();
+        let rounds = health.rounds;
+        let before = trust
+            .health
+            .as_ref()
+            .and_then(|health| health.as_ref().ok());
+        if before.is_none_or(|before| before.boot != health.boot) {
+            trust.setbacks += 1;
+        }
+        trust.health = Some(Ok(health));
+
+        let setbacks = trust.setbacks;
+        let round = trust.round.filter(|round| round.1 == setbacks);
+        if round.is_some_and(|round| rounds.complete >= round.0) && trust.settled != Some(setbacks)
+        {
+            trust.settled = Some(setbacks);
+            (trust.missed, trust.overflowed) = (HashMap::new(), false);
+            self.has_missed.store(false, Ordering::Release);
+        }
+        let covered = round.is_some_and(|round| rounds.caught_up >= round.0) && !trust.overflowed;
+        match covered && rounds.caught_up >= rounds.needed {
+            true => self.set(Standing::Up, "it has caught up"),
+            false => self.set(Standing::CatchingUp, "it answers"),
+        }
+        round.is_none().then_some(setbacks)
+    }
+
+    pub fn asked_to_catch_up(&self, round: u64, setbacks: u64) {
+        self.trust.lock().round = Some((round, setbacks));
+    }
+
+    /// Waits for a request for as long as the node answers its probes, up to `limit`.
+    ///
+    /// A fixed timeout would be either too long for a frozen node or too short for a busy disk.
+    pub async fn watching<T>(
+        &self,
+        limit: Duration,
+        request: impl Future<Output = Result<T, client::Error>>,
+    ) -> Result<T, client::Error> {
+        let grace = match self.standing() {
+            Standing::Down => LAST_RESORT,
+            _ => Duration::ZERO,
+        };
+        let (began, mut request) = (Instant::now(), pin!(request));
+        let result = loop {
+            tokio::select! {
+                biased;
+                result = &mut request => break result,
+                () = sleep(GLANCE_EVERY) => {}
+            }
+            let waited = began.elapsed();
+            if waited > limit || (waited > grace && self.standing() == Standing::Down) {
+                return Err(client::Error::Timeout);
+            }
+        };
+        result.inspect_err(|error| {
+            if error.is_absence() {
+                self.went_down(error.to_string());
+            }
+        })
+    }
+
+    /// Callers hold the lock on `trust`.
+    fn set(&self, standing: Standing, why: &str) {
+        if self.standing.swap(standing as u8, Ordering::AcqRel) != standing as u8 {
+            let (id, state) = (self.client.id(), standing.as_str());
+            match standing {
+                Standing::Down => tracing::warn!("node {id} is {state}: {why}"),
+                _ => tracing::info!("node {id} is {state}: {why}"),
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Finding a key's file among its owners.
+//!
+//! Owners that are up are asked in turn, and a slow one is raced by the next. Only when none of
+//! them holds the key are the demoted ones asked, all together, and the highest answer taken.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use thumbring_protocol::client::{self, Body, Fetched};
+use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable};
+use crate::metrics::METRICS;
+
+const RACE_AFTER: Duration = Duration::from_millis(50);
+pub(super) const READ_LIMIT: Duration = Duration::from_secs(10);
+
+/// Repairs past this many at once are left to the next read, or to a comparison.
+static REPAIRS: Semaphore = Semaphore::const_new(64);
+
+/// One owner's file or tombstone, with the first of its bytes.
+pub(super) struct Held {
+    pub record: Record,
+    pub first: Bytes,
+    pub body: Body,
+}
+
+struct Search<'a> {
+    cluster: &'a Arc<Cluster>,
+    routes: &'a Routes,
+    key: &'a Key,
+    from: Option<u64>,
+    tally: Tally<Held>,
+    /// Owners that have nothing, and should if another has the key.
+    lacking: Vec<usize>,
+}
+
+type Reply = (Owner, Result<(bool, Answer<Held>), Failure>);
+
+impl Cluster {
+    /// Opens a key's file at a byte offset or, with `None`, gets only its record.
+    pub async fn read(
+        self: &Arc<Self>,
+        key: &Key,
+        from: Option<u64>,
+    ) -> Result<Option<Download>, Unavailable> {
+        for _ in 0..MAX_PLANS {
+            let routes = self.routes().ok_or(Unavailable)?;
+            let owners = routes.rings.owners(key.position());
+            let mut search = Search {
+                cluster: self,
+                routes: &routes,
+                key,
+                from,
+                tally: Tally::new(owners.len()),
+                lacking: Vec::new(),
+            };
+            if search.run(owners).await.is_err() {
+                continue;
+            }
+            let is_certain = search.tally.is_decided();
+            let (owner, held) = match search.tally.verdict() {
+                Verdict::Take(owner, held) => (owner, held),
+                Verdict::Absent => return Ok(None),
+                Verdict::Unknown => break,
+            };
+            if !owner.current {
+                METRICS.old_ring_reads.inc();
+            } else if owner != owners[0] {
+                METRICS.failovers.inc();
+            }
+            for lacking in search.lacking.into_iter().filter(|_| is_certain) {
+                repair(&routes, lacking, (key, held.record.stamp), owner.node);
+            }
+            let source = Arc::clone(&routes.nodes[owner.node]);
+            let is_file = !held.record.stamp.deleted;
+            return Ok(is_file.then(|| Download::new(self, key, source, held, from)));
+        }
+        Err(Unavailable)
+    }
+}
+
+impl<'a> Search<'a> {
+    /// Fails only if the ring has changed.
+    async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
+        let (cluster, routes, key, from) = (self.cluster, self.routes, self.key, self.from);
+        let ask = |owner| ask(cluster, routes, owner, key, from);
+        let mut demoted = Vec::new();
+        let mut asked = FuturesUnordered::new();
+        for &owner in owners {
+            if routes.nodes[owner.node].standing() != Standing::Up {
+                demoted.push(owner);
+                continue;
+            }
+            asked.push(ask(owner));
+            if let Ok(Some(reply)) = timeout(RACE_AFTER, asked.next()).await
+                && self.count(reply)?
+            {
+                return Ok(());
+            }
+        }
+        for last_resort in [None, Some(Standing::CatchingUp), Some(Standing::Down)] {
+            if last_resort == Some(Standing::Down) && self.tally.is_known() {
+                break;
+            }
+            let standing = |owner: &Owner| routes.nodes[owner.node].standing();
+            let is_due = |owner: &mut Owner| Some(standing(owner)) <= last_resort;
+            asked.extend(demoted.extract_if(.., is_due).map(ask));
+            while let Some(reply) = asked.next().await {
+                if self.count(reply)? {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether the read is decided.
+    fn count(&mut self, (owner, reply): Reply) -> Result<bool, Failure> {
+        match reply {
+            Ok((trusted, answer)) => {
+                if matches!(answer, Answer::Nothing { .. }) && owner.current {
+                    self.lacking.push(owner.node);
+                }
+                self.tally.add(owner, trusted, answer);
+            }
+            Err(Failure::Outdated) => return Err(Failure::Outdated),
+            Err(Failure::Node(error)) => {
+                let id = self.routes.nodes[owner.node].client.id();
+                tracing::debug!("node {id} cannot serve {}: {error}", self.key);
+            }
+        }
+        Ok(self.tally.is_decided())
+    }
+}
+
+async fn ask(
+    cluster: &Arc<Cluster>,
+    routes: &Routes,
+    owner: Owner,
+    key: &Key,
+    from: Option<u64>,
+) -> Reply {
+    let (node, state) = (&routes.nodes[owner.node], routes.state());
+    // Both are read first: a catch-up that ends during the request does not vouch for its answer.
+    let (floor, was_up) = (node.floor(key.position()), node.standing() == Standing::Up);
+    let request = || async {
+        let mut fetched = node.client.get(state.epoch, key, from).await?;
+        // A file that breaks off at its start says something about the file, not about the node.
+        let first = fetched.body.chunk().await;
+        Ok((
+            fetched,
+            first.map_err(|error| client::Error::Refused(error.to_string()))?,
+        ))
+    };
+    let reply = cluster.ask(routes, node, READ_LIMIT, request).await;
+    let reply = reply.and_then(|(fetched, first): (Fetched, _)| {
+        let (record, body, horizon) = (fetched.record, fetched.body, fetched.horizon);
+        if record.as_ref().map(|record| record.stamp) < floor {
+            let error = client::Error::Refused("it missed the latest write".into());
+            return Err(Failure::Node(error));
+        }
+        let may_be_leftover = state.leftovers && !owner.settled;
+        let trusted = was_up && !fetched.doubt && !fetched.behind && !may_be_leftover;
+        let answer = match record {
+            Some(record) => Answer::Holds(
+                record.stamp,
+                Held {
+                    record,
+                    first,
+                    body,
+                },
+            ),
+            None => Answer::Nothing { horizon },
+        };
+        Ok((trusted, answer))
+    });
+    (owner, reply)
+}
+
+/// Tells an owner that lacks a key to pull it, without holding up the read.
+fn repair(routes: &Arc<Routes>, lacking: usize, (key, stamp): (&Key, Stamp), source: usize) {
+    let Ok(permit) = REPAIRS.try_acquire() else {
+        return;
+    };
+    let (routes, key) = (Arc::clone(routes), key.clone());
+    tokio::spawn(async move {
+        let (node, source) = (&routes.nodes[lacking], routes.nodes[source].client.id());
+        let pull = node
+            .client
+            .confirm(routes.state().epoch, (&key, stamp), source, true);
+        let _ = node.watching(Duration::from_secs(60), pull).await;
+        drop(permit);
+    });
+}

@@ -1,0 +1,5 @@
+//! What the public and admin listeners share.
+
+pub mod exchange;
+pub mod refusal;
+pub mod server;

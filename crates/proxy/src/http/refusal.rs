@@ -1,0 +1,89 @@
+//! A request that is not carried out: a status, and one line that names the cause.
+
+use std::fmt::Display;
+
+use http::{HeaderName, HeaderValue, StatusCode, header};
+use thumbring_ring::KeyError;
+
+use crate::cluster::{Disagreement, Unavailable, WriteError};
+
+#[derive(Debug)]
+pub struct Refusal {
+    pub status: StatusCode,
+    pub cause: String,
+    pub header: Option<(HeaderName, HeaderValue)>,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, cause: impl Display) -> Self {
+        let header = match status {
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+            _ => None,
+        };
+        Self {
+            status,
+            cause: cause.to_string().replace(char::is_control, " "),
+            header: header.map(|(name, value)| (name, HeaderValue::from_static(value))),
+        }
+    }
+
+    pub fn bad_request(cause: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, cause)
+    }
+
+    pub fn unavailable(cause: impl Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    }
+
+    pub fn not_found() -> Self {
+        Self::new(StatusCode::NOT_FOUND, "no such file")
+    }
+
+    pub fn method(allowed: &'static str) -> Self {
+        let cause = format!("the method is not allowed here; use {allowed}");
+        Self {
+            header: Some((header::ALLOW, HeaderValue::from_static(allowed))),
+            ..Self::new(StatusCode::METHOD_NOT_ALLOWED, cause)
+        }
+    }
+}
+
+impl From<KeyError> for Refusal {
+    fn from(error: KeyError) -> Self {
+        match error {
+            KeyError::TooLong => Self::new(StatusCode::URI_TOO_LONG, error),
+            _ => Self::bad_request(error),
+        }
+    }
+}
+
+impl From<Unavailable> for Refusal {
+    fn from(_: Unavailable) -> Self {
+        Self::unavailable("no owner of this key can answer now")
+    }
+}
+
+impl From<WriteError> for Refusal {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<Disagreement> for Refusal {
+    fn from(error: Disagreement) -> Self {
+        match error {
+            Disagreement::Superseded => Self::new(StatusCode::CONFLICT, error),
+            Disagreement::NoMajority { .. } => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<thumbring_protocol::bus::Error> for Refusal {
+    fn from(error: thumbring_protocol::bus::Error) -> Self {
+        Self::unavailable(error)
+    }
+}
