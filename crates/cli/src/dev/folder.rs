@@ -1,0 +1,193 @@
+//! The folder of a `thumbring dev` cluster, and how other commands find it.
+//!
+//! Its settings are ordinary files, written once and then the user's to edit. The nodes' ports are
+//! chosen at that time and kept, since the ring stores them.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::TcpListener;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use thumbring_protocol::listen;
+use thumbring_proxy::config::ProxyConfig;
+
+use crate::args::DevOptions;
+use crate::failure::Failure;
+
+/// Below the range from which systems pick ports for outgoing connections.
+const PORTS: std::ops::Range<u16> = 30_000..32_700;
+const LOCK: &str = "dev.lock";
+
+pub struct Folder {
+    pub path: PathBuf,
+    pub config: ProxyConfig,
+    pub redis_address: Option<String>,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn prepare(options: &DevOptions, has_redis: bool) -> Result<Self, Failure> {
+        if options.port == options.admin_port {
+            return Err(Failure::Usage("--port and --admin-port must differ".into()));
+        }
+        let path = std::path::absolute(&options.dir)?;
+        let unusable = |error| Failure::Failed(format!("cannot use {}: {error}", path.display()));
+        let is_ours = path.join(LOCK).exists();
+        if !is_ours
+            && ["nodes.yaml", "proxy.yaml"]
+                .iter()
+                .any(|name| path.join(name).exists())
+        {
+            let path = path.display();
+            return Err(Failure::Usage(format!(
+                "{path} holds another cluster's settings; use a new --dir"
+            )));
+        }
+        fs::create_dir_all(&path).map_err(unusable)?;
+        let lock = File::create(path.join(LOCK)).map_err(unusable)?;
+        if lock.try_lock().is_err() {
+            let path = path.display();
+            return Err(Failure::Failed(format!(
+                "another `thumbring dev` is running in {path}"
+            )));
+        }
+        let addresses = [options.port, options.admin_port].map(|port| format!("127.0.0.1:{port}"));
+        let _held = [listen::bind(&addresses[0])?, listen::bind(&addresses[1])?];
+        if !path.join("nodes.yaml").exists() {
+            let nodes = if has_redis {
+                options.nodes.unwrap_or(3)
+            } else {
+                1
+            };
+            write_nodes(&path, nodes, has_redis).map_err(unusable)?;
+        }
+        write_proxy(&path, &addresses).map_err(unusable)?;
+        let redis = fs::read_to_string(path.join("redis.conf")).unwrap_or_default();
+        let port = redis.lines().find_map(|line| line.strip_prefix("port "));
+        Ok(Self {
+            config: ProxyConfig::load(&path.join("proxy.yaml"))?,
+            redis_address: port.map(|port| format!("127.0.0.1:{port}")),
+            path,
+            _lock: lock,
+        })
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Makes this the cluster that commands find by default. Without a home they need `--config`.
+    pub fn advertise(&self) {
+        if let Some(pointer) = pointer() {
+            let _ = pointer.parent().map(fs::create_dir_all);
+            let _ = fs::write(pointer, self.path.as_os_str().as_bytes());
+        }
+    }
+}
+
+/// The `proxy.yaml` of the last `thumbring dev` to start, if it is still running.
+pub fn running() -> Option<PathBuf> {
+    let folder = PathBuf::from(OsString::from_vec(fs::read(pointer()?).ok()?));
+    let is_running = File::open(folder.join(LOCK))
+        .ok()?
+        .try_lock_shared()
+        .is_err();
+    is_running.then(|| folder.join("proxy.yaml"))
+}
+
+fn pointer() -> Option<PathBuf> {
+    let state = std::env::var_os("XDG_STATE_HOME").filter(|path| !path.is_empty());
+    let state = state.map(PathBuf::from);
+    Some(
+        state
+            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))?
+            .join("thumbring/dev"),
+    )
+}
+
+fn write_nodes(folder: &Path, nodes: u8, has_redis: bool) -> io::Result<()> {
+    let mut held = Vec::new();
+    let mut free_port = || {
+        let bind = |_| TcpListener::bind(("127.0.0.1", fastrand::u16(PORTS))).ok();
+        let socket = (0..1000)
+            .find_map(bind)
+            .ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let port = socket.local_addr()?.port();
+        held.push(socket);
+        io::Result::Ok(port)
+    };
+    let mut text = format!(
+        "cluster: dev\nsecret: \"{}\"\ncopies: {}\n",
+        secret()?,
+        nodes.min(2)
+    );
+    if has_redis {
+        let (port, password) = (free_port()?, secret()?);
+        fs::create_dir_all(folder.join("redis"))?;
+        let data = folder
+            .join("redis")
+            .as_os_str()
+            .as_bytes()
+            .escape_ascii()
+            .to_string();
+        let settings = format!(
+            "bind 127.0.0.1\nport {port}\nrequirepass {password}\ndir \"{data}\"\nappendonly yes\nsave \"\"\n"
+        );
+        write_private(&folder.join("redis.conf"), &settings)?;
+        text += &format!("redis: redis://:{password}@127.0.0.1:{port}\n");
+    }
+    text += "nodes:\n";
+    for id in ('a'..='z').take(nodes.into()) {
+        let port = free_port()?;
+        text += &format!("  - {{ id: {id}, address: \"127.0.0.1:{port}\", data: {id} }}\n");
+    }
+    write_private(&folder.join("nodes.yaml"), &text)
+}
+
+/// The two addresses follow the flags at each start. Every other line is left as it is.
+fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
+    const MARKS: [&str; 2] = ["# set by --port", "# set by --admin-port"];
+    let path = folder.join("proxy.yaml");
+    let text = match fs::read_to_string(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => format!(
+            "{}\nnodes: nodes.yaml\nstate: proxy\nadmin:\n{}\n  token: \"{}\"\n\
+             uploads: {{ anonymous: true }}\n",
+            MARKS[0],
+            MARKS[1],
+            secret()?
+        ),
+        text => text?,
+    };
+    let line = |line: &str| match MARKS
+        .iter()
+        .position(|mark| line.trim_end().ends_with(mark))
+    {
+        Some(0) => format!("listen: {public}  {}\n", MARKS[0]),
+        Some(_) => format!("  listen: {admin}  {}\n", MARKS[1]),
+        None => format!("{line}\n"),
+    };
+    write_private(&path, &text.lines().map(line).collect::<String>())
+}
+
+fn write_private(path: &Path, text: &str) -> io::Result<()> {
+    let draft = path.with_extension("tmp");
+    let mut options = File::options();
+    let mut file = options
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(0o600)
+        .open(&draft)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)
+}
+
+fn secret() -> io::Result<String> {
+    let mut bytes = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut bytes)?;
+    Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
+}

@@ -1,0 +1,154 @@
+//! `thumbring dev`: a whole cluster on this machine, as child processes.
+
+mod children;
+mod folder;
+
+use std::path::PathBuf;
+use std::pin::pin;
+use std::time::Duration;
+
+use thumbring_protocol::admin::Status;
+use thumbring_proxy::config::AdminConfig;
+use thumbring_ring::Standing;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, sleep};
+
+use crate::admin::Admin;
+use crate::args::DevOptions;
+use crate::failure::Failure;
+use crate::output::{note, say};
+use crate::serve::stop_signal;
+use children::Children;
+use folder::Folder;
+pub use folder::running;
+
+/// After this long the cluster is announced even if a node is still catching up.
+const READY_WAIT: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(50);
+
+pub async fn run(options: DevOptions) -> Result<(), Failure> {
+    let (stop, mut hang_up) = (stop_signal()?, signal(SignalKind::hangup())?);
+    let mut stop = pin!(async move {
+        tokio::select! {
+            () = stop => {}
+            _ = hang_up.recv() => {}
+        }
+    });
+    let redis_server = find_redis_server();
+    let folder = Folder::prepare(&options, redis_server.is_some())?;
+    let mut children = Children::new(&folder.path)?;
+    let supervise = async {
+        start(&mut children, &folder, redis_server.as_ref())?;
+        wait_until_ready(&mut children, &folder).await?;
+        folder.advertise();
+        banner(&children, &folder, &options, redis_server.is_some());
+        loop {
+            if let Some(exit) = children.newly_exited() {
+                note(format_args!(
+                    "{} has stopped ({}); the rest carry on.",
+                    exit.name, exit.status
+                ));
+                note(format_args!("  To start it again: {}", exit.command));
+            }
+            sleep(POLL).await;
+        }
+    };
+    let result = tokio::select! {
+        result = supervise => result,
+        () = &mut stop => Ok(()),
+    };
+    children.stop().await;
+    result
+}
+
+fn find_redis_server() -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    let in_path = |name| std::env::split_paths(&path).map(move |folder| folder.join(name));
+    let mut candidates = in_path("redis-server").chain(in_path("valkey-server"));
+    candidates.find(|program| program.is_file())
+}
+
+fn start(children: &mut Children, folder: &Folder, redis: Option<&PathBuf>) -> Result<(), Failure> {
+    let this = std::env::current_exe()?;
+    if let Some((program, address)) = redis.zip(folder.redis_address.as_ref()) {
+        children.start(
+            "redis",
+            address,
+            program,
+            &[folder.file("redis.conf").as_ref()],
+        )?;
+    }
+    let nodes = folder.file("nodes.yaml");
+    for node in &folder.config.nodes.nodes {
+        let id = node.id.as_str();
+        let args = [
+            "node".as_ref(),
+            "--config".as_ref(),
+            nodes.as_ref(),
+            "--id".as_ref(),
+            id.as_ref(),
+        ];
+        children.start(&format!("node {id}"), &node.listen.0, &this, &args)?;
+    }
+    let config = folder.file("proxy.yaml");
+    let args = ["proxy".as_ref(), "--config".as_ref(), config.as_ref()];
+    children.start("proxy", &folder.config.listen.0, &this, &args)
+}
+
+async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<(), Failure> {
+    let admin = Admin::new(AdminConfig::load(&folder.file("proxy.yaml"))?);
+    let deadline = Instant::now() + READY_WAIT;
+    loop {
+        if let Some(exit) = children.newly_exited() {
+            return Err(Failure::Failed(format!(
+                "{} did not start: {}",
+                exit.name, exit.last_words
+            )));
+        }
+        match admin.get::<Status>("/status").await {
+            Ok(status) if status.nodes.iter().all(|node| node.state == Standing::Up) => {
+                return Ok(());
+            }
+            result if Instant::now() > deadline => return result.map(drop),
+            _ => sleep(POLL).await,
+        }
+    }
+}
+
+fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis: bool) {
+    let url = format!("http://{}", folder.config.listen);
+    let nodes = folder.config.nodes.nodes.len();
+    say(format_args!(
+        "Thumbring keeps its files, settings and logs in {}\n",
+        folder.path.display()
+    ));
+    children.lines().for_each(say);
+    say(format_args!(
+        "\n  admin listener: http://{}",
+        folder.config.admin.listen
+    ));
+    say("  (its token is in proxy.yaml there; `thumbring status` finds it by itself)\n");
+    match (has_redis, nodes) {
+        (false, 1) => say("redis-server is not installed, so this is one unreplicated node."),
+        (false, _) => say("redis-server is not installed, so the nodes copy files without it."),
+        (true, 1) => {
+            say("This is one unreplicated node. Use a new --dir for a replicated cluster.")
+        }
+        _ => {}
+    }
+    if options
+        .nodes
+        .is_some_and(|wanted| usize::from(wanted) != nodes)
+        && has_redis
+    {
+        say(format_args!(
+            "--nodes applies to a new --dir; this one has {nodes}."
+        ));
+    }
+    if folder.config.uploads.token.is_none() {
+        say("Writes are anonymous: anyone on this machine can upload and delete. Try:\n");
+        say(format_args!("  curl -T photo.jpg {url}/photo.jpg"));
+        say(format_args!("  curl -o copy.jpg {url}/photo.jpg\n"));
+    }
+    say(format_args!("Ready on {url}. Ctrl-C stops everything."));
+}

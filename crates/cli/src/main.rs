@@ -1,0 +1,55 @@
+//! The `thumbring` binary. Results go to stdout; logs and progress go to stderr.
+
+mod admin;
+mod args;
+mod dev;
+mod failure;
+mod inspect;
+mod output;
+mod ring;
+mod serve;
+mod verify;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::args::{Args, Command};
+use crate::failure::Failure;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    output::start_logging();
+    let result = serve::runtime().map_err(Failure::from).and_then(|runtime| {
+        let result = runtime.block_on(run(args.command));
+        // A disk that hangs must not keep the process from ending.
+        runtime.shutdown_background();
+        result
+    });
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+async fn run(command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Dev(options) => dev::run(options).await,
+        Command::Proxy { config } => serve::proxy(&config).await,
+        Command::Node {
+            config,
+            id,
+            replace_disk,
+        } => serve::node(&config, &id, replace_disk).await,
+        Command::Check { file } => serve::check(&file),
+        Command::Status { json, target } => inspect::status(&target.admin()?, json).await,
+        Command::Locate { key, json, target } => {
+            inspect::locate(&target.admin()?, &key, json).await
+        }
+        Command::Ring { command, target } => ring::run(&target.admin()?, command).await,
+        Command::Verify { repair, target } => verify::run(&target.admin()?, repair).await,
+        Command::DeadLetters { command, target } => {
+            inspect::dead_letters(&target.admin()?, command).await
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! `thumbring proxy`, `thumbring node` and `thumbring check`.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde::de::IgnoredAny;
+use thumbring_protocol::config::{NodesConfig, Source};
+use thumbring_proxy::config::ProxyConfig;
+use thumbring_ring::NodeId;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::failure::Failure;
+use crate::output::say;
+
+/// Threads that may wait for the disk at once. Concurrent syncs share a journal commit.
+const DISK_THREADS: usize = 128;
+
+/// One worker for each core that the process may use.
+pub fn runtime() -> io::Result<Runtime> {
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    };
+    builder
+        .max_blocking_threads(DISK_THREADS)
+        .enable_all()
+        .build()
+}
+
+/// Resolves at SIGTERM or SIGINT. The handlers are in place on return.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+pub async fn proxy(path: &Path) -> Result<(), Failure> {
+    let config = ProxyConfig::load(path)?;
+    allow_many_files();
+    Ok(thumbring_proxy::run(config, stop_signal()?).await?)
+}
+
+pub async fn node(path: &Path, id: &NodeId, replace_disk: bool) -> Result<(), Failure> {
+    let config = NodesConfig::load(path)?;
+    let Some(entry) = config.nodes.iter().find(|node| node.id == *id).cloned() else {
+        let ids: Vec<_> = config.nodes.iter().map(|node| node.id.as_str()).collect();
+        let (path, ids) = (path.display(), ids.join(", "));
+        return Err(Failure::Usage(format!(
+            "{path} has no node {id}; its nodes are {ids}"
+        )));
+    };
+    allow_many_files();
+    let result = thumbring_node::run(config, entry, replace_disk, stop_signal()?).await;
+    result.map_err(|error| Failure::Failed(error.to_string()))
+}
+
+pub fn check(path: &Path) -> Result<(), Failure> {
+    const ONLY_FOR_PROXIES: [&str; 5] = ["listen", "admin", "uploads", "state", "origin"];
+    let keys = Source::read(path)?
+        .parse::<BTreeMap<String, IgnoredAny>>()
+        .unwrap_or_default();
+    let is_proxy = ONLY_FOR_PROXIES.iter().any(|key| keys.contains_key(*key));
+    if is_proxy && !keys.contains_key("secret") {
+        let config = ProxyConfig::load(path)?;
+        say(format_args!(
+            "{}: ok, a proxy on {}",
+            path.display(),
+            config.listen
+        ));
+    } else {
+        let layout = NodesConfig::load(path)?.layout;
+        let (nodes, copies) = (layout.nodes.len(), layout.copies);
+        say(format_args!(
+            "{}: ok, nodes: {nodes}, copies: {copies}",
+            path.display()
+        ));
+    }
+    Ok(())
+}
+
+/// The usual soft limit of 1,024 descriptors is a few hundred clients.
+fn allow_many_files() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // macOS reports no hard limit, but refuses a soft one above this.
+    let current = maximum.or(Some(10_240));
+    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+}

@@ -1,0 +1,18 @@
+# One proxy. Run as many as you like, each with its own state folder.
+# docs/configuration.md describes each setting; the values here are the defaults.
+
+listen: 127.0.0.1:8080            # where clients, a CDN or NGINX connect
+nodes: nodes.yaml
+state: data/proxy                 # the ring, and large uploads on their way
+
+admin:
+  listen: 127.0.0.1:8081
+  token: ${THUMBRING_ADMIN_TOKEN}
+
+uploads:
+  token: ${THUMBRING_UPLOAD_TOKEN}  # or `anonymous: true`
+  max_size: 64MiB
+  wait_for: all                   # or one: reply after the first synced copy
+  min_copies: 1                   # with fewer owners in reach, a write gets 503
+
+access_log: stdout                # or off, or a path
