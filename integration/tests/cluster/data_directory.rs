@@ -1,0 +1,98 @@
+//! A node runs only on its own directory, and only once.
+
+use std::fs;
+
+use thumbring_integration::{Cli, Cluster, Output, Port};
+
+/// Runs node `id` on a spare port with its usual config, except that its data is `owner`'s.
+async fn run_on_directory_of(cluster: &Cluster, id: &str, owner: &str, extra: &[&str]) -> Output {
+    let port = Port::reserve();
+    let data = |id| cluster.disk(id).root().display().to_string();
+    let config = fs::read_to_string(cluster.folder_of(id).join("nodes.yaml")).unwrap();
+    let config = config
+        .replace(&data(owner), "elsewhere")
+        .replace(
+            if id == owner {
+                "elsewhere".to_owned()
+            } else {
+                data(id)
+            }
+            .as_str(),
+            &data(owner),
+        )
+        .replace(
+            &cluster.address(id).to_string(),
+            &port.address().to_string(),
+        );
+    fs::write(cluster.folder().join("mistaken.yaml"), config).unwrap();
+    let args = [&["node", "--config", "mistaken.yaml", "--id", id], extra].concat();
+    Cli::in_folder(cluster.folder()).run(&args).await
+}
+
+#[tokio::test]
+async fn a_node_refuses_another_nodes_directory() {
+    let mut cluster = Cluster::of(3).start().await;
+    let files = cluster.fill("photos", 10).await;
+    cluster.kill("a");
+    cluster.kill("b");
+    let before = cluster.disk("b").contents();
+
+    for flags in [&[][..], &["--replace-disk"]] {
+        run_on_directory_of(&cluster, "a", "b", flags)
+            .await
+            .assert_failure(1, &["node b"]);
+    }
+
+    assert_eq!(cluster.disk("b").contents(), before);
+    cluster.start().await;
+    cluster.assert_serves(&files).await;
+}
+
+#[tokio::test]
+async fn a_node_refuses_to_run_twice_on_its_directory() {
+    let cluster = Cluster::of(3).start().await;
+
+    run_on_directory_of(&cluster, "a", "a", &[])
+        .await
+        .assert_failure(1, &["another process"]);
+
+    assert_eq!(
+        cluster
+            .put(&cluster.key_with_primary("a"), b"still")
+            .await
+            .copies(),
+        2
+    );
+}
+
+#[tokio::test]
+async fn a_node_refuses_another_clusters_directory() {
+    let mut cluster = Cluster::of(3).start().await;
+
+    cluster.set_nodes_yaml("a", "cluster: avatars");
+    cluster.spawn("a", &[]);
+
+    assert_eq!(cluster.process("a").wait().await.code(), Some(1));
+    let log = cluster.log("a");
+    assert!(
+        log.lines()
+            .last()
+            .is_some_and(|line| line.contains("thumbs")),
+        "{log}"
+    );
+}
+
+#[tokio::test]
+async fn files_lie_at_the_configured_depth_under_a_recognisable_name() {
+    let builder = Cluster::of(3).nodes_yaml_for("a", "storage: { depth: 3 }");
+    let cluster = builder.start().await;
+
+    cluster.put("cat.png", b"meow").await;
+
+    for (id, folder) in [("c", "files/6e/9f"), ("a", "files/6e/9f/59")] {
+        let path = cluster.disk(id).path_of("cat.png").expect("the file");
+        assert_eq!(path.parent().unwrap(), cluster.disk(id).root().join(folder));
+        assert!(path.to_string_lossy().ends_with("cat.png"), "{path:?}");
+        assert!(fs::read(path).unwrap().starts_with(b"meow"));
+    }
+}

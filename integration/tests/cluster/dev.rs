@@ -1,0 +1,217 @@
+//! `thumbring dev`: a whole cluster from one command.
+
+use std::collections::BTreeMap;
+use std::net::TcpListener;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use thumbring_integration::{Cli, Client, Port, Process, Status, is_running, wait_until};
+
+/// A folder and ports for `thumbring dev`, which outlast one run of it.
+struct Desk {
+    folder: TempDir,
+    public: Port,
+    admin: Port,
+}
+
+struct Dev {
+    process: Process,
+    /// Process ids by the banner's names: `node a`, `proxy`, `redis`.
+    children: BTreeMap<String, u32>,
+}
+
+impl Desk {
+    fn new() -> Self {
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            public: Port::reserve(),
+            admin: Port::reserve(),
+        }
+    }
+
+    fn cli(&self) -> Cli {
+        Cli::in_folder(self.folder.path())
+    }
+
+    fn client(&self) -> Client {
+        Client::new(self.public.address())
+    }
+
+    fn spawn(&self, cli: &Cli, log: &str, extra: &[&str]) -> Process {
+        let (public, admin) = (
+            self.public.number().to_string(),
+            self.admin.number().to_string(),
+        );
+        let args = [
+            "dev",
+            "--dir",
+            "cluster",
+            "--port",
+            &public,
+            "--admin-port",
+            &admin,
+        ];
+        cli.spawn(log, &[&args, extra].concat())
+    }
+
+    async fn start(&self, cli: &Cli, log: &str, extra: &[&str]) -> Dev {
+        let mut process = self.spawn(cli, log, extra);
+        wait_until("dev is ready", async || {
+            assert_eq!(process.exit_status(), None);
+            process.log().lines().any(|line| line.starts_with("Ready"))
+        })
+        .await;
+        let child = |line: &str| {
+            let (name, rest) = line.strip_prefix("  ")?.split_once(" pid ")?;
+            Some((
+                name.trim().to_owned(),
+                rest.split_whitespace().next()?.parse().ok()?,
+            ))
+        };
+        let children = process.log().lines().filter_map(child).collect();
+        Dev { process, children }
+    }
+
+    async fn status(&self) -> Status {
+        serde_json::from_str(&self.cli().run(&["status", "--json"]).await.success()).unwrap()
+    }
+}
+
+impl Dev {
+    fn names(&self) -> Vec<&str> {
+        self.children.keys().map(String::as_str).collect()
+    }
+
+    fn survivors(&self) -> Vec<(&String, &u32)> {
+        self.children
+            .iter()
+            .filter(|(_, pid)| is_running(**pid))
+            .collect()
+    }
+
+    async fn assert_stops_cleanly_on(&mut self, signal: Signal) {
+        self.process.signal(signal);
+        assert_eq!(self.process.wait().await.code(), Some(0));
+        assert_eq!(self.survivors(), []);
+    }
+}
+
+impl Drop for Dev {
+    /// Children that outlived a faulty `dev` are no longer its descendants.
+    fn drop(&mut self) {
+        self.survivors().into_iter().for_each(|(_, &pid)| kill(pid));
+    }
+}
+
+fn kill(pid: u32) {
+    let _ = kill_process(
+        Pid::from_raw(pid.try_into().unwrap()).unwrap(),
+        Signal::KILL,
+    );
+}
+
+#[tokio::test]
+async fn dev_runs_a_cluster_that_survives_a_killed_node() {
+    let desk = Desk::new();
+    let mut dev = desk.start(&desk.cli(), "dev", &[]).await;
+
+    assert_eq!(
+        dev.names(),
+        ["node a", "node b", "node c", "proxy", "redis"]
+    );
+    let banner = dev.process.log();
+    let (public, admin) = (
+        desk.public.address().to_string(),
+        desk.admin.address().to_string(),
+    );
+    assert!(
+        banner.contains("anonymous") && banner.contains(&admin),
+        "{banner}"
+    );
+    assert!(
+        banner
+            .lines()
+            .any(|line| line.contains("curl") && line.contains(&public)),
+        "{banner}"
+    );
+    assert_eq!(
+        desk.client()
+            .put("cat.png", b"meow")
+            .expect(201)
+            .await
+            .copies(),
+        2
+    );
+
+    kill(dev.children["node c"]);
+    wait_until("c is down", async || {
+        desk.status().await.node("c").state == "down"
+    })
+    .await;
+
+    assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
+    desk.client().put("dog.jpg", b"woof").expect(201).await;
+    assert_eq!(dev.process.exit_status(), None);
+    dev.assert_stops_cleanly_on(Signal::INT).await;
+}
+
+#[tokio::test]
+async fn dev_keeps_its_data_across_restarts() {
+    let desk = Desk::new();
+    let mut dev = desk.start(&desk.cli(), "first", &["--nodes", "2"]).await;
+    assert_eq!(dev.names(), ["node a", "node b", "proxy", "redis"]);
+    desk.client().put("cat.png", b"meow").expect(201).await;
+    dev.assert_stops_cleanly_on(Signal::TERM).await;
+
+    let mut dev = desk.start(&desk.cli(), "second", &["--nodes", "2"]).await;
+
+    assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
+    assert_eq!(
+        desk.client()
+            .put("cat.png", b"purr")
+            .expect(204)
+            .await
+            .copies(),
+        2
+    );
+    dev.assert_stops_cleanly_on(Signal::INT).await;
+}
+
+#[tokio::test]
+async fn dev_without_redis_runs_one_node_and_says_why() {
+    let desk = Desk::new();
+    let no_redis = desk
+        .cli()
+        .env("PATH", &desk.folder.path().to_string_lossy());
+
+    let mut dev = desk.start(&no_redis, "dev", &[]).await;
+
+    assert_eq!(dev.names(), ["node a", "proxy"]);
+    assert!(dev.process.log().contains("redis-server"));
+    assert_eq!(
+        desk.client()
+            .put("cat.png", b"meow")
+            .expect(201)
+            .await
+            .copies(),
+        1
+    );
+    assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
+    assert_eq!(desk.status().await.redis, "none");
+    dev.assert_stops_cleanly_on(Signal::INT).await;
+}
+
+#[tokio::test]
+async fn dev_names_a_port_in_use() {
+    let desk = Desk::new();
+    let _squatter = TcpListener::bind(desk.public.address()).unwrap();
+
+    let mut dev = desk.spawn(&desk.cli(), "dev", &[]);
+
+    assert_eq!(dev.wait().await.code(), Some(1));
+    let (log, address) = (dev.log(), desk.public.address().to_string());
+    assert!(
+        log.contains("already in use") && log.contains(&address),
+        "{log}"
+    );
+}
