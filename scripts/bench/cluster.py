@@ -118,7 +118,7 @@ class Cluster:
             "nodes": self._write("nodes.yaml", self._nodes_yaml(self.members)),
             "state": "proxy",
             "admin": {"listen": f"127.0.0.1:{self._admin_port}", "token": self._admin_token},
-            "uploads": {"token": self._token, "max_size": "64GiB"},
+            "uploads": {"token": self._token, "max_size": "16GiB"},
             "cache": {"memory": 0},
             "access_log": "off",
         }

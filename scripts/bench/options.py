@@ -45,7 +45,7 @@ def parse(scenarios: Collection[str]) -> Options:
     number("--rounds", 5, "rounds behind each median")
     number("--seconds", 3, "length of a round of reads")
     number("--files", 20_000, "traffic: files to read from")
-    number("--uploads", 10_000, "traffic: new files in a round of uploads")
+    number("--uploads", 5_000, "traffic: new files in a round of uploads")
     number("--large-mib", 1024, "traffic: size of the large file")
     number("--migration-files", 100_000, "migration: files in the cluster")
     parser.add_argument(
