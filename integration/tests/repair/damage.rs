@@ -1,0 +1,156 @@
+//! A damaged copy is never served or passed on. It goes to quarantine and is fetched again.
+
+use thumbring_integration::chaos::Damage;
+use thumbring_integration::{Cluster, Files, content, wait_until};
+
+use crate::support::*;
+
+const LARGE: usize = 3 << 20;
+
+/// Each kind of damage, and the length of the file that gets it.
+const DAMAGES: [(Damage, usize); 6] = [
+    (Damage::Empty, 5000),
+    (Damage::CutShort, 5000),
+    (Damage::FlipAt(1234), 5000),
+    (Damage::FlipInTrailer, 5000),
+    (Damage::CutShort, LARGE),
+    // A reply is well under way by the time that this block is read.
+    (Damage::FlipAt(LARGE as u64 - 10), LARGE),
+];
+
+/// Uploads a file with owners a and b for each kind of damage, and damages one node's copies.
+async fn damage_copies_on(cluster: &Cluster, id: &str) -> Files {
+    let mut files = Files::new();
+    for (how, length) in DAMAGES {
+        let key = cluster.key_with_primary("a");
+        let body = content(&key, length);
+        assert_eq!(cluster.put(&key, &body).await.copies(), 2);
+        cluster.wait_until_caught_up().await;
+        damage(cluster, id, &key, how);
+        files.insert(key, Some(body));
+    }
+    files
+}
+
+async fn wait_until_mended(cluster: &Cluster, id: &str, files: &Files) {
+    for (key, body) in files {
+        wait_for_copy(cluster, id, key, body.as_ref().expect("a file")).await;
+    }
+    assert_eq!(cluster.disk(id).quarantined().len(), files.len());
+    let counted = cluster
+        .metrics(id)
+        .await
+        .total("thumbring_node_quarantined_total");
+    assert_eq!(counted, files.len() as u64);
+}
+
+#[tokio::test]
+async fn a_read_gets_the_other_copy_and_mends_the_bad_one() {
+    let cluster = Cluster::of(3).start().await;
+    let files = damage_copies_on(&cluster, "a").await;
+
+    cluster.assert_serves(&files).await;
+
+    wait_until_mended(&cluster, "a", &files).await;
+}
+
+#[tokio::test]
+async fn the_scrub_mends_copies_that_nobody_reads() {
+    let cluster = Cluster::of(3)
+        .nodes_yaml("repair: { scrub_every: 1s }")
+        .start()
+        .await;
+
+    let files = damage_copies_on(&cluster, "b").await;
+
+    wait_until_mended(&cluster, "b", &files).await;
+}
+
+#[tokio::test]
+async fn verify_names_each_bad_copy_and_repair_mends_it() {
+    let cluster = Cluster::of(3).start().await;
+    let files = damage_copies_on(&cluster, "b").await;
+
+    let report = cluster.run(&["verify", "--repair"]).await;
+
+    assert_eq!(report.code, Some(1), "{report:#?}");
+    for key in files.keys() {
+        let names_it = |line: &str| line.split_whitespace().take(3).eq(["corrupt", "b", key]);
+        assert!(
+            report.stdout.lines().any(names_it),
+            "nothing on {key} in {report:#?}"
+        );
+    }
+    assert_eq!(
+        cluster.misplaced_copies(&cluster.nodes(), &files).await,
+        [""; 0]
+    );
+    cluster.run(&["verify"]).await.success();
+}
+
+#[tokio::test]
+async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart() {
+    let mut cluster = Cluster::of(3).start().await;
+    let files = fill_primary(&cluster, "a", 2).await;
+    cluster.kill("a");
+    for (key, how) in files.keys().zip([Damage::Empty, Damage::CutShort]) {
+        damage(&cluster, "a", key, how);
+    }
+
+    cluster.restart("a").await;
+
+    wait_until_mended(&cluster, "a", &files).await;
+}
+
+#[tokio::test]
+async fn a_damaged_tombstone_is_fetched_again() {
+    let cluster = Cluster::of(3).start().await;
+    let key = cluster.key_with_primary("a");
+    cluster.put(&key, b"cover").await;
+    cluster.delete(&key).await;
+    cluster.wait_until_caught_up().await;
+    damage(&cluster, "a", &key, Damage::FlipInTrailer);
+
+    cluster.assert_missing(&key).await;
+
+    wait_until("a has the tombstone", async || {
+        cluster.disk("a").holds_tombstone(&key)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_damaged_copy_is_not_replicated() {
+    let mut cluster = Cluster::of(2).start().await;
+    cluster.kill("b");
+    let key = cluster.key_with_primary("a");
+    assert_eq!(cluster.put(&key, content(&key, LARGE)).await.copies(), 1);
+    damage(&cluster, "a", &key, Damage::FlipAt(LARGE as u64 - 10));
+
+    cluster.restart("b").await;
+    wait_until("a has found it", async || {
+        cluster.disk("a").quarantined().len() == 1
+    })
+    .await;
+    cluster.wait_until_caught_up().await;
+
+    assert_eq!(cluster.disk("b").path_of(&key), None);
+}
+
+#[tokio::test]
+async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach() {
+    let mut cluster = Cluster::of(2).start().await;
+    let files = damage_copies_on(&cluster, "a").await;
+    cluster.kill("b");
+
+    // The second read finds the file gone to quarantine, which must not look like a missing file.
+    for key in files.keys().flat_map(|key| [key, key]) {
+        match cluster.proxy(0).get(key).try_send().await {
+            Ok(reply) => assert_eq!(reply.status, 503, "{key} gave {reply:?}"),
+            Err(error) => assert!(error.contains("Body"), "not a reply cut short: {error}"),
+        }
+    }
+
+    cluster.restart("b").await;
+    wait_until_mended(&cluster, "a", &files).await;
+}

@@ -1,0 +1,18 @@
+//! The cluster mends itself: after lost events, a failing Redis, long absences and bad disks.
+//!
+//! Unless a test sets `compare_every` or `scrub_every`, those timers are far too slow to help, so
+//! the test shows that the fault itself sets off the repair.
+
+mod absence;
+mod comparison;
+mod damage;
+mod downloads;
+mod expiry;
+mod full_disk;
+mod operator;
+mod redis_outage;
+mod redis_setups;
+mod support;
+mod sync_order;
+mod trace;
+mod wiped_disk;

@@ -1,0 +1,87 @@
+//! Steps that several topics share.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use thumbring_integration::chaos::Damage;
+use thumbring_integration::{CLUSTER, Cluster, Files, content, wait_until};
+
+pub const PULLS: &str = "thumbring_node_pulls_total";
+pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
+
+/// Repair timers at their shortest, for tests of what happens once tombstones are forgotten.
+pub const FORGETFUL: &str = "repair: { compare_every: 1s, keep_tombstones: 1s }";
+
+pub fn inbox(id: &str) -> String {
+    format!("{CLUSTER}:inbox:{id}")
+}
+
+pub async fn backlog(cluster: &Cluster, id: &str) -> u64 {
+    cluster.redis(&["XLEN", &inbox(id)]).await
+}
+
+pub async fn pulls(cluster: &Cluster, id: &str, cause: &str) -> u64 {
+    cluster
+        .metrics(id)
+        .await
+        .labelled(PULLS, &format!("cause=\"{cause}\""))
+}
+
+/// Uploads `count` small files whose primary is `id`.
+pub async fn fill_primary(cluster: &Cluster, id: &str, count: usize) -> Files {
+    let mut files = Files::new();
+    for _ in 0..count {
+        let key = cluster.key_with_primary(id);
+        let body = content(&key, 1024);
+        cluster.put(&key, &body).await;
+        files.insert(key, Some(body));
+    }
+    files
+}
+
+pub async fn wait_for_copy(cluster: &Cluster, id: &str, key: &str, body: impl AsRef<[u8]>) {
+    let what = format!("{id} holds {key}");
+    wait_until(&what, async || cluster.disk(id).holds(key, &body)).await;
+}
+
+pub async fn wait_for_convergence(cluster: &Cluster, files: &Files) {
+    cluster.wait_for_exact_copies(&cluster.nodes(), files).await;
+}
+
+/// Waits until no disk has a file or a tombstone for `key`.
+pub async fn wait_until_forgotten(cluster: &Cluster, key: &str) {
+    let gone = |id: &String| cluster.disk(id).path_of(key).is_none();
+    wait_until(&format!("{key} is on no disk"), async || {
+        cluster.nodes().iter().all(gone)
+    })
+    .await;
+}
+
+pub async fn wait_for_comparisons(cluster: &Cluster, id: &str, more: u64) {
+    let rounds = async || cluster.metrics(id).await.total(COMPARISONS);
+    let wanted = rounds().await + more;
+    wait_until(&format!("{id} has compared again"), async || {
+        rounds().await >= wanted
+    })
+    .await;
+}
+
+/// Repeats an assertion for `period`, to show that something does not happen.
+pub async fn throughout(period: Duration, mut assertion: impl AsyncFnMut()) {
+    let end = Instant::now() + period;
+    while Instant::now() < end {
+        assertion().await;
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    assertion().await;
+}
+
+pub fn damage(cluster: &Cluster, id: &str, key: &str, how: Damage) {
+    let path = cluster.disk(id).path_of(key).expect("a file to damage");
+    how.apply(&path).expect("damage the file");
+}
+
+pub fn remove_copy(cluster: &Cluster, id: &str, key: &str) {
+    let path = cluster.disk(id).path_of(key).expect("a file to remove");
+    fs::remove_file(path).expect("remove the file");
+}

@@ -1,0 +1,165 @@
+//! A node acknowledges only what a power cut could not take back.
+//!
+//! A killed process keeps its page cache, so no crash test can show a missing sync. These tests read
+//! the order of a real node's system calls instead. Each sync is slowed down, so that an
+//! acknowledgement that did not wait for it would overtake it.
+
+use std::path::Path;
+
+use thumbring_integration::{Cluster, content, eventually};
+
+use crate::trace::{Call, Trace};
+
+const WRITES: &[&str] = &[
+    "write", "writev", "pwrite64", "pwritev", "sendto", "sendmsg",
+];
+const READS: &[&str] = &["read", "readv", "recvfrom", "recvmsg"];
+const SYNCS: &[&str] = &["fsync", "fdatasync"];
+const RENAMES: &[&str] = &["rename", "renameat", "renameat2"];
+const MKDIRS: &[&str] = &["mkdir", "mkdirat"];
+
+/// Nodes a and b, with b traced.
+async fn traced(wait_for: &str) -> Cluster {
+    let names = [WRITES, READS, SYNCS, RENAMES, MKDIRS].concat();
+    // The question mark allows for calls that an architecture does not have.
+    let calls = format!("trace=?{}", names.join(",?"));
+    let options = [
+        "-e",
+        &calls,
+        "-e",
+        "inject=fsync,fdatasync:delay_enter=20ms",
+    ];
+    let plan = Cluster::of(2).uploads(&format!("wait_for: {wait_for}"));
+    Trace::wrap(plan, "b", &options).start().await
+}
+
+/// A key that is spelled the same in a URL and in a file name.
+fn plain_key(cluster: &Cluster, primary: &str) -> String {
+    let placement = cluster.placement();
+    let mut keys = (0..).map(|number| format!("traced{number}x"));
+    keys.find(|key| placement.owners(key)[0] == primary)
+        .expect("a key")
+}
+
+/// Asserts write, sync, rename and folder syncs, in that order. Returns where the last one ended.
+fn durable_at(trace: &Trace, key: &str) -> usize {
+    let all = |names| {
+        trace
+            .calls
+            .iter()
+            .filter(move |call| call.is(names) && call.succeeded())
+    };
+    let sync_after = |call: &Call, path: &Path| {
+        let is_it = |sync: &&Call| sync.began > call.ended && Path::new(sync.target()) == path;
+        let sync = all(SYNCS).find(is_it);
+        sync.unwrap_or_else(|| panic!("no sync of {} after {call:?}", path.display()))
+            .ended
+    };
+    let parent_sync_after = |call: &Call, path: &str| {
+        sync_after(call, Path::new(path).parent().expect("a parent folder"))
+    };
+
+    let rename = all(RENAMES)
+        .find(|call| call.has(key))
+        .expect("a rename into place");
+    let (draft, file) = (rename.string(0), rename.string(1));
+    let last_write = all(WRITES)
+        .rfind(|call| call.target() == draft)
+        .expect("a write");
+    assert!(
+        sync_after(last_write, Path::new(draft)) < rename.began,
+        "renamed before the sync"
+    );
+
+    let is_above_file = |call: &&Call| call.has("/files/") && file.starts_with(call.string(0));
+    let new_folders: Vec<_> = all(MKDIRS).filter(is_above_file).collect();
+    assert_eq!(
+        new_folders.len(),
+        2,
+        "the trace should show both levels of folders being made"
+    );
+    let parents = new_folders
+        .iter()
+        .map(|mkdir| parent_sync_after(mkdir, mkdir.string(0)));
+    parents.fold(parent_sync_after(rename, file), usize::max)
+}
+
+/// The earliest success that the node sent in reply to a request about `key`.
+fn first_success<'a>(trace: &'a Trace, key: &str) -> Option<&'a Call> {
+    let is_request = |call: &&Call| call.is(READS) && call.has(key) && call.has(" HTTP/1.1\\r");
+    let reply_to = |request: &Call| {
+        let mut later = trace.calls.iter().filter(|call| call.began > request.ended);
+        later.find(|call| call.is(WRITES) && call.target() == request.target())
+    };
+    let replies = trace.calls.iter().filter(is_request).filter_map(reply_to);
+    replies
+        .filter(|reply| reply.has("HTTP/1.1 2"))
+        .min_by_key(|reply| reply.began)
+}
+
+fn first_xack<'a>(trace: &'a Trace, _key: &str) -> Option<&'a Call> {
+    trace
+        .calls
+        .iter()
+        .find(|call| call.is(WRITES) && call.has("XACK"))
+}
+
+async fn assert_durable_before(
+    acknowledgement: for<'a> fn(&'a Trace, &str) -> Option<&'a Call>,
+    cluster: &Cluster,
+    key: &str,
+) {
+    let (trace, acknowledged) = eventually("b's acknowledgement is in the trace", async || {
+        let trace = Trace::of(cluster, "b");
+        let began = acknowledgement(&trace, key).map(|call| call.began);
+        began.map(|began| (trace, began)).ok_or("none")
+    })
+    .await;
+    assert!(
+        durable_at(&trace, key) < acknowledged,
+        "acknowledged before the last sync"
+    );
+}
+
+#[tokio::test]
+async fn a_primary_syncs_an_upload_before_it_replies() {
+    let cluster = traced("all").await;
+    let key = plain_key(&cluster, "b");
+
+    assert_eq!(
+        cluster.put(&key, content(&key, 1_000_000)).await.copies(),
+        2
+    );
+
+    assert_durable_before(first_success, &cluster, &key).await;
+}
+
+#[tokio::test]
+async fn a_primary_syncs_a_tombstone_before_it_replies() {
+    let cluster = traced("all").await;
+    let key = plain_key(&cluster, "b");
+
+    assert_eq!(cluster.proxy(0).delete(&key).expect(404).await.copies(), 2);
+
+    assert_durable_before(first_success, &cluster, &key).await;
+}
+
+#[tokio::test]
+async fn a_secondary_syncs_its_copy_before_it_confirms() {
+    let cluster = traced("all").await;
+    let key = plain_key(&cluster, "a");
+
+    assert_eq!(cluster.put(&key, b"cover").await.copies(), 2);
+
+    assert_durable_before(first_success, &cluster, &key).await;
+}
+
+#[tokio::test]
+async fn a_consumer_syncs_its_copy_before_it_acknowledges_the_event() {
+    let cluster = traced("one").await;
+    let key = plain_key(&cluster, "a");
+
+    cluster.put(&key, b"cover").await;
+
+    assert_durable_before(first_xack, &cluster, &key).await;
+}
