@@ -1,0 +1,9 @@
+//! Tests of the store crate on real temporary directories, a module a topic.
+
+mod damage;
+mod disk;
+mod formats;
+mod index;
+mod marker;
+mod reads;
+mod writes;
