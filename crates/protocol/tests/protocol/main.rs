@@ -1,0 +1,9 @@
+//! Tests of the parts of the protocol crate that need no network, a module a topic.
+
+mod config;
+mod config_errors;
+mod events;
+mod ring_file;
+mod secrets;
+mod settings;
+mod support;

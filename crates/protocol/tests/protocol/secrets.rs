@@ -1,0 +1,77 @@
+//! A secret admits only its bearer, and is never printed.
+
+use thumbring_protocol::Secret;
+use thumbring_protocol::config::Setting;
+
+use crate::support::{load, with, with_redis, with_secret};
+
+fn assert_refused_discreetly(texts: &[String]) {
+    let errors = texts.iter().map(|text| load(text).unwrap_err().to_string());
+    let leaks: Vec<_> = errors.filter(|error| error.contains("hunter2")).collect();
+    assert!(leaks.is_empty(), "{leaks:#?}");
+}
+
+#[test]
+fn only_the_exact_bearer_token_is_admitted() {
+    let secret = Secret::parse("hunter2\n").unwrap();
+    for header in ["Bearer hunter2", "bEARER  hunter2 "] {
+        assert!(secret.authorizes(header.as_bytes()), "{header}");
+    }
+    for header in [
+        "",
+        "Bearer ",
+        "hunter2",
+        "Bearerhunter2",
+        "Basic  hunter2",
+        "Bearer hunter",
+        "Bearer hunter22",
+        "Bearer Hunter2",
+    ] {
+        assert!(!secret.authorizes(header.as_bytes()), "{header}");
+    }
+}
+
+#[test]
+fn a_secret_must_fit_in_a_header() {
+    for text in ["", " \n", "~", "null", "a\r\nb", "é", &"a".repeat(1025)] {
+        assert!(Secret::parse(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn debug_output_holds_no_secret() {
+    for redis in [
+        "redis://:hunter2@h:1",
+        "{ sentinels: [\"redis://:hunter2@h:1\"], master: main }",
+    ] {
+        let printed = format!("{:?}", load(with_redis(redis)).unwrap());
+        assert!(!printed.contains("hunter2"), "{printed}");
+    }
+}
+
+#[test]
+fn an_error_in_a_value_holds_no_secret() {
+    assert_refused_discreetly(&[
+        with_secret("hunter2é"),
+        with_secret("[hunter2]"),
+        with_secret("\"hunter2"),
+        with_secret("*hunter2"),
+        with_secret("${hunter2!}"),
+        with_secret("hunter2: x"),
+        with("secret: hunter2"),
+        with("storage: hunter2"),
+        with_redis("http://:hunter2@h:1"),
+        with_redis("redis://:hunter2@h:port"),
+        with_redis("{ sentinels: \"redis://:hunter2@h:1\", master: main }"),
+        "hunter2".into(),
+    ]);
+}
+
+#[test]
+fn a_secret_that_a_slip_turns_into_a_key_is_not_repeated() {
+    assert_refused_discreetly(&[
+        with_redis("{ url:redis://:hunter2@h:1 }"),
+        with_redis("{ \"redis://:hunter2@h:1\" }"),
+        "{ secret:hunter2, nodes: [] }".into(),
+    ]);
+}
