@@ -84,8 +84,9 @@ impl Relay {
         self.port.address()
     }
 
-    /// How many bytes the server has sent, to all callers together.
-    pub fn bytes_replied(&self) -> usize {
+    /// How many bytes the server has sent in pieces that were not plain text. That leaves out
+    /// probes and digests, which grow with the time that a test takes.
+    pub fn binary_bytes_replied(&self) -> usize {
         self.replied.load(Ordering::Relaxed)
     }
 
@@ -197,7 +198,9 @@ impl Link {
         let mut counted = 0;
         loop {
             let length = from.read(&mut chunk).await?;
-            self.replied.fetch_add(length, Ordering::Relaxed);
+            if !chunk[..length].is_ascii() {
+                self.replied.fetch_add(length, Ordering::Relaxed);
+            }
             let open = |fault| !matches!(fault, Some(Fault::BlackHole | Fault::HoldReplies));
             match self.wait_for(open).await? {
                 _ if length == 0 => return Ok(()),

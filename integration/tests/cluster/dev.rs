@@ -91,6 +91,10 @@ impl Dev {
 
     async fn assert_stops_cleanly_on(&mut self, signal: Signal) {
         self.process.signal(signal);
+        self.assert_stops_cleanly().await;
+    }
+
+    async fn assert_stops_cleanly(&mut self) {
         assert_eq!(self.process.wait().await.code(), Some(0));
         assert_eq!(self.survivors(), []);
     }
@@ -152,7 +156,10 @@ async fn dev_runs_a_cluster_that_survives_a_killed_node() {
     assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
     desk.client().put("dog.jpg", b"woof").expect(201).await;
     assert_eq!(dev.process.exit_status(), None);
-    dev.assert_stops_cleanly_on(Signal::INT).await;
+
+    // A terminal sends Ctrl-C to the children too.
+    dev.process.signal_family(Signal::INT);
+    dev.assert_stops_cleanly().await;
 }
 
 #[tokio::test]

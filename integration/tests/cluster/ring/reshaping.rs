@@ -138,15 +138,15 @@ async fn each_file_crosses_the_network_once_for_each_new_copy() {
     cluster.wait_until_caught_up().await;
     let sent = || {
         SIX.iter()
-            .map(|id| cluster.relay(id).bytes_replied())
+            .map(|id| cluster.relay(id).binary_bytes_replied())
             .sum::<usize>()
     };
     let before = sent();
 
     change(&cluster, &SIX, "").await;
 
-    // Probes and digests are the remainder: together far less than one file.
-    let crossings = (sent() - before) / SIZE;
+    // Rounded, because a piece may hold a reply's head as well.
+    let crossings = (sent() - before + SIZE / 2) / SIZE;
     assert_eq!(
         crossings,
         new_copies(&files, cluster.placement(), &Placement::of(&SIX))
