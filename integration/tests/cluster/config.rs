@@ -46,10 +46,7 @@ impl CheckedIn {
     }
 
     fn cli(&self) -> Cli {
-        Cli::in_folder(self.folder.path())
-            .env("THUMBRING_SECRET", SECRET)
-            .env("THUMBRING_ADMIN_TOKEN", ADMIN_TOKEN)
-            .env("THUMBRING_UPLOAD_TOKEN", UPLOAD_TOKEN)
+        with_secrets(Cli::in_folder(self.folder.path()))
     }
 
     /// Runs the cluster, and shows that it keeps two copies of an upload.
@@ -60,9 +57,13 @@ impl CheckedIn {
             .args(["--bind", "127.0.0.1", "--save", ""]);
         redis.args(["--port", &self.ports[&6379].number().to_string()]);
         let _redis = Process::spawn(redis, &self.folder.path().join("redis.log"));
-        let cli = self.cli();
-        let _nodes = ids.map(|id| cli.spawn(id, &["node", "--config", "nodes.yaml", "--id", id]));
-        let _proxy = cli.spawn("proxy", &["proxy", "--config", "proxy.yaml"]);
+        // From another folder, since relative paths must start at the config's own.
+        let elsewhere = self.folder.path().join("elsewhere");
+        fs::create_dir(&elsewhere).unwrap();
+        let cli = with_secrets(Cli::in_folder(&elsewhere));
+        let _nodes =
+            ids.map(|id| cli.spawn(id, &["node", "--config", "../nodes.yaml", "--id", id]));
+        let _proxy = cli.spawn("proxy", &["proxy", "--config", "../proxy.yaml"]);
         let admin = Admin::new(self.ports[&8081].address(), ADMIN_TOKEN);
         let status = admin
             .wait_until("every node is up", Status::caught_up)
@@ -73,6 +74,12 @@ impl CheckedIn {
         assert_eq!(client.get("cat.png").expect(200).await.body, b"meow");
         status
     }
+}
+
+fn with_secrets(cli: Cli) -> Cli {
+    cli.env("THUMBRING_SECRET", SECRET)
+        .env("THUMBRING_ADMIN_TOKEN", ADMIN_TOKEN)
+        .env("THUMBRING_UPLOAD_TOKEN", UPLOAD_TOKEN)
 }
 
 #[tokio::test]
@@ -113,6 +120,19 @@ async fn configs_from_windows_editors_and_numeric_ids_run_a_cluster() {
         status.nodes.iter().map(|node| &node.id).collect::<Vec<_>>(),
         ["1", "2", "3"]
     );
+}
+
+#[tokio::test]
+async fn addresses_may_be_host_names() {
+    let configs = CheckedIn::copy();
+    configs.write(
+        "nodes.yaml",
+        configs.read("nodes.yaml").replace("127.0.0.1", "localhost"),
+    );
+
+    let status = configs.assert_runs(ABC).await;
+
+    assert!(status.node("a").address.starts_with("localhost:") && status.redis == "up");
 }
 
 fn utf_16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {

@@ -2,28 +2,17 @@
 
 use std::fs;
 
-use thumbring_integration::{Cli, Cluster, Output, Port};
+use thumbring_integration::{CLUSTER, Cli, Cluster, Output, Port, REDIS, SECRET};
 
-/// Runs node `id` on a spare port with its usual config, except that its data is `owner`'s.
+/// Runs node `id` on a spare port, with the data directory of `owner`.
 async fn run_on_directory_of(cluster: &Cluster, id: &str, owner: &str, extra: &[&str]) -> Output {
     let port = Port::reserve();
-    let data = |id| cluster.disk(id).root().display().to_string();
-    let config = fs::read_to_string(cluster.folder_of(id).join("nodes.yaml")).unwrap();
-    let config = config
-        .replace(&data(owner), "elsewhere")
-        .replace(
-            if id == owner {
-                "elsewhere".to_owned()
-            } else {
-                data(id)
-            }
-            .as_str(),
-            &data(owner),
-        )
-        .replace(
-            &cluster.address(id).to_string(),
-            &port.address().to_string(),
-        );
+    let config = format!(
+        "cluster: {CLUSTER}\nredis: redis://{}\nsecret: {SECRET}\ncopies: 1\n\
+         nodes: [{{ id: {id}, address: \"{}\", data: {owner}/data }}]",
+        cluster.address(REDIS),
+        port.address(),
+    );
     fs::write(cluster.folder().join("mistaken.yaml"), config).unwrap();
     let args = [&["node", "--config", "mistaken.yaml", "--id", id], extra].concat();
     Cli::in_folder(cluster.folder()).run(&args).await

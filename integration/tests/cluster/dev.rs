@@ -167,6 +167,8 @@ async fn dev_keeps_its_data_across_restarts() {
     let desk = Desk::new();
     let mut dev = desk.start(&desk.cli(), "first", &["--nodes", "2"]).await;
     assert_eq!(dev.names(), ["node a", "node b", "proxy", "redis"]);
+    let redis = std::fs::read_to_string(desk.folder.path().join("cluster/redis.conf")).unwrap();
+    assert!(redis.contains("appendonly yes") && redis.contains("bind 127.0.0.1\n"));
     desk.client().put("cat.png", b"meow").expect(201).await;
     dev.assert_stops_cleanly_on(Signal::TERM).await;
 
@@ -220,5 +222,23 @@ async fn dev_names_a_port_in_use() {
     assert!(
         log.contains("already in use") && log.contains(&address),
         "{log}"
+    );
+}
+
+#[tokio::test]
+async fn dev_runs_once_in_a_folder_and_leaves_nothing_even_after_sigkill() {
+    let desk = Desk::new();
+    let mut dev = desk.start(&desk.cli(), "first", &["--nodes", "2"]).await;
+
+    let mut second = desk.spawn(&desk.cli(), "second", &[]);
+    assert_eq!(second.wait().await.code(), Some(1));
+    desk.client().put("cat.png", b"meow").expect(201).await;
+
+    dev.process.signal(Signal::KILL);
+    wait_until("the children are gone", async || dev.survivors().is_empty()).await;
+    let status = desk.cli().run(&["status"]).await;
+    assert!(
+        status.code > Some(0) && status.stderr.contains("--config"),
+        "{status:?}"
     );
 }

@@ -124,3 +124,18 @@ async fn overlapping_writes_settle_on_one_winner_everywhere() {
     cluster.wait_for_exact_copies(&ABC, &files).await;
     cluster.assert_serves(&files).await;
 }
+
+#[tokio::test]
+async fn the_later_write_wins_after_a_proxy_restarts_with_its_clock_set_back() {
+    let mut cluster = Cluster::of(3).start().await;
+    cluster.put("overwritten", b"earlier").await;
+    cluster.put("deleted", b"earlier").await;
+
+    cluster.set_clock("proxy0", "-1h");
+    cluster.restart("proxy0").await;
+    cluster.put("overwritten", b"later").await;
+    cluster.delete("deleted").await;
+
+    assert_eq!(cluster.get("overwritten").await, b"later");
+    cluster.assert_missing("deleted").await;
+}

@@ -147,3 +147,21 @@ async fn a_change_completes_although_redis_is_flushed() {
     finish(&cluster, epoch).await;
     assert_settled(&cluster, &ABCD, &files).await;
 }
+
+#[tokio::test]
+async fn clients_do_not_notice_an_old_or_a_new_owner_dying_during_a_change() {
+    let mut cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let files = cluster.fill("photos", 150).await;
+    let load = Load::on(&cluster).also_reading(&files).start().await;
+    let epoch = begin_crawling(&cluster, &ABCD).await;
+
+    for id in ["c", "d"] {
+        cluster.kill(id);
+        load.run_a_round().await;
+        cluster.restart(id).await;
+        cluster.wait_for_state(id, "up").await;
+    }
+
+    finish(&cluster, epoch).await;
+    assert_settled(&cluster, &ABCD, &load.finish().await).await;
+}

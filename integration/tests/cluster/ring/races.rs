@@ -1,6 +1,10 @@
 //! Writes, reads and other changes that meet a change halfway.
 
-use thumbring_integration::{Cluster, Files, Placement, RawConnection, eventually};
+use std::time::Duration;
+
+use thumbring_integration::{
+    Cluster, Fault, Files, Placement, RawConnection, eventually, throughout,
+};
 
 use super::{ABCD, CRAWL, abort, assert_settled, begin_crawling, change, finish, members};
 use crate::ABC;
@@ -129,6 +133,28 @@ async fn a_slow_upload_that_outlasts_a_change_is_the_next_read() {
         &Files::from([(key, Some(b"slow upload".to_vec()))]),
     )
     .await;
+}
+
+#[tokio::test]
+async fn a_write_held_in_the_network_past_a_change_lands_on_no_former_owner() {
+    let cluster = Cluster::of(3).spares(3).proxies(2).relays().start().await;
+    let key = cluster.key_with_primary("a");
+    cluster.put(&key, b"old").await;
+    for id in ABC {
+        cluster.break_link("proxy1", id, Fault::BlackHole);
+    }
+    cluster.proxy(1).put(&key, b"held up").expect(503).await;
+    change(&cluster, &DEF, "").await;
+    cluster.delete(&key).await;
+
+    cluster.heal_links();
+
+    let (files, disks) = (Files::from([(key, None)]), [ABC, DEF].concat());
+    throughout(Duration::from_millis(500), async || {
+        assert_eq!(cluster.misplaced_copies(&disks, &files).await, [""; 0]);
+    })
+    .await;
+    cluster.assert_serves(&files).await;
 }
 
 #[tokio::test]
