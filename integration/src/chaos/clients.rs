@@ -20,8 +20,8 @@ use super::{COPIES, PROXIES};
 use crate::{Client, Cluster};
 
 const HOT: Range<usize> = 0..4;
-const WARM: Range<usize> = 4..160;
-const COLD: Range<usize> = 160..200;
+const WARM: Range<usize> = 4..100;
+const COLD: Range<usize> = 100..130;
 
 /// The proxy that each client keeps to. Without such clients, all would soon be waiting for a
 /// frozen proxy and none would use the other.

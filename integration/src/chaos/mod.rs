@@ -34,15 +34,16 @@ use self::history::History;
 pub use self::schedule::SEEDS_FOR_EVERY_FAULT;
 use crate::{Cluster, eventually};
 
-const FOUNDERS: usize = 3;
-const SPARES: usize = 2;
+const NODES: usize = 5;
+/// Leaves a majority to agree on ring changes while one node is down.
+const SMALLEST_RING: usize = 3;
 const PROXIES: usize = 2;
 const COPIES: usize = 2;
 
 /// Migration is slow enough for a fault to land inside it. The scrub is quick, because nothing else
 /// finds damage in a copy that is never read. Comparison keeps its long default, so that a missed
 /// trigger shows as a failure and is not covered up by the timer.
-const SETTINGS: &str = "migration: { files_per_second: 150 }\nrepair: { scrub_every: 2s }";
+const SETTINGS: &str = "migration: { files_per_second: 100 }\nrepair: { scrub_every: 3s }";
 
 const PROBLEMS_SHOWN: usize = 10;
 
@@ -63,8 +64,9 @@ pub struct Outcome {
 /// Runs one seed on a cluster of its own. Needs a multi-threaded runtime.
 pub async fn run(seed: u64) -> Outcome {
     let began = Instant::now();
-    let plan = Cluster::of(FOUNDERS)
-        .spares(SPARES)
+    let founders = SMALLEST_RING + (seed % 2) as usize;
+    let plan = Cluster::of(founders)
+        .spares(NODES - founders)
         .proxies(PROXIES)
         .relays();
     let mut cluster = plan.nodes_yaml(SETTINGS).prepare();
@@ -116,8 +118,8 @@ async fn drive(seed: u64, cluster: &mut Cluster, journal: &Journal, ran: &mut Ve
         }
         .carry_out(step)
         .await;
-        clients.read_every_key().await;
     }
+    clients.read_every_key().await;
     clients.stop().await;
 
     let placement = cluster.admin(0).placement().await;

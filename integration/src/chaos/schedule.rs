@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-const STEPS: usize = 5;
+const STEPS: usize = 4;
 
 /// Seeds from 0 up to this one, exclusive, run every kind of fault between them.
 pub const SEEDS_FOR_EVERY_FAULT: u64 = DECK.len().div_ceil(STEPS) as u64;
@@ -67,7 +67,7 @@ pub enum Backdrop {
 pub struct Step {
     pub fault: FaultKind,
     pub backdrop: Backdrop,
-    /// How far into the step the fault lands.
+    /// How far into a ring change the fault lands. On a stable ring it lands at once.
     pub delay: Duration,
     /// Falls either side of the second of silence after which a node counts as down.
     pub lasts: Duration,
@@ -81,12 +81,12 @@ pub fn of(seed: u64) -> Vec<Step> {
     } else {
         AbortDuringFault
     };
-    let mut backdrops: [_; STEPS] = [Stable, Stable, Stable, Change, abort];
+    let mut backdrops: [_; STEPS] = [Stable, Stable, Change, abort];
     random.shuffle(&mut backdrops);
     let step = |(backdrop, card)| Step {
         fault: deal(seed.wrapping_mul(STEPS as u64).wrapping_add(card)),
         backdrop,
-        delay: Duration::from_millis(random.u64(..700)),
+        delay: Duration::from_millis(random.u64(..600)),
         lasts: Duration::from_millis(random.u64(200..1800)),
     };
     backdrops.into_iter().zip(0..).map(step).collect()

@@ -133,8 +133,8 @@ async fn a_tombstone_outlasts_its_time_until_the_absent_owner_has_it() {
     assert_stays_deleted_as_a_returns(&mut cluster, &key, &files).await;
 }
 
-#[tokio::test]
-async fn a_node_restored_from_an_old_backup_brings_nothing_back() {
+/// Backs a up, deletes a key, and restores a once the tombstone is gone and `meanwhile` has run.
+async fn restore_an_old_backup(meanwhile: impl AsyncFnOnce(&mut Cluster)) {
     let mut cluster = Cluster::of(3).nodes_yaml(FORGETFUL).start().await;
     let mut files = fill_primary(&cluster, "a", 5).await;
     let (data, backup) = (
@@ -147,8 +147,8 @@ async fn a_node_restored_from_an_old_backup_brings_nothing_back() {
     cluster.thaw("a");
     cluster.wait_until_caught_up().await;
 
-    // The uploads come before the delete, so they too are older than what has been collected. The backup
-    // missed them, and they must not be taken for forgotten deletes.
+    // The uploads come before the delete, so they too are older than what has been collected. The
+    // backup missed them, and they must not be taken for forgotten deletes.
     let (replaced, _) = files.pop_first().expect("a file");
     let (key, _) = files.pop_first().expect("a file");
     files.extend(fill_primary(&cluster, "a", 5).await);
@@ -156,12 +156,30 @@ async fn a_node_restored_from_an_old_backup_brings_nothing_back() {
     files.insert(replaced, Some(b"newer".to_vec()));
     cluster.delete(&key).await;
     wait_until_forgotten(&cluster, &key).await;
+    meanwhile(&mut cluster).await;
 
     cluster.kill("a");
     fs::remove_dir_all(&data).expect("remove the data directory");
     fs::rename(&backup, &data).expect("restore the backup");
 
     assert_stays_deleted_as_a_returns(&mut cluster, &key, &files).await;
+}
+
+#[tokio::test]
+async fn a_node_restored_from_an_old_backup_brings_nothing_back() {
+    restore_an_old_backup(async |_| {}).await;
+}
+
+#[tokio::test]
+async fn an_old_backup_brings_nothing_back_to_a_partner_whose_disk_was_replaced_since() {
+    restore_an_old_backup(async |cluster| {
+        cluster.kill("b");
+        cluster.disk("b").wipe();
+        cluster.wait_for_state("b", "down").await;
+        cluster.restart_with("b", &["--replace-disk"]).await;
+        cluster.wait_until_caught_up().await;
+    })
+    .await;
 }
 
 #[tokio::test]

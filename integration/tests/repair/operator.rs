@@ -195,3 +195,20 @@ async fn dead_letters_are_listed_and_replayed() {
     .await;
     assert_eq!(letters().await, [Value::Null; 0]);
 }
+
+#[tokio::test]
+async fn verify_draws_a_progress_bar_on_a_terminal_only() {
+    let cluster = Cluster::of(2).start().await;
+    cluster.fill("photos", 30).await;
+    let terminal = ["sh", "-c", r#"script -qec "'$1' $2" /dev/null"#, "sh"].map(String::from);
+    let on_terminal = cluster.cli().env("TERM", "xterm").wrapped_in(&terminal);
+
+    let shown = on_terminal.run(&["verify"]).await.success();
+    let piped = cluster.run(&["verify"]).await;
+
+    assert!(
+        shown.contains("verifying [") && shown.contains("/60"),
+        "{shown:?}"
+    );
+    assert!(!piped.stderr.contains("verifying ["), "{piped:#?}");
+}

@@ -35,7 +35,12 @@ pub enum Injected {
 
 impl Director<'_> {
     pub(super) async fn inject(&mut self, kind: FaultKind) -> Injected {
-        let status = self.cluster.status().await;
+        // One proxy may not yet have heard of a change that the other has just begun.
+        let (first, second) = (
+            self.cluster.admin(0).status().await,
+            self.cluster.admin(1).status().await,
+        );
+        let status = std::cmp::max_by_key(first, second, |status| status.ring.epoch);
         let mut members: Vec<String> = status.nodes.into_iter().map(|node| node.id).collect();
         members.sort();
         self.random.shuffle(&mut members);

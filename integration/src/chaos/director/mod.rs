@@ -32,7 +32,7 @@ impl Director<'_> {
             sleep(step.delay / 2).await;
             self.abort().await;
             sleep(step.delay / 8).await;
-        } else {
+        } else if step.backdrop != Backdrop::Stable {
             sleep(step.delay).await;
         }
 

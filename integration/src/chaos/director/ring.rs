@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Director;
-use crate::chaos::{FOUNDERS, PROXIES};
+use crate::chaos::{PROXIES, SMALLEST_RING};
 use crate::eventually;
 
 #[derive(Clone, Copy, Debug)]
@@ -30,8 +30,7 @@ impl Director<'_> {
         if !ring.outsiders.is_empty() {
             possible.extend([Change::Grow, Change::Grow, Change::Replace]);
         }
-        // A majority must remain while one node is down.
-        if ring.members.len() > FOUNDERS {
+        if ring.members.len() > SMALLEST_RING {
             possible.extend([Change::Shrink, Change::Shrink]);
         }
         let change = self.pick(&possible);
@@ -66,7 +65,7 @@ impl Director<'_> {
             }
             let mut ring = self.membership().await;
             ring.members.retain(|id| id != lost);
-            let missing = FOUNDERS.saturating_sub(ring.members.len());
+            let missing = SMALLEST_RING.saturating_sub(ring.members.len());
             ring.members.extend(
                 ring.outsiders
                     .iter()
@@ -94,8 +93,11 @@ impl Director<'_> {
     /// Succeeds if the change is aborted, or has gone too far for that.
     pub(super) async fn try_abort(&mut self, proxy: usize) -> Result<(), String> {
         let reply = self.cluster.admin(proxy).abort().await;
-        self.journal
-            .note(format!("abort: {} {}", reply.status, reply.text().trim()));
+        self.journal.note(format!(
+            "abort: {} {}",
+            reply.status,
+            reply.text().replace('\n', "")
+        ));
         match reply.status {
             200 | 202 => self.ran.push("Ring change aborted".to_owned()),
             409 => {}
