@@ -37,10 +37,16 @@ pub fn save(path: &Path, value: &impl Serialize) -> io::Result<()> {
 /// The ring state kept in a folder, if it has one. It must belong to this cluster.
 pub fn load_ring(folder: &Path, cluster: &str) -> io::Result<Option<RingState>> {
     let path = folder.join(RING_FILE);
-    let Some(state) = load::<RingState>(&path)? else {
+    let Some(json) = load::<serde_json::Value>(&path)? else {
         return Ok(None);
     };
     let refuse = |problem: String| named(&path, io::Error::other(problem));
+    // A later format need not have this one's fields.
+    if let Some(format) = json["format"].as_u64() {
+        RingState::check_format(format).map_err(refuse)?;
+    }
+    let state: RingState =
+        serde_json::from_value(json).map_err(|error| refuse(error.to_string()))?;
     state.validate().map_err(refuse)?;
     if state.cluster != cluster {
         let found = &state.cluster;

@@ -89,6 +89,11 @@ impl<T> Tally<T> {
         self.decided
     }
 
+    /// Whether an owner that should have every file says that it has nothing.
+    pub fn is_vouched_absent(&self) -> bool {
+        self.vouched_absent
+    }
+
     /// Whether there is any verdict better than [`Verdict::Unknown`].
     pub fn is_known(&self) -> bool {
         self.best.is_some() || self.vouched_absent || self.unanswered == 0

@@ -104,14 +104,18 @@ impl RingState {
         }
     }
 
+    pub fn check_format(format: u64) -> Result<(), String> {
+        match format == u64::from(RING_FORMAT) {
+            true => Ok(()),
+            false => Err(format!(
+                "the ring has format {format}, and this release reads {RING_FORMAT}; upgrade Thumbring"
+            )),
+        }
+    }
+
     /// Checks a state that came from a disk or the network.
     pub fn validate(&self) -> Result<(), String> {
-        if self.format != RING_FORMAT {
-            return Err(format!(
-                "the ring has format {}, and this release reads {RING_FORMAT}; upgrade Thumbring",
-                self.format
-            ));
-        }
+        Self::check_format(self.format.into())?;
         if self.previous.is_some() != (self.phase == Phase::Migrating) {
             return Err("the ring's phase does not match its layouts".into());
         }
@@ -172,8 +176,8 @@ impl RingState {
         readdress(&mut previous.nodes, &layout);
         // A node may take over a lost one's address, and a layout holds no address twice.
         for node in &mut previous.nodes {
-            if next.lost.contains(&node.id) {
-                node.address = format!("{}.lost.invalid:1", node.id);
+            if let Some(place) = next.lost.iter().position(|id| *id == node.id) {
+                node.address = format!("{}.lost.invalid:{}", node.id, place + 1);
             }
         }
         next.current = layout;

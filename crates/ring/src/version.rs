@@ -41,10 +41,13 @@ impl Clock {
     }
 
     pub fn next(&self, now_micros: u64) -> Version {
-        self.last
-            .fetch_max(now_micros.saturating_sub(1), Ordering::Relaxed);
+        let after = |last: u64| last.saturating_add(1).max(now_micros);
+        let step = |last| Some(after(last));
+        let (Ok(last) | Err(last)) =
+            self.last
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, step);
         Version {
-            clock: self.last.fetch_add(1, Ordering::Relaxed).wrapping_add(1),
+            clock: after(last),
             proxy: self.proxy,
         }
     }

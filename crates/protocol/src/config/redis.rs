@@ -4,7 +4,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::path::PathBuf;
 
-use redis::{ConnectionInfo, IntoConnectionInfo};
+use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, de};
@@ -74,6 +74,14 @@ impl Mapping {
         let Some(server) = self.url.or_else(plain) else {
             return Ok(None);
         };
+        let is_tls = |info: &ConnectionInfo| matches!(info.addr(), ConnectionAddr::TcpTls { .. });
+        let uses_tls = is_tls(&server) || sentinel.iter().flat_map(|(_, all)| all).any(is_tls);
+        if self.ca_file.is_some() && !uses_tls {
+            return Err(fault(
+                "ca_file",
+                "ca_file is for TLS; write the URL with rediss://",
+            ));
+        }
         let read = |path: PathBuf| {
             let path = source.resolve(&path);
             let problem = |why: &str| fault("ca_file", &format!("{}: {why}", path.display()));

@@ -148,7 +148,12 @@ names!(NodeId, Placement);
 impl Setting for Duration {
     fn parse(text: &str) -> Result<Self, String> {
         const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);
-        let time = humantime::parse_duration(text).ok();
+        // humantime panics near the largest `Duration`, which text this short cannot reach.
+        let mut numbers = text.split(|c: char| !c.is_ascii_digit() && !c.is_whitespace());
+        let is_modest = text.len() <= 64 && numbers.all(|number| number.trim().len() <= 10);
+        let time = is_modest
+            .then(|| humantime::parse_duration(text).ok())
+            .flatten();
         time.filter(|time| !time.is_zero() && *time <= CENTURY)
             .ok_or_else(|| {
                 format!(

@@ -119,6 +119,13 @@ impl Source {
             message.push_str("; remove one of the two");
         } else if text.contains("missing field `") {
             message.push_str("; add it");
+        } else if let Some((start, rest)) = message.split_once("unknown key `") {
+            // With no space after a colon, a value becomes part of its key, and may be a secret.
+            let is_plain = |c: char| c.is_alphanumeric() || "_-".contains(c);
+            let (name, after) = rest.split_at(rest.find(|c| !is_plain(c)).unwrap_or(rest.len()));
+            if !after.starts_with("`,") {
+                message = format!("{start}unknown key `{name}…`; put a space after each colon");
+            }
         } else if let Some((start, rest)) = message.split_once("invalid type: string \"") {
             // The misplaced value may be a secret.
             let expected = rest.rsplit_once(", expected").map_or("", |parts| parts.1);
