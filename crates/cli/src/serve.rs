@@ -16,7 +16,7 @@ use crate::failure::Failure;
 use crate::output::say;
 
 /// Threads that may wait for the disk at once. Concurrent syncs share a journal commit.
-const DISK_THREADS: usize = 128;
+const DISK_THREADS: usize = 64;
 
 /// One worker for each core that the process may use.
 pub fn runtime() -> io::Result<Runtime> {
