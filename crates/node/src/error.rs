@@ -16,6 +16,8 @@ pub enum Error {
     NotOwner,
     #[error("this node is still reading its files")]
     Indexing,
+    #[error("this node's disk has stopped answering")]
+    Stalled,
     #[error("the source does not have that version")]
     SourceLacks,
     #[error("{0}")]
@@ -32,6 +34,6 @@ impl Error {
     /// Whether this node's own disk is at fault.
     pub fn is_local(&self) -> bool {
         use thumbring_store::Error::{Full, Io};
-        matches!(self, Self::Disk(Full | Io(_)))
+        matches!(self, Self::Disk(Full | Io(_)) | Self::Stalled)
     }
 }

@@ -7,6 +7,7 @@
 //! - `change`: this node's part in a ring change
 
 mod change;
+mod disk_watch;
 mod error;
 mod ledger;
 mod metrics;
@@ -44,6 +45,7 @@ pub async fn run(
         entry.data.display()
     );
 
+    let started_in = node.ring.view().map(|view| view.state().phase);
     let mut tasks = JoinSet::new();
     tasks.spawn(server::serve(Arc::clone(&node), listener));
     tasks.spawn(ring::follow(Arc::clone(&node)));
@@ -54,7 +56,7 @@ pub async fn run(
     tasks.spawn(repair::scrub::run(Arc::clone(&node)));
     tasks.spawn(repair::sweep::run(Arc::clone(&node)));
     tasks.spawn(repair::tombstones::run(Arc::clone(&node)));
-    tasks.spawn(change::run(node));
+    tasks.spawn(change::run(node, started_in));
 
     tokio::select! {
         () = shutdown => Ok(()),

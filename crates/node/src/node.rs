@@ -11,6 +11,7 @@ use thumbring_protocol::config::NodesConfig;
 use thumbring_ring::{DiskId, NodeId};
 use thumbring_store::{Store, Wait};
 
+use crate::disk_watch::DiskWatch;
 use crate::error::Error;
 use crate::ledger::LedgerFile;
 use crate::repair::doubts::Doubts;
@@ -27,6 +28,7 @@ pub struct Node {
     pub config: NodesConfig,
     pub caller: Caller,
     pub store: Store,
+    pub disk_watch: DiskWatch,
     pub ledger: LedgerFile,
     pub ring: RingKeeper,
     pub bus: Option<Bus>,
@@ -95,6 +97,7 @@ impl Node {
             rounds: self.rounds.report(),
             total: self.store.is_indexed().then(|| self.store.total()),
             free_bytes: self.free_bytes.load(Ordering::Relaxed),
+            reserve: self.config.storage.reserve.0,
             files_per_second: self.files_per_second(),
             work: *self.work.lock(),
             refill: ledger

@@ -101,6 +101,7 @@ pub async fn open(
         ledger,
         bus,
         outbox,
+        disk_watch: Default::default(),
         drained: Default::default(),
         pulls: Default::default(),
         rounds,

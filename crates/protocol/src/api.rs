@@ -103,6 +103,8 @@ pub struct Health {
     /// `None` until the index is built.
     pub total: Option<Digest>,
     pub free_bytes: u64,
+    /// The part of that which it keeps for deletes.
+    pub reserve: u64,
     pub files_per_second: u32,
     pub work: Option<Work>,
     pub refill: Option<Refill>,
@@ -186,6 +188,8 @@ pub struct Greeting {
     pub collected: Collected,
     /// It does not remember the caller's latest collection, so its old files are suspect.
     pub forgetful: bool,
+    /// The highest version among all the tombstones that it has collected.
+    pub horizon: Option<Version>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use thumbring_ring::{Digest, Key, Record, Span};
 
-use crate::read::{inspect, read_trailer};
+use crate::read::{self, inspect, read_trailer};
 use crate::sys::{self, Wait};
 use crate::{Error, Store, paths};
 
@@ -268,7 +268,8 @@ impl Store {
         let mut files = Vec::new();
         collect_files(&self.folder(position, self.index.bits / 8), &mut files)?;
         for (position, path) in files {
-            let why = match read_trailer(&File::open(&path)?, Wait::ForDisk) {
+            let file = File::open(&path).map_err(|error| read::failure(error, &path));
+            let why = match file.and_then(|file| read_trailer(&file, Wait::ForDisk)) {
                 Ok(entry) if self.path_of(&entry.0) == path => {
                     listing.entries.push(entry);
                     continue;

@@ -14,6 +14,7 @@ use crate::{Error, Store, paths, trailer};
 /// A file up to this size is read in one call, and a larger one in chunks of this size.
 const CHUNK_BYTES: usize = 4 * BLOCK_BYTES;
 
+const UNREADABLE: Error = Error::Damaged("the disk cannot read it");
 const BAD_BLOCK: Error = Error::Damaged("its bytes fail their checksum");
 
 #[derive(Debug)]
@@ -165,11 +166,22 @@ fn open(file: File, wait: Wait) -> Result<(Key, Opened), Error> {
 fn read_at(file: &File, offset: u64, length: usize, wait: Wait) -> Result<Vec<u8>, Error> {
     sys::read_at(file, offset, length, wait).map_err(|error| match error.kind() {
         io::ErrorKind::UnexpectedEof => Error::Damaged("it was cut short"),
-        _ if error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) => {
-            Error::Damaged("the disk cannot read it")
-        }
+        _ if is_unreadable(&error) => UNREADABLE,
         _ => error.into(),
     })
+}
+
+/// Why a file could not be opened. A bad sector is damage to one file; anything else, such as a
+/// wrong owner, is for the operator to mend and so names the file.
+pub(crate) fn failure(error: io::Error, path: &Path) -> Error {
+    match is_unreadable(&error) {
+        true => UNREADABLE,
+        false => io::Error::new(error.kind(), format!("{}: {error}", path.display())).into(),
+    }
+}
+
+fn is_unreadable(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
 }
 
 fn expect_key(wanted: &Key, found: &Key) -> Result<(), Error> {

@@ -16,15 +16,21 @@ use crate::ring::View;
 
 const POLL: Duration = Duration::from_millis(100);
 
-pub async fn run(node: Arc<Node>) {
+pub async fn run(node: Arc<Node>, started_in: Option<Phase>) {
     let mut phases = node.ring.phases();
+    let mut owes_cleaning = started_in == Some(Phase::Cleaning);
     loop {
         phases.mark_unchanged();
         *node.work.lock() = None;
         let view = node.ring.view().filter(|view| view.me.is_some());
         let work = async {
-            if let Some(view) = view.filter(|view| view.state().phase != Phase::Stable) {
+            // A disk that was copied during a clean-up comes back with orphans, after that has ended.
+            if let Some(view) =
+                view.filter(|view| view.state().phase != Phase::Stable || owes_cleaning)
+            {
+                owes_cleaning = view.state().phase != Phase::Migrating;
                 do_phase(&node, &view).await;
+                owes_cleaning = false;
             }
             std::future::pending::<()>().await;
         };
@@ -40,9 +46,7 @@ async fn do_phase(node: &Arc<Node>, view: &Arc<View>) {
         since: view.state().since,
         ..Work::default()
     });
-    // Also what stops a restored backup from offering files that were deleted since.
-    while !node.store.is_indexed() || (node.rounds.is_behind() && node.store.ensure_room(0).is_ok())
-    {
+    while !node.rounds.is_vetted() {
         tokio::time::sleep(POLL).await;
     }
     let (mut backoff, mut complaint) = (Backoff::default(), String::new());

@@ -14,6 +14,7 @@ use thumbring_protocol::time::{Pacer, now_millis};
 use thumbring_ring::{Digest, Span, Version};
 use thumbring_store::{Check, Wait};
 
+use super::tombstones;
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
@@ -91,7 +92,11 @@ pub async fn with(
         }
         comparison.fetch_newer(whole, true).await?;
         comparison.fetch_newer(held_only, false).await?;
-        comparison.failure.map_or(Ok(()), Err)
+        comparison.failure.map_or(Ok(()), Err)?;
+        match greeting.horizon.filter(|_| node.ledger.get().refilling) {
+            Some(horizon) => tombstones::inherit(node, view, peer, horizon).await,
+            None => Ok(()),
+        }
     };
     let result = result.await;
     METRICS

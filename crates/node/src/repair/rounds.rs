@@ -4,7 +4,7 @@
 //! began, so a proxy that asks after a missed write knows that the round covers that write.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -25,12 +25,15 @@ use crate::ring::View;
 const PARTNERS_AT_ONCE: usize = 4;
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
+/// How long a partner may refuse to compare before it counts as absent.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Rounds {
     numbers: Mutex<Numbers>,
     requested: Notify,
     /// How many entries a refill should end with.
     expected: AtomicU64,
+    vetted: AtomicBool,
 }
 
 struct Numbers {
@@ -51,6 +54,7 @@ impl Default for Rounds {
             }),
             requested: Notify::new(),
             expected: AtomicU64::new(0),
+            vetted: AtomicBool::new(false),
         };
         rounds.fall_behind();
         rounds
@@ -84,6 +88,12 @@ impl Rounds {
         report.caught_up < report.needed
     }
 
+    /// Whether this run of the node has compared with its partners, so that a restored backup has
+    /// given up the files that were deleted since. A full node is vetted though it stays behind.
+    pub fn is_vetted(&self) -> bool {
+        self.vetted.load(Ordering::Acquire)
+    }
+
     pub fn refill(&self, held: Digest) -> Refill {
         let expected = self.expected.load(Ordering::Relaxed);
         Refill {
@@ -104,6 +114,10 @@ impl Rounds {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
     Failed,
+    /// Every partner within reach was compared, but some files did not fit.
+    NoRoom,
+    /// A partner answers but cannot compare, most often because it is still reading its files.
+    Refused,
     /// Some partners were out of reach.
     Partial,
     Complete,
@@ -116,12 +130,22 @@ pub async fn run(node: Arc<Node>) {
         backoff.wait().await;
     }
     let _ = node.ring.phases().wait_for(|&since| since > 0).await;
-    let mut last = Outcome::Complete;
+    let (mut last, mut refused_since) = (Outcome::Complete, None);
     while let Some(view) = node.ring.view() {
         let (began, number) = (Instant::now(), node.rounds.numbers.lock().issued);
         let mut outcome = round(&node, &view, last == Outcome::Complete).await;
         if node.ring.admit(view.state().epoch).is_err() {
             continue;
+        }
+        refused_since = refused_since
+            .or(Some(began))
+            .filter(|_| outcome == Outcome::Refused);
+        // A sick partner must do no more harm than a dead one.
+        if refused_since.is_some_and(|since| since.elapsed() > PATIENCE) {
+            outcome = Outcome::Partial;
+        }
+        if outcome >= Outcome::NoRoom && outcome != Outcome::Refused {
+            node.rounds.vetted.store(true, Ordering::Release);
         }
         METRICS
             .comparison_seconds
@@ -140,6 +164,7 @@ pub async fn run(node: Arc<Node>) {
         .await;
         let wait = match outcome {
             Outcome::Complete => node.config.repair.compare_every,
+            Outcome::Refused if !node.rounds.is_vetted() => SHORTEST_GAP,
             _ => RETRY_AFTER,
         };
         let asked = async {
@@ -174,7 +199,9 @@ async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Outcome {
                     .await;
                 return Outcome::Failed;
             }
-            Error::Indexing => return Outcome::Failed,
+            Error::Indexing => return Outcome::Refused,
+            Error::Peer(..) => Outcome::Refused,
+            Error::Disk(thumbring_store::Error::Full) => Outcome::NoRoom,
             _ => Outcome::Failed,
         };
         if loudly {

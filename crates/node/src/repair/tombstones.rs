@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use thumbring_protocol::api::{Collect, Collected, Greet, PAGE_ENTRIES};
 use thumbring_protocol::time::{now_micros, now_millis};
-use thumbring_ring::{Key, NodeId, Phase, Stamp};
+use thumbring_ring::{Key, NodeId, Phase, Stamp, Version};
 use thumbring_store::Check;
 
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::replication::pull::Peer;
 use crate::ring::View;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -65,13 +66,7 @@ async fn collect(node: &Arc<Node>, view: &View, mut batch: Vec<(Key, Stamp)>) ->
         if tombstones.is_empty() {
             continue;
         }
-        let (from, collected) = (node.id.clone(), node.ledger.get().collected_with(id));
-        let request = Collect {
-            greet: Greet { from, collected },
-            // From the clock, so that it still rises after this node's own disk is replaced.
-            batch: now_micros().max(collected.batch + 1),
-            tombstones,
-        };
+        let request = request(node, id, tombstones);
         let consents = peer
             .call(epoch, &request, CALL_TIMEOUT)
             .await
@@ -86,15 +81,7 @@ async fn collect(node: &Arc<Node>, view: &View, mut batch: Vec<(Key, Stamp)>) ->
         return Ok(());
     };
     node.blocking(move |node| {
-        node.ledger.update(|ledger| {
-            let horizon = ledger.horizon.map_or(highest, |old| old.max(highest));
-            ledger.horizon = Some(horizon);
-            for (partner, batch) in agreed {
-                ledger
-                    .collected
-                    .insert(partner, Collected { batch, horizon });
-            }
-        })?;
+        record(node, highest, agreed)?;
         for (key, stamp) in batch {
             let _ring = node.ring.hold(epoch)?;
             METRICS
@@ -104,6 +91,44 @@ async fn collect(node: &Arc<Node>, view: &View, mut batch: Vec<(Key, Stamp)>) ->
         Ok::<(), Error>(())
     })
     .await
+}
+
+/// A new disk has lost the record of what the old one collected, and so could not expose an old
+/// backup of a partner. Once it holds all that the partner does, it takes over the partner's horizon.
+pub async fn inherit(
+    node: &Arc<Node>,
+    view: &View,
+    peer: &Peer,
+    horizon: Version,
+) -> Result<(), Error> {
+    let request = request(node, peer.client.id(), Vec::new());
+    peer.call(view.state().epoch, &request, CALL_TIMEOUT)
+        .await?;
+    let agreed = BTreeMap::from([(peer.client.id().clone(), request.batch)]);
+    node.blocking(move |node| record(node, horizon, agreed))
+        .await
+}
+
+fn request(node: &Node, partner: &NodeId, tombstones: Vec<(Key, Stamp)>) -> Collect {
+    let (from, collected) = (node.id.clone(), node.ledger.get().collected_with(partner));
+    Collect {
+        greet: Greet { from, collected },
+        // From the clock, so that it still rises after this node's own disk is replaced.
+        batch: now_micros().max(collected.batch + 1),
+        tombstones,
+    }
+}
+
+fn record(node: &Node, highest: Version, agreed: BTreeMap<NodeId, u64>) -> std::io::Result<()> {
+    node.ledger.update(|ledger| {
+        let horizon = ledger.horizon.map_or(highest, |old| old.max(highest));
+        ledger.horizon = Some(horizon);
+        for (partner, batch) in agreed {
+            ledger
+                .collected
+                .insert(partner, Collected { batch, horizon });
+        }
+    })
 }
 
 /// Answers a partner that wants to collect. Blocks.

@@ -121,6 +121,11 @@ async fn post_to(node: &Node, to: NodeId, letters: Vec<Letter>) {
 
 /// Asks each node that has missed an event to compare, until it has heard.
 pub async fn nudge(node: Arc<Node>) {
+    // The last run may have died between storing a file and posting its event.
+    if let Some(view) = node.ring.view() {
+        let partners = view.others().map(|(_, peer)| peer.client.id().clone());
+        node.outbox.owed.lock().extend(partners);
+    }
     loop {
         sleep(NUDGE_EVERY).await;
         let owed = std::mem::take(&mut *node.outbox.owed.lock());

@@ -10,6 +10,7 @@ use thumbring_protocol::Reason;
 use thumbring_protocol::api::{ANY_EPOCH, Call};
 use thumbring_protocol::client::{self, Fetched, NodeClient};
 use thumbring_ring::{Key, Stamp};
+use thumbring_store::Wait;
 use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::time::timeout;
 
@@ -89,7 +90,7 @@ impl Peer {
         result.map_err(|error| Error::Peer(self.client.id().clone(), error))
     }
 
-    async fn get(&self, key: &Key) -> Result<Fetched, Error> {
+    async fn get(&self, key: &Key, from: Option<u64>) -> Result<Fetched, Error> {
         let scout = self
             .absent
             .load(Ordering::Relaxed)
@@ -100,8 +101,7 @@ impl Peer {
                 client::Error::Timeout,
             ));
         }
-        self.promptly(self.client.get(ANY_EPOCH, key, Some(0)))
-            .await
+        self.promptly(self.client.get(ANY_EPOCH, key, from)).await
     }
 
     pub async fn promptly<T>(
@@ -160,6 +160,9 @@ impl Node {
         source: &Peer,
         cause: Cause,
     ) -> Result<Stamp, Error> {
+        self.disk_watch
+            .check()
+            .inspect_err(|_| self.rounds.fall_behind())?;
         let _slot = match cause {
             Cause::Confirm => None,
             _ => source.slots.acquire().await.ok(),
@@ -180,13 +183,42 @@ impl Node {
     /// The stamp that is synced here, if it is `wanted` or later.
     pub async fn has(self: &Arc<Self>, key: &Key, wanted: Stamp) -> Result<Option<Stamp>, Error> {
         // What is visible may not be synced yet, but what is not visible is surely not there.
-        let visible = self.store.peek(key, thumbring_store::Wait::Never);
+        let visible = self.store.peek(key, Wait::Never);
         if visible.is_ok_and(|record| record.is_none_or(|record| record.stamp < wanted)) {
             return Ok(None);
         }
         let key = key.clone();
         let held = self.blocking(move |node| node.store.held(&key)).await?;
         Ok(held.map(|held| held.stamp).filter(|&held| held >= wanted))
+    }
+
+    /// Proxies believe whatever a new owner holds, but the old owner that offers a file may have
+    /// missed a write. So before its first copy of a key, a new owner asks the other old owners.
+    async fn later_source(
+        self: &Arc<Self>,
+        key: &Key,
+        offered: Stamp,
+        source: &Peer,
+    ) -> Result<Option<(Stamp, Arc<Peer>)>, Error> {
+        let view = self.ring.admit(ANY_EPOCH)?;
+        let owners = view.rings.owners(key.position());
+        let holds_any = || matches!(self.store.peek(key, Wait::Never), Ok(Some(_)));
+        if view.claim(owners).is_none_or(|ours| ours.settled) || holds_any() {
+            return Ok(None);
+        }
+        let mut latest = None;
+        let old = owners
+            .iter()
+            .filter(|owner| owner.settled)
+            .map(|owner| &view.peers[owner.node]);
+        for peer in old.filter(|peer| peer.client.id() != source.client.id()) {
+            let theirs = peer.get(key, None).await?.record.map(|record| record.stamp);
+            let best = latest.as_ref().map_or(offered, |(stamp, _)| *stamp);
+            if let Some(stamp) = theirs.filter(|&stamp| stamp > best) {
+                latest = Some((stamp, Arc::clone(peer)));
+            }
+        }
+        Ok(latest)
     }
 
     async fn fetch(
@@ -199,9 +231,16 @@ impl Node {
         if let Some(held) = self.has(key, wanted).await? {
             return Ok(held);
         }
+        let later = match cause {
+            Cause::Confirm => None,
+            _ => self.later_source(key, wanted, source).await?,
+        };
+        let (wanted, source) = later
+            .as_ref()
+            .map_or((wanted, source), |(stamp, peer)| (*stamp, peer));
         let Fetched {
             record, mut body, ..
-        } = source.get(key).await?;
+        } = source.get(key, Some(0)).await?;
         let record = record.filter(|record| record.stamp >= wanted);
         let record = record.ok_or(Error::SourceLacks)?;
         let length = record.length;

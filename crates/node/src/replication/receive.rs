@@ -61,6 +61,7 @@ impl<'a> Receiver<'a> {
             mut unwritten,
         } = self;
         node.blocking(move |node| {
+            let _busy = draft.is_none().then(|| node.disk_watch.begin());
             let stamp = record.stamp;
             let sealed = if stamp.deleted {
                 node.store.seal_tombstone(&key, &record)?

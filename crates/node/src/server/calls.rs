@@ -87,6 +87,7 @@ fn greet(node: &Node, greet: &Greet) -> Greeting {
     Greeting {
         indexed: node.store.is_indexed(),
         collected: ledger.collected_with(&greet.from),
+        horizon: ledger.horizon,
         forgetful: ledger.has_forgotten(&greet.from, greet.collected),
     }
 }

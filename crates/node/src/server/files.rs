@@ -161,6 +161,7 @@ pub async fn put(
         None => Reason::Upload,
     };
     node.ring.admit(epoch)?;
+    node.disk_watch.check()?;
     METRICS.writes.inc();
     let mut reply = reply(StatusCode::OK, Bytes::new());
 

@@ -132,7 +132,7 @@ fn refuse(error: &Error) -> Reply {
             StatusCode::INTERNAL_SERVER_ERROR
         }
         Error::Peer(..) | Error::SourceLacks => StatusCode::BAD_GATEWAY,
-        Error::Indexing => StatusCode::SERVICE_UNAVAILABLE,
+        Error::Indexing | Error::Stalled => StatusCode::SERVICE_UNAVAILABLE,
     };
     let mut reply = text(status, &error.to_string());
     if let Error::Epoch(epoch) = error {

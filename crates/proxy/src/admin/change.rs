@@ -1,6 +1,6 @@
 //! The routes that change the ring: `PUT /ring`, `PUT /ring/pace` and `POST /ring/abort`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use http::StatusCode;
@@ -62,8 +62,7 @@ impl Admin {
             }
             let (warnings, free) = self.vet(state, &mut next, dry_run).await?;
             if dry_run {
-                let reserve = self.cluster.config.storage.reserve;
-                let plan = plan::plan(&routes, next, &free, reserve, warnings).await;
+                let plan = plan::plan(&routes, next, &free, warnings).await;
                 exchange.json(StatusCode::OK, &plan).await;
                 return Ok(());
             }
@@ -127,7 +126,7 @@ impl Admin {
     }
 
     /// Checks a change against the nodes themselves, and notes the disks of those that join.
-    /// Returns warnings, and each member's free space.
+    /// Returns warnings, and each member's room for files.
     async fn vet(
         &self,
         state: &RingState,
@@ -136,7 +135,21 @@ impl Admin {
     ) -> Result<(Vec<String>, Vec<Option<u64>>), Refusal> {
         let ask = |node: &Member| {
             let client = NodeClient::new(&self.cluster.caller, node);
-            async move { client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await }
+            let is_new = state.members().iter().all(|member| member.id != node.id);
+            // A node that has only just started needs a moment to find that it is empty.
+            let deadline = Instant::now() + 2 * ASK_TIMEOUT;
+            async move {
+                loop {
+                    match client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await {
+                        Ok(health)
+                            if is_new && health.total.is_none() && Instant::now() < deadline =>
+                        {
+                            tokio::time::sleep(Duration::from_millis(50)).await;
+                        }
+                        answer => return answer,
+                    }
+                }
+            }
         };
         let before = state.members();
         let lost: Vec<_> = before
@@ -163,7 +176,12 @@ impl Admin {
             let (id, address) = (&node.id, &node.address);
             let known = before.iter().find(|old| old.id == *id);
             let refuse = |why| Refusal::bad_request(format!("node {id} at {address}: {why}"));
-            free.push(answer.as_ref().ok().map(|health| health.free_bytes));
+            free.push(
+                answer
+                    .as_ref()
+                    .ok()
+                    .map(|health| health.free_bytes.saturating_sub(health.reserve)),
+            );
             match answer {
                 Ok(health) => {
                     vet_node(state, id, known.is_some(), &health).map_err(refuse)?;

@@ -14,12 +14,11 @@ const ASK_TIMEOUT: Duration = Duration::from_secs(30);
 /// What a file takes on disk beyond its bytes, on average: its trailer and half a block.
 const OVERHEAD_BYTES: u64 = 2200;
 
-/// `free` is each member's free space, in the order of the next state's members.
+/// `free` is each member's room for files, in the order of the next state's members.
 pub async fn plan(
     routes: &Routes,
     next: RingState,
     free: &[Option<u64>],
-    reserve: Size,
     mut warnings: Vec<String>,
 ) -> Plan {
     let rings = Rings::new(next);
@@ -57,7 +56,7 @@ pub async fn plan(
             "no owner answers for {percent:.1}% of the keys; they are not counted"
         ));
     }
-    warnings.extend(nodes.iter().filter_map(|node| lacks_room(node, reserve)));
+    warnings.extend(nodes.iter().filter_map(lacks_room));
     Plan {
         files: nodes.iter().map(|node| node.files_in).sum(),
         bytes: nodes.iter().map(|node| node.bytes_in).sum(),
@@ -82,9 +81,9 @@ fn count(nodes: &mut [NodePlan], arcs: &[(Span, &[Owner])], digests: &[Digest]) 
 }
 
 /// What a node gives up is freed only after everything has arrived, so it does not count.
-fn lacks_room(node: &NodePlan, reserve: Size) -> Option<String> {
+fn lacks_room(node: &NodePlan) -> Option<String> {
     let needed = Size(node.bytes_in + node.files_in * OVERHEAD_BYTES);
-    let room = Size(node.free_bytes?.saturating_sub(reserve.0));
+    let room = Size(node.free_bytes?);
     (needed > room).then(|| {
         format!(
             "node {} would run out of space: it needs {needed} and has {room}",

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth};
 use thumbring_protocol::client::NodeClient;
-use thumbring_ring::{Phase, RingState, Standing};
+use thumbring_ring::{Owner, RingState, Standing};
 use tokio::time::{Instant, sleep};
 
 use super::{Cluster, Routes};
@@ -116,12 +116,18 @@ fn next_state(routes: &Routes, undecided_since: &mut Option<Instant>) -> Option<
         if on_record.is_none_or(|disk| *disk != health.disk && health.replacement) {
             return Some(state.with_disk(id, &health.disk));
         }
-        // Once the old ring is retired, reads depend on the new owners alone.
-        let must_be_up = state.phase == Phase::Migrating && state.current.member(id).is_some();
         all_done &= health
             .work
-            .is_some_and(|work| work.since == state.since && work.done)
-            && (node.standing() == Standing::Up || !must_be_up);
+            .is_some_and(|work| work.since == state.since && work.done);
     }
-    state.advance().filter(|_| all_done)
+    // Once the old ring is retired, reads depend on the current one alone. An owner that merely keeps
+    // its arcs may be behind, as a full one is until the clean-up gives it room.
+    let is_served = |owners: &[Owner]| {
+        let is_up = |owner: &Owner| routes.nodes[owner.node].standing() == Standing::Up;
+        owners.iter().all(|owner| owner.settled || is_up(owner))
+            && (owners.iter().all(|owner| owner.current)
+                || owners.iter().any(|owner| owner.current && is_up(owner)))
+    };
+    let may_advance = all_done && routes.rings.arcs().all(|(_, owners)| is_served(owners));
+    may_advance.then(|| state.advance())?
 }

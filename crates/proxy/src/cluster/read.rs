@@ -18,6 +18,7 @@ use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable};
 use crate::metrics::METRICS;
 
 const RACE_AFTER: Duration = Duration::from_millis(50);
+const SECOND_OPINION: Duration = Duration::from_secs(1);
 pub(super) const READ_LIMIT: Duration = Duration::from_secs(10);
 
 /// Repairs past this many at once are left to the next read, or to a comparison.
@@ -111,7 +112,12 @@ impl<'a> Search<'a> {
             let standing = |owner: &Owner| routes.nodes[owner.node].standing();
             let is_due = |owner: &mut Owner| Some(standing(owner)) <= last_resort;
             asked.extend(demoted.extract_if(.., is_due).map(ask));
-            while let Some(reply) = asked.next().await {
+            // Once the answer is known, an owner whose disk hangs is not waited out.
+            let limit = |tally: &Tally<Held>| match tally.is_vouched_absent() {
+                true => SECOND_OPINION,
+                false => 2 * READ_LIMIT,
+            };
+            while let Ok(Some(reply)) = timeout(limit(&self.tally), asked.next()).await {
                 if self.count(reply)? {
                     return Ok(());
                 }
@@ -124,7 +130,8 @@ impl<'a> Search<'a> {
     fn count(&mut self, (owner, reply): Reply) -> Result<bool, Failure> {
         match reply {
             Ok((trusted, answer)) => {
-                if matches!(answer, Answer::Nothing { .. }) && owner.current {
+                // A new owner is left to migration, which first makes sure that no write can miss it.
+                if matches!(answer, Answer::Nothing { .. }) && owner.current && owner.settled {
                     self.lacking.push(owner.node);
                 }
                 self.tally.add(owner, trusted, answer);
