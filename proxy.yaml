@@ -15,4 +15,19 @@ uploads:
   wait_for: all                   # or one: reply after the first synced copy
   min_copies: 1                   # with fewer owners in reach, a write gets 503
 
+cache:
+  memory: 256MiB                  # 0 turns it off
+
 access_log: stdout                # or off, or a path
+
+# Examples of the optional settings:
+#
+# origin: http://127.0.0.1:8000   # the old server; files move over as they are asked for
+# signing_keys: ["${THUMBRING_SIGNING_KEY}"]
+# tls: { listen: "127.0.0.1:8443", certificate: chain.pem, key: key.pem }
+# trusted_proxies: [127.0.0.1]
+# cors: { origins: ["https://example.com"] }
+# paths:
+#   - { prefix: /, cache_control: "public, max-age=86400" }
+#   - { prefix: /invoices/, private: true }
+# limits: { requests_per_second: 200 }

@@ -2,8 +2,10 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
+use thumbring_protocol::config::Setting;
 use thumbring_ring::NodeId;
 
 const EXAMPLES: &str = "\
@@ -27,10 +29,13 @@ pub struct Args {
 pub enum Command {
     /// Run a proxy, nodes and Redis on this machine, to try things out
     Dev(DevOptions),
-    /// Run a proxy
+    /// Run a proxy. SIGHUP reloads its settings, SIGUSR1 reopens its log, SIGTERM drains it
     Proxy {
         #[arg(long, value_name = "FILE", default_value = "proxy.yaml")]
         config: PathBuf,
+        /// Take over the sockets of the running proxy, which hands them over on SIGQUIT
+        #[arg(long)]
+        upgrade: bool,
     },
     /// Run a storage node
     Node {
@@ -76,6 +81,8 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Print a signed path, with which its holder can make one kind of request without a token
+    Sign(SignOptions),
     /// List or replay the events that nodes could not use
     DeadLetters {
         #[command(subcommand)]
@@ -97,6 +104,23 @@ pub struct DevOptions {
     /// How many nodes a new cluster has [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=26))]
     pub nodes: Option<u8>,
+}
+
+#[derive(clap::Args)]
+pub struct SignOptions {
+    #[arg(value_parser = ["GET", "HEAD", "PUT", "POST", "DELETE"], ignore_case = true)]
+    pub method: String,
+    /// As in a URL, with any query: /albums/my%20cat.jpg. Give a whole URL to get one back
+    pub path: String,
+    /// How long it is good for
+    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = Duration::parse)]
+    pub expires: Duration,
+    /// A proxy.yaml to take the first of `signing_keys` from [default: a running `thumbring dev`]
+    #[arg(long, value_name = "FILE", env = "THUMBRING_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// The signing key itself [env: THUMBRING_SIGNING_KEY]
+    #[arg(long)]
+    pub key: Option<String>,
 }
 
 #[derive(Subcommand)]

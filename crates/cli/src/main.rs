@@ -8,6 +8,7 @@ mod inspect;
 mod output;
 mod ring;
 mod serve;
+mod sign;
 mod verify;
 
 use std::process::ExitCode;
@@ -35,7 +36,8 @@ fn main() -> ExitCode {
 async fn run(command: Command) -> Result<(), Failure> {
     match command {
         Command::Dev(options) => dev::run(options).await,
-        Command::Proxy { config } => serve::proxy(&config).await,
+        Command::Proxy { config, upgrade } => serve::proxy(&config, upgrade).await,
+        Command::Sign(options) => sign::run(options),
         Command::Node {
             config,
             id,

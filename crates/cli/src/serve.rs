@@ -7,10 +7,12 @@ use std::path::Path;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::de::IgnoredAny;
 use thumbring_protocol::config::{NodesConfig, Source};
+use thumbring_proxy::Order;
 use thumbring_proxy::config::ProxyConfig;
 use thumbring_ring::NodeId;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 
 use crate::failure::Failure;
 use crate::output::say;
@@ -42,10 +44,29 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-pub async fn proxy(path: &Path) -> Result<(), Failure> {
+/// Turns signals into orders, with the meanings that NGINX and Pingora give them.
+fn orders() -> io::Result<mpsc::Receiver<Order>> {
+    let (sender, orders) = mpsc::channel(8);
+    for (kind, order) in [
+        (SignalKind::terminate(), Order::Stop),
+        (SignalKind::interrupt(), Order::Stop),
+        (SignalKind::hangup(), Order::Reload),
+        (SignalKind::user_defined1(), Order::ReopenLog),
+        (SignalKind::quit(), Order::HandOver),
+    ] {
+        let (mut signals, sender) = (signal(kind)?, sender.clone());
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() && sender.send(order).await.is_ok() {}
+        });
+    }
+    Ok(orders)
+}
+
+pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
+    let orders = orders()?;
     let config = ProxyConfig::load(path)?;
     allow_many_files();
-    Ok(thumbring_proxy::run(config, stop_signal()?).await?)
+    Ok(thumbring_proxy::run(config, upgrade, orders).await?)
 }
 
 pub async fn node(path: &Path, id: &NodeId, replace_disk: bool) -> Result<(), Failure> {
@@ -58,6 +79,11 @@ pub async fn node(path: &Path, id: &NodeId, replace_disk: bool) -> Result<(), Fa
         )));
     };
     allow_many_files();
+    // A node has nothing to reload, and must not die of a signal that was meant for a proxy.
+    let _ignored = [
+        signal(SignalKind::hangup())?,
+        signal(SignalKind::user_defined1())?,
+    ];
     let result = thumbring_node::run(config, entry, replace_disk, stop_signal()?).await;
     result.map_err(|error| Failure::Failed(error.to_string()))
 }

@@ -1,13 +1,16 @@
 //! The state that a node's tasks share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use thumbring_protocol::api::{Health, Work};
 use thumbring_protocol::bus::Bus;
 use thumbring_protocol::client::Caller;
 use thumbring_protocol::config::NodesConfig;
+use thumbring_protocol::time::now_millis;
 use thumbring_ring::{DiskId, NodeId};
 use thumbring_store::{Store, Wait};
 
@@ -37,6 +40,8 @@ pub struct Node {
     pub pulls: KeyLocks,
     pub rounds: Arc<Rounds>,
     pub doubts: Arc<Doubts>,
+    /// When each proxy last probed this node.
+    pub proxies: Mutex<HashMap<u32, Instant>>,
     pub work: Mutex<Option<Work>>,
     /// The `since` of the migration in which this node has been offered all of its new arcs.
     pub offered: AtomicU64,
@@ -82,6 +87,13 @@ impl Node {
         agreed.unwrap_or(self.config.files_per_second)
     }
 
+    /// Lets a proxy learn of another that cannot reach Redis, and whose purges it therefore misses.
+    fn recent_proxies(&self) -> Vec<u32> {
+        let mut proxies = self.proxies.lock();
+        proxies.retain(|_, probed| probed.elapsed() < Duration::from_secs(1));
+        proxies.keys().copied().collect()
+    }
+
     pub fn health(&self) -> Health {
         let view = self.ring.view();
         let state = view.as_ref().map(|view| view.state());
@@ -89,6 +101,8 @@ impl Node {
         let ledger = self.ledger.get();
         Health {
             boot: self.boot,
+            time: now_millis(),
+            proxies: self.recent_proxies(),
             disk: self.disk.clone(),
             replacement: ledger.replacement,
             cluster_id: state.map(|state| state.cluster_id.clone()),

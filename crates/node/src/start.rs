@@ -106,6 +106,7 @@ pub async fn open(
         pulls: Default::default(),
         rounds,
         doubts,
+        proxies: Default::default(),
         work: Default::default(),
         offered: Default::default(),
     });

@@ -29,8 +29,9 @@ pub mod header {
     /// `<cluster>/<id>` of the node that the caller means to reach. Addresses get reused.
     pub const NODE: &str = "thumbring-node";
     pub const RECORD: &str = "thumbring-record";
-    /// On a read: start at this byte.
+    /// On a read: start at this byte, and stop before that one.
     pub const OFFSET: &str = "thumbring-offset";
+    pub const END: &str = "thumbring-end";
     /// On a read's reply: the node knows of a later version, or has lost its copy.
     pub const DOUBT: &str = "thumbring-doubt";
     /// On a read's reply: the node is not caught up, whatever its last health check said.
@@ -71,6 +72,7 @@ macro_rules! calls {
 
 calls! {
     "/health": GetHealth => Health;
+    "/probe": Probe => Health;
     "/ring/get": GetRing => Option<RingState>;
     "/ring/adopt": Adopt => ();
     "/ring/prepare": Prepare => Vote;
@@ -87,10 +89,18 @@ calls! {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GetHealth;
 
+/// As [`GetHealth`], from the proxy with this id.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Probe(pub u32);
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Health {
     /// Random for each run of the process. Round numbers mean nothing across runs.
     pub boot: u64,
+    /// Its clock, in milliseconds since 1970.
+    pub time: u64,
+    /// The proxies that have probed it lately.
+    pub proxies: Vec<u32>,
     pub disk: DiskId,
     /// The operator has said that this disk replaces the one on record.
     pub replacement: bool,

@@ -1,18 +1,26 @@
 //! Opening a listening socket, with an error that a person can act on.
 
 use std::io;
-use std::net::ToSocketAddrs;
+use std::net::{SocketAddr, ToSocketAddrs};
 
 use tokio::net::{TcpListener, TcpSocket};
 
 const BACKLOG: u32 = 8192;
 
-/// Binds the first of the addresses that `host:port` resolves to. Needs a Tokio runtime.
+/// The address that listening on `host:port` means. IPv4 is preferred, since `localhost` may give
+/// `::1` first on a machine that has no IPv6.
+pub fn resolve(address: &str) -> io::Result<SocketAddr> {
+    let resolved = address.to_socket_addrs().and_then(|all| {
+        all.min_by_key(SocketAddr::is_ipv6)
+            .ok_or(io::ErrorKind::AddrNotAvailable.into())
+    });
+    resolved.map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))
+}
+
+/// Needs a Tokio runtime.
 pub fn bind(address: &str) -> io::Result<TcpListener> {
+    let resolved = resolve(address)?;
     let bind = || {
-        // `localhost` may resolve to ::1 first, on a machine that has no IPv6.
-        let resolved = address.to_socket_addrs()?.min_by_key(|each| each.is_ipv6());
-        let resolved = resolved.ok_or(io::ErrorKind::AddrNotAvailable)?;
         let socket = match resolved.is_ipv4() {
             true => TcpSocket::new_v4()?,
             false => TcpSocket::new_v6()?,

@@ -2,43 +2,40 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use http::header;
 use parking_lot::Mutex;
 
-use crate::config::LogTarget;
+use crate::config::{LogConfig, LogFormat, LogTarget};
 use crate::http::exchange::Exchange;
+use crate::metrics::METRICS;
 
 const FLUSH_EVERY: Duration = Duration::from_millis(100);
 /// If the log's reader stalls, lines past this are dropped so that requests are not held up.
 const MAX_BUFFER_BYTES: usize = 8 << 20;
 
-#[derive(Clone)]
-pub struct AccessLog(Option<Arc<Shared>>);
-
-struct Shared {
+pub struct AccessLog {
     lines: Mutex<Vec<u8>>,
     output: Mutex<Box<dyn Write + Send>>,
 }
 
+/// What the log says of a request beyond the exchange itself.
+pub struct Visit<'a> {
+    pub client: IpAddr,
+    pub id: &'a [u8],
+    pub cache: Option<&'static str>,
+}
+
 impl AccessLog {
-    pub fn open(target: &LogTarget) -> io::Result<Self> {
-        let output: Box<dyn Write + Send> = match target {
-            LogTarget::Off => return Ok(Self(None)),
-            LogTarget::Stdout => Box::new(io::stdout()),
-            LogTarget::File(path) => {
-                let file = File::options().create(true).append(true).open(path);
-                let named =
-                    |error| format!("cannot open the access log {}: {error}", path.display());
-                Box::new(file.map_err(|error| io::Error::other(named(error)))?)
-            }
-        };
-        let log = Self(Some(Arc::new(Shared {
+    pub fn open(target: &LogTarget) -> io::Result<Arc<Self>> {
+        let log = Arc::new(Self {
             lines: Mutex::default(),
-            output: Mutex::new(output),
-        })));
-        let writer = log.clone();
+            output: Mutex::new(output(target)?),
+        });
+        let writer = Arc::clone(&log);
         std::thread::Builder::new()
             .name("access-log".into())
             .spawn(move || {
@@ -50,39 +47,126 @@ impl AccessLog {
         Ok(log)
     }
 
-    /// Adds a line in NGINX's combined format.
-    pub fn record(&self, exchange: &Exchange) {
-        let Some(shared) = &self.0 else { return };
-        let request = exchange.request();
-        let quoted = |name| exchange.header(name).unwrap_or(b"-").escape_ascii();
-        // "Mon, 21 Dec 2026 15:04:05 GMT"
-        let date = httpdate::fmt_http_date(SystemTime::now());
-        let line = format!(
-            "{} - - [{}/{}/{}:{} +0000] \"{} {} {:?}\" {} {} \"{}\" \"{}\"\n",
-            exchange.peer(),
-            &date[5..7],
-            &date[8..11],
-            &date[12..16],
-            &date[17..25],
-            request.method,
-            request.raw_path().escape_ascii(),
-            request.version,
-            exchange.status().as_u16(),
-            exchange.bytes_sent(),
-            quoted("referer"),
-            quoted("user-agent"),
-        );
-        let mut lines = shared.lines.lock();
+    /// Opens the file afresh, as after a rotation. On failure the old one stays in use. Blocks.
+    pub fn reopen(&self, target: &LogTarget) -> io::Result<()> {
+        self.flush();
+        *self.output.lock() = output(target)?;
+        Ok(())
+    }
+
+    pub fn record(&self, config: &LogConfig, exchange: &Exchange, visit: &Visit<'_>) {
+        let is_success = exchange.status().as_u16() < 400;
+        let passed_over = || {
+            config
+                .sample
+                .is_some_and(|share| fastrand::f64() >= share.0)
+        };
+        if config.to == LogTarget::Off || (is_success && passed_over()) {
+            return;
+        }
+        let line = match config.format {
+            LogFormat::Combined => combined(exchange, visit),
+            LogFormat::Json => json(exchange, visit),
+        };
+        let mut lines = self.lines.lock();
         if lines.len() < MAX_BUFFER_BYTES {
             lines.extend_from_slice(line.as_bytes());
+            lines.push(b'\n');
+        } else {
+            METRICS.dropped_log_lines.inc();
         }
     }
 
     pub fn flush(&self) {
-        if let Some(shared) = &self.0 {
-            let mut output = shared.output.lock();
-            let lines = std::mem::take(&mut *shared.lines.lock());
-            let _ = output.write_all(&lines).and_then(|()| output.flush());
+        let mut output = self.output.lock();
+        let lines = std::mem::take(&mut *self.lines.lock());
+        if !lines.is_empty()
+            && output
+                .write_all(&lines)
+                .and_then(|()| output.flush())
+                .is_err()
+        {
+            let count = lines.iter().filter(|&&byte| byte == b'\n').count();
+            METRICS.dropped_log_lines.inc_by(count as u64);
         }
     }
+}
+
+fn output(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
+    Ok(match target {
+        LogTarget::Off => Box::new(io::sink()),
+        LogTarget::Stdout => Box::new(io::stdout()),
+        LogTarget::File(path) => {
+            let file = File::options().create(true).append(true).open(path);
+            let named = |error| format!("cannot open the access log {}: {error}", path.display());
+            Box::new(file.map_err(|error| io::Error::other(named(error)))?)
+        }
+    })
+}
+
+fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
+    let request = exchange.request();
+    let field = |name| escaped(exchange.header(name).unwrap_or(b"-"));
+    // "Mon, 21 Dec 2026 15:04:05 GMT"
+    let date = httpdate::fmt_http_date(SystemTime::now());
+    format!(
+        "{} - - [{}/{}/{}:{} +0000] \"{} {} {:?}\" {} {} \"{}\" \"{}\"",
+        visit.client,
+        &date[5..7],
+        &date[8..11],
+        &date[12..16],
+        &date[17..25],
+        request.method,
+        escaped(&unsigned(request.raw_path())),
+        request.version,
+        exchange.status().as_u16(),
+        exchange.bytes_sent(),
+        field(header::REFERER),
+        field(header::USER_AGENT),
+    )
+}
+
+fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
+    let request = exchange.request();
+    let field = |name| exchange.header(name).map(String::from_utf8_lossy);
+    let line = serde_json::json!({
+        "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+        "client": visit.client,
+        "method": request.method.as_str(),
+        "target": String::from_utf8_lossy(&unsigned(request.raw_path())),
+        "protocol": format!("{:?}", request.version),
+        "status": exchange.status().as_u16(),
+        "bytes": exchange.bytes_sent(),
+        "seconds": exchange.began().elapsed().as_micros() as f64 / 1e6,
+        "cache": visit.cache,
+        "request_id": String::from_utf8_lossy(visit.id),
+        "referer": field(header::REFERER).map(|url| String::from_utf8_lossy(&unsigned(url.as_bytes())).into_owned()),
+        "user_agent": field(header::USER_AGENT),
+    });
+    line.to_string()
+}
+
+/// A signature is a credential until it expires, so it is not logged.
+fn unsigned(url: &[u8]) -> Vec<u8> {
+    let parts = url.split_inclusive(|byte| b"?&".contains(byte));
+    let hide = |part: &'_ [u8]| -> Vec<u8> {
+        match (part.starts_with(b"signature="), part.ends_with(b"&")) {
+            (false, _) => part.to_vec(),
+            (true, false) => b"signature=-".to_vec(),
+            (true, true) => b"signature=-&".to_vec(),
+        }
+    };
+    parts.flat_map(hide).collect()
+}
+
+/// As NGINX does it, so that tools made for its logs can split the line.
+fn escaped(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for &byte in bytes {
+        match byte {
+            b' '..=b'~' if !b"\"\\".contains(&byte) => text.push(byte.into()),
+            _ => text += &format!("\\x{byte:02X}"),
+        }
+    }
+    text
 }

@@ -1,62 +1,37 @@
 //! The proxy: every request enters here and is routed to the nodes that own its key.
 //!
-//! - `cluster`: the ring, each node's standing, and reads and writes with failover. It knows
-//!   nothing of clients.
-//! - `http`: what the two Pingora listeners share.
-//! - `public` and `admin`: their routes.
+//! ```text
+//! http -> public -> files -> cache
+//!      \-> admin          -> cluster -> nodes
+//!                         -> origin
+//! ```
+//!
+//! - `http`: what the Pingora listeners share. `public` and `admin` hold their routes.
+//! - `files`: a key's file from wherever it is, and writes that keep every cache in step
+//! - `cluster`: the ring, each node's standing, and failover. It knows nothing of clients.
+//! - `lifecycle`: starting, reloading, upgrading and stopping
 
 mod access_log;
 mod admin;
+mod cache;
 mod cluster;
 pub mod config;
+mod files;
 mod http;
+mod lifecycle;
 mod metrics;
 mod public;
+pub mod signing;
 
-use std::io;
 use std::sync::Arc;
 
-use thumbring_protocol::listen;
-use tokio::sync::watch;
-use tokio::task::JoinSet;
+use arc_swap::ArcSwap;
 
-use crate::cluster::Cluster;
-use crate::config::ProxyConfig;
-use crate::http::server::{InFlight, serve};
+pub use lifecycle::{Order, run};
 
-/// Runs a proxy until `shutdown`, then lets the requests in progress finish.
-pub async fn run(config: ProxyConfig, shutdown: impl Future<Output = ()>) -> io::Result<()> {
-    let public_socket = listen::bind(&config.listen.0)?;
-    let admin_socket = listen::bind(&config.admin.listen.0)?;
-    let cluster = Cluster::open(&config).await?;
-    metrics::declare();
-    tracing::info!(
-        "proxy listens on {}, with its admin listener on {}",
-        config.listen,
-        config.admin.listen
-    );
-    if config.uploads.token.is_none() {
-        tracing::warn!("uploads are anonymous: anyone who can read can also write and delete");
-    }
-
-    let config = Arc::new(config);
-    let public = public::Public::new(Arc::clone(&config), Arc::clone(&cluster))?;
-    let log = public.log();
-    let admin = admin::Admin::new(config, Arc::clone(&cluster));
-    let (stop, stopping) = watch::channel(false);
-    let in_flight = Arc::new(InFlight::default());
-
-    let mut tasks = JoinSet::new();
-    tasks.spawn(cluster::coordinate(Arc::clone(&cluster)));
-    tasks.spawn(cluster::follow(cluster));
-    tasks.spawn(serve(public, public_socket, &in_flight, stopping.clone())?);
-    tasks.spawn(serve(admin, admin_socket, &in_flight, stopping)?);
-    tokio::select! {
-        () = shutdown => {}
-        _ = tasks.join_next() => return Err(io::Error::other("a part of the proxy has stopped")),
-    }
-    stop.send_replace(true);
-    in_flight.drain().await;
-    log.flush();
-    Ok(())
+/// What both listeners work with.
+struct Shared {
+    config: ArcSwap<config::ProxyConfig>,
+    files: Arc<files::Files>,
+    log: Arc<access_log::AccessLog>,
 }

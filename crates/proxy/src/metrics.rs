@@ -3,8 +3,8 @@
 use std::sync::{LazyLock, OnceLock};
 
 use http::{Method, StatusCode};
-use prometheus::{IntCounter, IntCounterVec};
-use thumbring_protocol::metrics::{counter, counters};
+use prometheus::{IntCounter, IntCounterVec, IntGauge};
+use thumbring_protocol::metrics::{counter, counters, gauge};
 
 const METHODS: [&str; 6] = ["GET", "HEAD", "PUT", "DELETE", "POST", "other"];
 const STATUSES: usize = 600;
@@ -13,6 +13,12 @@ pub struct Metrics {
     requests: IntCounterVec,
     /// Each series of `requests`, looked up by its labels only once.
     request_series: Vec<OnceLock<IntCounter>>,
+    pub cache_hits: IntCounter,
+    pub cache_misses: IntCounter,
+    pub cache_entries: IntGauge,
+    pub cache_bytes: IntGauge,
+    pub origin_fetches: IntCounter,
+    pub dropped_log_lines: IntCounter,
     pub failovers: IntCounter,
     pub fallback_uploads: IntCounter,
     pub direct_uploads: IntCounter,
@@ -24,9 +30,26 @@ pub struct Metrics {
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     let total = |name: &str| format!("thumbring_proxy_{name}_total");
     let count = |name, help| counter(&total(name), help);
+    let reads = counters(
+        &total("reads"),
+        "Reads, by whether the cache had the file",
+        &["cache"],
+    );
     Metrics {
         requests: counters(&total("requests"), "Public requests", &["method", "status"]),
         request_series: vec![OnceLock::new(); METHODS.len() * STATUSES],
+        cache_hits: reads.with_label_values(&["hit"]),
+        cache_misses: reads.with_label_values(&["miss"]),
+        cache_entries: gauge("thumbring_proxy_cache_entries", "Files in the cache"),
+        cache_bytes: gauge(
+            "thumbring_proxy_cache_bytes",
+            "Memory that the cached files take",
+        ),
+        origin_fetches: count("origin_fetches", "Requests to the origin"),
+        dropped_log_lines: count(
+            "dropped_log_lines",
+            "Access log lines that could not be written",
+        ),
         failovers: count(
             "failovers",
             "Reads answered by an owner other than the primary",

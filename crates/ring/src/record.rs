@@ -13,6 +13,7 @@ pub const BLOCK_BYTES: usize = 64 * 1024;
 /// The largest file. Its block checksums, which a reader holds in memory, take 2 MiB.
 pub const MAX_FILE_BYTES: u64 = 16 << 30;
 pub const MAX_CONTENT_TYPE_BYTES: usize = 255;
+const LASTING: &str = "-lasting";
 
 /// The same on every owner of a version, so replies do not depend on which one answers.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub struct Record {
     pub modified: u64,
     /// Milliseconds since 1970.
     pub expires: Option<u64>,
+    /// The tombstone that it leaves when it expires is never collected.
+    pub lasting: bool,
     /// Printable ASCII. Empty when the key's extension decides.
     pub content_type: String,
 }
@@ -40,6 +43,7 @@ impl Record {
             checksum: Checksummer::combine(&[]),
             modified,
             expires: None,
+            lasting: false,
             content_type: String::new(),
         }
     }
@@ -47,11 +51,35 @@ impl Record {
     /// The record as readers see it at `now`: a file past its expiry is a tombstone already.
     pub fn at(self, now: u64) -> Self {
         match self.expires {
-            Some(expires) if expires <= now && !self.stamp.deleted => {
-                Self::tombstone(self.stamp.version, expires)
-            }
+            Some(expires) if expires <= now && !self.stamp.deleted => Self::tombstone(
+                self.stamp.version,
+                if self.lasting { u64::MAX } else { expires },
+            ),
             _ => self,
         }
+    }
+
+    /// Keeps this write's tombstone for ever, so that an origin's copy of the key cannot return.
+    pub fn outlast_origin(&mut self) {
+        match self.stamp.deleted {
+            true => self.modified = u64::MAX,
+            false => self.lasting = self.expires.is_some(),
+        }
+    }
+
+    /// Whether a type can be stored, and is not just what clients send when they know no better.
+    pub fn is_specific_type(text: &str) -> bool {
+        const GENERIC: [&str; 4] = [
+            "",
+            "application/x-www-form-urlencoded",
+            "application/octet-stream",
+            "binary/octet-stream",
+        ];
+        let essence = text.split(';').next().unwrap_or_default().trim();
+        Self::allows_content_type(text)
+            && !GENERIC
+                .iter()
+                .any(|each| each.eq_ignore_ascii_case(essence))
     }
 
     pub fn allows_content_type(text: &str) -> bool {
@@ -63,8 +91,9 @@ impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "{},{:x},{:x},{:x},{:x},{}",
+            "{}{},{:x},{:x},{:x},{:x},{}",
             self.stamp,
+            if self.lasting { LASTING } else { "" },
             self.length,
             self.checksum,
             self.modified,
@@ -80,7 +109,8 @@ impl FromStr for Record {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let parse = || {
             let mut fields = text.splitn(6, ',');
-            let stamp: Stamp = fields.next()?.parse().ok()?;
+            let first = fields.next()?;
+            let stamp: Stamp = first.strip_suffix(LASTING).unwrap_or(first).parse().ok()?;
             let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
             let longest = if stamp.deleted { 0 } else { MAX_FILE_BYTES };
             Some(Self {
@@ -89,6 +119,7 @@ impl FromStr for Record {
                 checksum: number()?,
                 modified: number()?,
                 expires: Some(number()?).filter(|&expires| expires != 0),
+                lasting: first.ends_with(LASTING),
                 content_type: fields
                     .next()
                     .filter(|text| Self::allows_content_type(text))?

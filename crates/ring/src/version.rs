@@ -14,6 +14,21 @@ pub struct Version {
     pub proxy: u32,
 }
 
+impl Version {
+    /// For a file fetched from an origin: below every upload and delete. The checksum tells apart
+    /// two fetches that got different bytes, so that the owners settle on one.
+    pub fn of_origin(checksum: u64) -> Self {
+        Self {
+            clock: 0,
+            proxy: checksum as u32,
+        }
+    }
+
+    pub fn is_of_origin(self) -> bool {
+        self.clock == 0
+    }
+}
+
 /// A version, and whether it is a tombstone.
 ///
 /// Two copies merge by taking the greater stamp. That is commutative, associative and idempotent,

@@ -18,6 +18,7 @@ const FOOTER_BYTES: usize = 64;
 /// The footer's own checksum and the magic, which that checksum does not cover.
 const SEAL_BYTES: usize = 12;
 const DELETED: u8 = 1;
+const LASTING: u8 = 2;
 
 /// Reading this much of a file's end is always enough for [`decode`].
 pub(crate) const MAX_TAIL_BYTES: usize = MAX_KEY_BYTES + MAX_CONTENT_TYPE_BYTES + FOOTER_BYTES;
@@ -34,7 +35,7 @@ pub(crate) fn encode(key: &Key, record: &Record, out: &mut Vec<u8>) {
     out.put_slice(record.content_type.as_bytes());
     out.put_u64_le(record.stamp.version.clock);
     out.put_u32_le(record.stamp.version.proxy);
-    out.put_u8(if record.stamp.deleted { DELETED } else { 0 });
+    out.put_u8((DELETED * u8::from(record.stamp.deleted)) | (LASTING * u8::from(record.lasting)));
     out.put_u8(key.namespace() as u8);
     out.put_u64_le(record.length);
     out.put_u64_le(record.checksum);
@@ -91,6 +92,7 @@ pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, Record), Error> {
         checksum,
         modified,
         expires: (expires != 0).then_some(expires),
+        lasting: flags & LASTING != 0,
         content_type: content_type.to_owned(),
     };
     Ok((key, record))

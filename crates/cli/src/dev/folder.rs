@@ -11,6 +11,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use thumbring_protocol::config::NodesConfig;
 use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 
@@ -24,6 +25,7 @@ const LOCK: &str = "dev.lock";
 pub struct Folder {
     pub path: PathBuf,
     pub config: ProxyConfig,
+    pub nodes: NodesConfig,
     pub redis_address: Option<String>,
     _lock: File,
 }
@@ -69,6 +71,7 @@ impl Folder {
         let port = redis.lines().find_map(|line| line.strip_prefix("port "));
         Ok(Self {
             config: ProxyConfig::load(&path.join("proxy.yaml"))?,
+            nodes: NodesConfig::load(&path.join("nodes.yaml"))?,
             redis_address: port.map(|port| format!("127.0.0.1:{port}")),
             path,
             _lock: lock,
@@ -154,9 +157,10 @@ fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
     let text = match fs::read_to_string(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => format!(
             "{}\nnodes: nodes.yaml\nstate: proxy\nadmin:\n{}\n  token: \"{}\"\n\
-             uploads: {{ anonymous: true }}\n",
+             uploads: {{ anonymous: true }}\nsigning_keys: [\"{}\"]\n",
             MARKS[0],
             MARKS[1],
+            secret()?,
             secret()?
         ),
         text => text?,

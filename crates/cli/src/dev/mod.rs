@@ -79,7 +79,7 @@ fn start(children: &mut Children, folder: &Folder, redis: Option<&PathBuf>) -> R
         )?;
     }
     let nodes = folder.file("nodes.yaml");
-    for node in &folder.config.nodes.nodes {
+    for node in &folder.nodes.nodes {
         let id = node.id.as_str();
         let args = [
             "node".as_ref(),
@@ -117,7 +117,7 @@ async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<()
 
 fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis: bool) {
     let url = format!("http://{}", folder.config.listen);
-    let nodes = folder.config.nodes.nodes.len();
+    let nodes = folder.nodes.nodes.len();
     say(format_args!(
         "Thumbring keeps its files, settings and logs in {}\n",
         folder.path.display()
@@ -145,7 +145,7 @@ fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis:
             "--nodes applies to a new --dir; this one has {nodes}."
         ));
     }
-    if folder.config.uploads.token.is_none() {
+    if folder.config.uploads.anonymous {
         say("Writes are anonymous: anyone on this machine can upload and delete. Try:\n");
         say(format_args!("  curl -T photo.jpg {url}/photo.jpg"));
         say(format_args!("  curl -o copy.jpg {url}/photo.jpg\n"));

@@ -1,6 +1,7 @@
 //! Fetching a key from another node. Events, confirmations and comparisons all end here.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -90,7 +91,7 @@ impl Peer {
         result.map_err(|error| Error::Peer(self.client.id().clone(), error))
     }
 
-    async fn get(&self, key: &Key, from: Option<u64>) -> Result<Fetched, Error> {
+    async fn get(&self, key: &Key, part: Option<Range<u64>>) -> Result<Fetched, Error> {
         let scout = self
             .absent
             .load(Ordering::Relaxed)
@@ -101,7 +102,7 @@ impl Peer {
                 client::Error::Timeout,
             ));
         }
-        self.promptly(self.client.get(ANY_EPOCH, key, from)).await
+        self.promptly(self.client.get(ANY_EPOCH, key, part)).await
     }
 
     pub async fn promptly<T>(
@@ -240,7 +241,7 @@ impl Node {
             .map_or((wanted, source), |(stamp, peer)| (*stamp, peer));
         let Fetched {
             record, mut body, ..
-        } = source.get(key, Some(0)).await?;
+        } = source.get(key, Some(0..u64::MAX)).await?;
         let record = record.filter(|record| record.stamp >= wanted);
         let record = record.ok_or(Error::SourceLacks)?;
         let length = record.length;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use thumbring_protocol::api::{
     Accept, Adopt, Call, CatchUp, Collect, Digests, Entry, GetHealth, GetRing, Greet, Greeting,
-    Holds, List, MAX_MESSAGE_BYTES, PAGE_ENTRIES, Page, Prepare, Scrutiny, Tidy,
+    Holds, List, MAX_MESSAGE_BYTES, PAGE_ENTRIES, Page, Prepare, Probe, Scrutiny, Tidy,
 };
 use thumbring_store::Check;
 
@@ -25,6 +25,12 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
     }
     match request.uri().path() {
         GetHealth::PATH => json::<GetHealth>(node.health()),
+        Probe::PATH => {
+            node.proxies
+                .lock()
+                .insert(parse::<Probe>(&body)?.0, std::time::Instant::now());
+            json::<Probe>(node.health())
+        }
         GetRing::PATH => json::<GetRing>(node.ring.view().map(|view| view.state().clone())),
         CatchUp::PATH => json::<CatchUp>(node.rounds.request()),
         Adopt::PATH => json::<Adopt>(node.adopt(parse::<Adopt>(&body)?.0).await?),

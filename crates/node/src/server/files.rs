@@ -29,6 +29,7 @@ pub async fn get(
     headers: &HeaderMap,
 ) -> Result<Reply, Error> {
     let offset: u64 = optional(headers, header::OFFSET)?.unwrap_or(0);
+    let end: u64 = optional(headers, header::END)?.unwrap_or(u64::MAX);
     let (record, contents, doubt) = look_up(node, epoch, &key, |store, key, wait| {
         let opened = store.read(key, wait)?;
         Ok(opened.map(|Opened { record, contents }| (record, contents)))
@@ -36,13 +37,16 @@ pub async fn get(
     .await?;
     let mut reply = describe(node, record.as_ref(), doubt);
     if let Some((record, contents)) = record.filter(|r| !r.stamp.deleted).zip(contents) {
-        let offset = offset.min(record.length);
-        let length = record.length - offset;
+        let end = end.min(record.length);
+        let offset = offset.min(end);
+        let length = end - offset;
         reply.headers_mut().insert(CONTENT_LENGTH, length.into());
         *reply.body_mut() = match contents {
-            Contents::Whole(bytes) => Either::Left(bytes.slice(offset as usize..).into()),
+            Contents::Whole(bytes) => {
+                Either::Left(bytes.slice(offset as usize..end as usize).into())
+            }
             Contents::Large(reader) => {
-                let chunks = chunks(Arc::clone(node), key, reader, offset);
+                let chunks = chunks(Arc::clone(node), key, reader, offset..end);
                 Either::Right(StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync())
             }
         };
@@ -120,16 +124,20 @@ fn chunks(
     node: Arc<Node>,
     key: Key,
     reader: Reader,
-    offset: u64,
+    part: std::ops::Range<u64>,
 ) -> impl futures_util::Stream<Item = Result<Bytes, Error>> {
     let reader = Arc::new(reader);
-    stream::try_unfold(offset, move |offset| {
+    stream::try_unfold(part.start, move |offset| {
         let (node, key, reader) = (Arc::clone(&node), key.clone(), Arc::clone(&reader));
         async move {
+            if offset >= part.end {
+                return Ok(None);
+            }
             let chunk = node
                 .cached(move |_, wait| reader.chunk_at(offset, wait))
                 .await;
-            let chunk = chunk.inspect_err(|error| check_damage(&node, &key, error))?;
+            let mut chunk = chunk.inspect_err(|error| check_damage(&node, &key, error))?;
+            chunk.truncate((part.end - offset).min(chunk.len() as u64) as usize);
             let next = offset + chunk.len() as u64;
             Ok((!chunk.is_empty()).then_some((chunk, next)))
         }
@@ -166,7 +174,12 @@ pub async fn put(
     let mut reply = reply(StatusCode::OK, Bytes::new());
 
     // A write that was stuck on its way may be older than a delete that is forgotten by now.
-    let horizon = node.ledger.get().horizon;
+    // An origin's file is always that old, but the deletes that it must lose to are never forgotten.
+    let horizon = node
+        .ledger
+        .get()
+        .horizon
+        .filter(|_| !record.stamp.version.is_of_origin());
     if let Some(horizon) = horizon.filter(|&horizon| record.stamp.version <= horizon) {
         while next_chunk(request.body_mut()).await?.is_some() {}
         set(&mut reply, header::TOO_OLD, horizon);

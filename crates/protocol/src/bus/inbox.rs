@@ -1,17 +1,15 @@
 //! Reading one node's inbox through a consumer group.
 
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use redis::{FromRedisValue, Script, Value};
 use thumbring_ring::NodeId;
 
-use super::{Bus, Error, RESPONSE_TIMEOUT};
+use super::{BLOCK, Bus, Error, RESPONSE_TIMEOUT};
 use crate::Fields;
 
 /// The group, and its one consumer. A restarted node thereby finds its own pending events.
 const GROUP: &str = "node";
-const BLOCK: Duration = Duration::from_millis(250);
 
 static ACKNOWLEDGE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
@@ -47,6 +45,16 @@ impl Delivery {
     pub fn posted_at(&self) -> u64 {
         let millis = self.id.split('-').next();
         millis.and_then(|millis| millis.parse().ok()).unwrap_or(0)
+    }
+
+    /// The entries in a reply to `XREAD` or `XREADGROUP` on one stream.
+    pub(super) fn all_in_stream(reply: Value) -> Result<Vec<Self>, Error> {
+        let entries = match reply {
+            Value::Map(mut streams) => streams.pop().map(|(_, entries)| entries),
+            Value::Array(mut streams) => streams.pop().and_then(|s| s.into_sequence().ok()?.pop()),
+            _ => None,
+        };
+        Self::all_in(entries.unwrap_or(Value::Nil))
     }
 
     pub(super) fn all_in(entries: Value) -> Result<Vec<Self>, Error> {
@@ -122,12 +130,7 @@ impl Inbox {
         read.arg(&["GROUP", GROUP, GROUP, "COUNT"]).arg(count);
         read.arg(wait.then_some(("BLOCK", BLOCK.as_millis() as u64)));
         read.arg("STREAMS").arg(self.key()).arg(after);
-        let entries = match self.bus.query(&read).await? {
-            Value::Map(mut streams) => streams.pop().map(|(_, entries)| entries),
-            Value::Array(mut streams) => streams.pop().and_then(|s| s.into_sequence().ok()?.pop()),
-            _ => None,
-        };
-        Delivery::all_in(entries.unwrap_or(Value::Nil))
+        Delivery::all_in_stream(self.bus.query(&read).await?)
     }
 
     fn key(&self) -> String {

@@ -6,10 +6,12 @@
 //! | `inbox:<id>` | a node's events; acknowledged ones are deleted, so its length is the backlog |
 //! | `acknowledged:<id>` | how many the node deleted, which shows when something else did |
 //! | `dead-letters` | events that can never succeed |
+//! | `purges` | proxies' heartbeats, and the keys that they have written |
 
 mod dead_letters;
 mod inbox;
 mod link;
+mod purges;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -22,7 +24,10 @@ use crate::config::RedisConfig;
 pub use dead_letters::DeadLetter;
 pub use inbox::{Delivery, Inbox};
 use link::Link;
+pub use purges::{Purge, PurgeMessage, PurgeReader};
 
+/// How long a read waits for an entry.
+const BLOCK: Duration = Duration::from_millis(250);
 const RESPONSE_TIMEOUT: Duration = Duration::from_millis(750);
 
 /// Trimming a stream drops unread events without a trace, so a full inbox refuses new ones instead.

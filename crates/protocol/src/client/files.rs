@@ -1,5 +1,6 @@
 //! Reading, writing and confirming one key on one node.
 
+use std::ops::Range;
 use std::str::FromStr;
 
 use thumbring_ring::{Key, NodeId, Record, Stamp, Version};
@@ -45,11 +46,28 @@ pub enum Stored {
 }
 
 impl NodeClient {
-    /// Reads a key from a byte offset or, with `None`, only its record.
-    pub async fn get(&self, epoch: u64, key: &Key, from: Option<u64>) -> Result<Fetched, Error> {
-        let method = if from.is_some() { "GET" } else { "HEAD" };
-        let request = self.file_request(method, key, epoch);
-        let request = request.maybe(header::OFFSET, from.filter(|&offset| offset > 0));
+    /// Reads what a key's file has of a range of bytes or, with `None`, only its record.
+    pub async fn get(
+        &self,
+        epoch: u64,
+        key: &Key,
+        part: Option<Range<u64>>,
+    ) -> Result<Fetched, Error> {
+        let method = if part.is_some() { "GET" } else { "HEAD" };
+        let request = self
+            .file_request(method, key, epoch)
+            .maybe(
+                header::OFFSET,
+                part.as_ref()
+                    .map(|part| part.start)
+                    .filter(|&start| start > 0),
+            )
+            .maybe(
+                header::END,
+                part.as_ref()
+                    .map(|part| part.end)
+                    .filter(|&end| end < u64::MAX),
+            );
         let (head, body) = self.send(request, &Payload::EMPTY).await?;
         let record = match head.status {
             200 | 410 => Some(required::<Record>(&head, header::RECORD)?),
@@ -58,7 +76,7 @@ impl NodeClient {
             _ => return Err(refusal(&head, body).await),
         };
         let length = record.as_ref().map_or(0, |record| record.length);
-        if body.left() != from.map_or(0, |offset| length.saturating_sub(offset)) {
+        if body.left() != part.map_or(0, |part| length.min(part.end).saturating_sub(part.start)) {
             return Err(Error::Refused("its reply has the wrong length".into()));
         }
         let horizon = record.is_none().then(|| optional(&head, header::HORIZON));

@@ -10,7 +10,7 @@ use thumbring_protocol::client::NodeClient;
 use thumbring_protocol::config::{Setting, Size, Source, read_layout};
 use thumbring_ring::{ChangeError, Layout, Member, NodeId, Phase, RingState};
 
-use super::{Admin, flag, plan};
+use super::{Operations, flag, plan};
 use crate::cluster::Disagreement;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
@@ -31,7 +31,7 @@ impl From<ChangeError> for Refusal {
     }
 }
 
-impl Admin {
+impl Operations {
     pub(super) async fn apply(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
         let dry_run = flag(exchange, "dry_run")?;
         let lost = lost_nodes(exchange)?;

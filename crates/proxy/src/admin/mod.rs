@@ -12,33 +12,79 @@ use thumbring_protocol::bus::Bus;
 use thumbring_protocol::metrics;
 use thumbring_ring::{Key, Standing};
 
-use crate::cluster::{Cluster, Routes};
-use crate::config::ProxyConfig;
+use crate::Shared;
+use crate::cache::Cache;
+use crate::cluster::{Cluster, Node, Routes};
+use crate::config::Limits;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::http::server::Handler;
+use crate::metrics::METRICS;
 
 pub struct Admin {
-    config: Arc<ProxyConfig>,
+    shared: Arc<Shared>,
+    /// `None` for a proxy that only caches its origin.
+    operations: Option<Operations>,
+}
+
+/// The routes that are about the cluster.
+struct Operations {
     cluster: Arc<Cluster>,
     speed: status::Speed,
 }
 
 impl Admin {
-    pub fn new(config: Arc<ProxyConfig>, cluster: Arc<Cluster>) -> Self {
-        Self {
-            config,
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let operations = shared.files.cluster.clone().map(|cluster| Operations {
             cluster,
             speed: status::Speed::default(),
-        }
+        });
+        Self { shared, operations }
     }
 
     async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let raw_path = exchange.target().0.to_vec();
-        let path = &*String::from_utf8_lossy(&raw_path);
-        if !matches!(path, "/healthz" | "/readyz" | "/metrics") {
-            exchange.require_token(&self.config.admin.token, "admin")?;
+        let (path, files) = (exchange.target().0.to_vec(), &self.shared.files);
+        if !matches!(&path[..], b"/healthz" | b"/readyz" | b"/metrics") {
+            let token = &self.shared.config.load_full().admin.token;
+            exchange.require_token([token].into_iter(), "admin")?;
         }
+        let ok = || Head::new(StatusCode::OK);
+        match (&path[..], &self.operations) {
+            (b"/healthz", _) => exchange.text(ok(), "ok").await,
+            (b"/readyz", operations) => {
+                let routes = operations.as_ref().map(Operations::routes).transpose()?;
+                let is_up = |node: &Arc<Node>| node.standing() == Standing::Up;
+                if routes.is_some_and(|routes| !routes.nodes.iter().any(is_up)) {
+                    return Err(Refusal::unavailable("no node is up"));
+                }
+                exchange.text(ok(), "ready").await;
+            }
+            (b"/metrics", _) => {
+                let (entries, bytes) = files.cache.as_ref().map_or((0, 0), Cache::size);
+                METRICS.cache_entries.set(entries as i64);
+                METRICS.cache_bytes.set(bytes as i64);
+                let head = ok().with_static(header::CONTENT_TYPE, metrics::CONTENT_TYPE);
+                exchange.reply(head, metrics::render().into()).await;
+            }
+            _ if path.starts_with(b"/purge/") => {
+                if exchange.method() != Method::POST {
+                    return Err(Refusal::method("POST"));
+                }
+                files.purge(Key::from_path(&path["/purge".len()..])?.position(), None);
+                exchange
+                    .reply(Head::new(StatusCode::NO_CONTENT), Default::default())
+                    .await;
+            }
+            (_, Some(operations)) => operations.route(exchange, &path).await?,
+            (_, None) => files.cluster().map(drop)?,
+        }
+        Ok(())
+    }
+}
+
+impl Operations {
+    async fn route(&self, exchange: &mut Exchange, raw_path: &[u8]) -> Result<(), Refusal> {
+        let path = &*String::from_utf8_lossy(raw_path);
         let method = match exchange.method() {
             &Method::HEAD => Method::GET,
             other => other.clone(),
@@ -49,22 +95,6 @@ impl Admin {
         };
         let ok = StatusCode::OK;
         match path {
-            "/healthz" => exchange.text(Head::new(ok), "ok").await,
-            "/readyz" => {
-                if !self
-                    .routes()?
-                    .nodes
-                    .iter()
-                    .any(|node| node.standing() == Standing::Up)
-                {
-                    return Err(Refusal::unavailable("no node is up"));
-                }
-                exchange.text(Head::new(ok), "ready").await;
-            }
-            "/metrics" => {
-                let head = Head::new(ok).with_static(header::CONTENT_TYPE, metrics::CONTENT_TYPE);
-                exchange.reply(head, metrics::render().into()).await;
-            }
             "/status" => {
                 only("GET")?;
                 exchange
@@ -125,6 +155,11 @@ impl Admin {
 }
 
 impl Handler for Admin {
+    /// Its own, so that a flood of clients or a tight limit on them cannot lock the operator out.
+    fn limits(&self) -> Limits {
+        Limits::default()
+    }
+
     async fn handle(&self, exchange: &mut Exchange) {
         if let Err(refusal) = self.route(exchange).await {
             exchange.refuse(refusal).await;

@@ -8,7 +8,7 @@ use thumbring_protocol::admin::{Copy, Location, NodeStatus, Progress, RingSummar
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
 use thumbring_ring::{Key, Owner, Phase, Rings, Standing};
 
-use super::Admin;
+use super::Operations;
 use crate::cluster::{Node, Routes};
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,7 +27,7 @@ impl Speed {
     }
 }
 
-impl Admin {
+impl Operations {
     pub(super) async fn status(&self, routes: &Routes) -> Status {
         let (state, bus) = (routes.state(), self.cluster.bus.as_ref());
         let ids: Vec<_> = routes.nodes.iter().map(|node| node.client.id()).collect();

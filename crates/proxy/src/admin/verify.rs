@@ -10,11 +10,10 @@ use http::{StatusCode, header};
 use thumbring_protocol::admin::{Fault, Problem, Verification};
 use thumbring_protocol::api::{Entry, List, Page, Scrutiny, Tidy};
 use thumbring_protocol::client::{self, Stored};
-use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, Owner, Phase, Span, Stamp};
 
-use super::{Admin, flag};
-use crate::cluster::{Node, Routes};
+use super::{Operations, flag};
+use crate::cluster::{Node, Routes, now_millis};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 
@@ -47,7 +46,7 @@ struct Findings {
     suspects: Vec<Suspect>,
 }
 
-impl Admin {
+impl Operations {
     pub(super) async fn verify(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
         let (routes, repair) = (self.routes()?, flag(exchange, "repair")?);
         if routes.state().phase != Phase::Stable {

@@ -26,7 +26,10 @@ pub async fn coordinate(cluster: Arc<Cluster>) {
     let mut complaint = String::new();
     let mut undecided_since = None;
     loop {
-        let result = match cluster.routes() {
+        let result = match cluster
+            .routes()
+            .inspect(|routes| super::time::adjust(routes))
+        {
             None => found(&cluster, began.elapsed() > WAIT_FOR_ALL).await,
             Some(routes) => match next_state(&routes, &mut undecided_since) {
                 Some(next) => match cluster.propose(Some(routes.state()), next).await {

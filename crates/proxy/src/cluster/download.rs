@@ -1,5 +1,6 @@
 //! A file on its way from a node, which carries on from another owner if that node fails.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,13 +14,14 @@ use crate::metrics::METRICS;
 
 pub struct Download {
     pub record: Record,
+    /// Whether an owner that is up vouched for this being the latest version.
+    pub certain: bool,
     cluster: Arc<Cluster>,
     key: Key,
     source: Arc<Node>,
     body: Body,
-    ready: Bytes,
-    /// Where the next chunk starts.
-    offset: u64,
+    /// The chunk last received, and where in the file it starts. `body` goes on from its end.
+    chunk: (u64, Bytes),
 }
 
 impl Download {
@@ -28,47 +30,61 @@ impl Download {
         key: &Key,
         source: Arc<Node>,
         held: Held,
-        from: Option<u64>,
+        certain: bool,
     ) -> Self {
         Self {
-            offset: from.unwrap_or(held.record.length),
             record: held.record,
+            certain,
             cluster: Arc::clone(cluster),
             key: key.clone(),
             source,
             body: held.body,
-            ready: held.first,
+            chunk: held.first,
         }
     }
 
-    /// The next bytes, which a node has checked. Empty at the end of the file.
-    pub async fn chunk(&mut self) -> Result<Bytes, Unavailable> {
-        let mut chunk = std::mem::take(&mut self.ready);
-        if chunk.is_empty() && self.offset < self.record.length {
-            chunk = match next(&self.source, &mut self.body).await {
-                Some(chunk) => chunk,
-                None => {
-                    METRICS.resumed_downloads.inc();
-                    Box::pin(self.resume()).await?
-                }
-            };
+    /// The leading bytes of a range within the file. A node has checked them.
+    pub async fn read(&mut self, range: Range<u64>) -> Result<Bytes, Unavailable> {
+        let end = self.chunk.0 + self.chunk.1.len() as u64;
+        if !(self.chunk.0..end).contains(&range.start) {
+            let continues = range.start == end && self.body.left() > 0;
+            self.chunk = (
+                range.start,
+                Box::pin(self.advance(range.clone(), continues)).await?,
+            );
         }
-        self.offset += chunk.len() as u64;
-        Ok(chunk)
+        let (start, chunk) = &self.chunk;
+        let end = (range.end - start).min(chunk.len() as u64);
+        Ok(chunk.slice((range.start - start) as usize..end as usize))
     }
 
     /// Only the very same version will do, but any owner that has it is as good as another.
-    async fn resume(&mut self) -> Result<Bytes, Unavailable> {
+    async fn advance(&mut self, range: Range<u64>, continues: bool) -> Result<Bytes, Unavailable> {
+        if continues {
+            if let Some(chunk) = next(&self.source, &mut self.body).await {
+                return Ok(chunk);
+            }
+            METRICS.resumed_downloads.inc();
+        }
         let routes = self.cluster.routes().ok_or(Unavailable)?;
         let owners = routes.rings.owners(self.key.position()).iter();
         let mut nodes: Vec<_> = owners.map(|owner| &routes.nodes[owner.node]).collect();
-        nodes.sort_by_key(|node| (Arc::ptr_eq(node, &self.source), node.standing()));
+        // The source goes last if it has just failed, and first if this is only a seek.
+        nodes.sort_by_cached_key(|node| {
+            (
+                node.standing(),
+                Arc::ptr_eq(node, &self.source) == continues,
+            )
+        });
         for node in nodes {
-            let request = node.client.get(ANY_EPOCH, &self.key, Some(self.offset));
+            let request = node.client.get(ANY_EPOCH, &self.key, Some(range.clone()));
             let Ok(mut fetched) = node.watching(READ_LIMIT, request).await else {
                 continue;
             };
-            if fetched.record.as_ref() == Some(&self.record)
+            let is_same = |theirs: &Record| {
+                (theirs.stamp, theirs.checksum) == (self.record.stamp, self.record.checksum)
+            };
+            if fetched.record.as_ref().is_some_and(is_same)
                 && let Some(chunk) = next(node, &mut fetched.body).await
             {
                 (self.source, self.body) = (Arc::clone(node), fetched.body);

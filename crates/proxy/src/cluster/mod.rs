@@ -10,10 +10,11 @@ mod download;
 mod node;
 mod probe;
 mod read;
+mod time;
 mod write;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -32,7 +33,9 @@ pub use agree::Disagreement;
 pub use coordinator::coordinate;
 pub use download::Download;
 pub use node::Node;
-pub use write::{Write, WriteError};
+pub use read::Found;
+pub use time::now_millis;
+pub use write::{Write, WriteError, Written};
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -79,12 +82,12 @@ pub struct Cluster {
 
 impl Cluster {
     /// Takes up the stored ring, if there is one. Needs neither Redis nor any node.
-    pub async fn open(config: &ProxyConfig) -> io::Result<Arc<Self>> {
-        let (nodes, folder) = (config.nodes.clone(), &config.state);
-        let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
-        usable.map_err(|error| {
-            io::Error::other(format!("cannot use {}: {error}", folder.display()))
-        })?;
+    pub async fn open(
+        config: &ProxyConfig,
+        nodes_path: &Path,
+        nodes: &NodesConfig,
+    ) -> io::Result<Arc<Self>> {
+        let (nodes, folder) = (nodes.clone(), &config.state);
         let stored = saved::load_ring(folder, &nodes.cluster)?;
         let id = fastrand::u32(1..);
         let cluster = Arc::new(Self {
@@ -102,7 +105,7 @@ impl Cluster {
             id,
             clock: Clock::new(id),
             state_folder: folder.clone(),
-            nodes_path: config.nodes_path.clone(),
+            nodes_path: nodes_path.to_owned(),
             adopting: tokio::sync::Mutex::new(()),
             ballots: AtomicU64::new(1),
         });
@@ -110,6 +113,20 @@ impl Cluster {
             cluster.adopt(state).await;
         }
         Ok(cluster)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    /// The proxies that any node has heard from lately, with repeats.
+    pub fn live_proxies(&self) -> Vec<u32> {
+        let routes = self.routes();
+        let nodes = routes.iter().flat_map(|routes| &routes.nodes);
+        nodes
+            .filter_map(|node| node.health())
+            .flat_map(|health| health.proxies)
+            .collect()
     }
 
     /// `None` until the proxy has a ring.

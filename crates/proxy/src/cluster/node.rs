@@ -32,6 +32,8 @@ pub struct Node {
 struct Trust {
     /// The latest answer to a probe, or why there is none.
     health: Option<Result<Health, String>>,
+    /// How far its clock was ahead of ours at that answer, in milliseconds.
+    clock_offset: i64,
     /// Counts absences and missed writes.
     setbacks: u64,
     /// The round that will cover every setback up to the given count.
@@ -66,6 +68,11 @@ impl Node {
     /// Its latest answer to a probe, unless it is down.
     pub fn health(&self) -> Option<Health> {
         self.trust.lock().health.clone()?.ok()
+    }
+
+    pub fn clock_offset(&self) -> Option<i64> {
+        let trust = self.trust.lock();
+        matches!(trust.health, Some(Ok(_))).then_some(trust.clock_offset)
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -115,6 +122,10 @@ impl Node {
         if before.is_none_or(|before| before.boot != health.boot) {
             trust.setbacks += 1;
         }
+        trust.clock_offset = health
+            .time
+            .wrapping_sub(thumbring_protocol::time::now_millis())
+            as i64;
         trust.health = Some(Ok(health));
 
         let setbacks = trust.setbacks;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use thumbring_protocol::api::{ANY_EPOCH, CatchUp, GetHealth};
+use thumbring_protocol::api::{ANY_EPOCH, CatchUp, Probe};
 use thumbring_ring::Standing;
 
 use super::{Cluster, Node};
@@ -31,7 +31,10 @@ pub fn spawn(cluster: Arc<Cluster>, node: Arc<Node>) {
 
 async fn probe(cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
     let ask = || async {
-        let health = node.client.call(ANY_EPOCH, &GetHealth, SILENCE).await;
+        let health = node
+            .client
+            .call(ANY_EPOCH, &Probe(cluster.id), SILENCE)
+            .await;
         health.map_err(|error| error.to_string())
     };
     let before = cluster.routes().ok_or("there is no ring")?;

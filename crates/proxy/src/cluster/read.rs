@@ -3,6 +3,7 @@
 //! Owners that are up are asked in turn, and a slow one is raced by the next. Only when none of
 //! them holds the key are the demoted ones asked, all together, and the highest answer taken.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,15 +28,25 @@ static REPAIRS: Semaphore = Semaphore::const_new(64);
 /// One owner's file or tombstone, with the first of its bytes.
 pub(super) struct Held {
     pub record: Record,
-    pub first: Bytes,
+    /// With where in the file they start.
+    pub first: (u64, Bytes),
     pub body: Body,
+}
+
+pub enum Found {
+    File(Box<Download>),
+    Tombstone,
+    /// The cluster has no record of the key.
+    Nothing,
 }
 
 struct Search<'a> {
     cluster: &'a Arc<Cluster>,
     routes: &'a Routes,
     key: &'a Key,
-    from: Option<u64>,
+    part: &'a Option<Range<u64>>,
+    /// Hear every owner out, rather than take the first good answer.
+    thorough: bool,
     tally: Tally<Held>,
     /// Owners that have nothing, and should if another has the key.
     lacking: Vec<usize>,
@@ -44,12 +55,26 @@ struct Search<'a> {
 type Reply = (Owner, Result<(bool, Answer<Held>), Failure>);
 
 impl Cluster {
-    /// Opens a key's file at a byte offset or, with `None`, gets only its record.
+    /// Opens a key's file at a range of bytes or, with `None`, gets only its record.
     pub async fn read(
         self: &Arc<Self>,
         key: &Key,
-        from: Option<u64>,
-    ) -> Result<Option<Download>, Unavailable> {
+        part: Option<Range<u64>>,
+    ) -> Result<Found, Unavailable> {
+        self.search(key, part, false).await
+    }
+
+    /// The record of the highest version that any owner within reach has, in either ring.
+    pub async fn read_highest(self: &Arc<Self>, key: &Key) -> Result<Found, Unavailable> {
+        self.search(key, None, true).await
+    }
+
+    async fn search(
+        self: &Arc<Self>,
+        key: &Key,
+        part: Option<Range<u64>>,
+        thorough: bool,
+    ) -> Result<Found, Unavailable> {
         for _ in 0..MAX_PLANS {
             let routes = self.routes().ok_or(Unavailable)?;
             let owners = routes.rings.owners(key.position());
@@ -57,7 +82,8 @@ impl Cluster {
                 cluster: self,
                 routes: &routes,
                 key,
-                from,
+                part: &part,
+                thorough,
                 tally: Tally::new(owners.len()),
                 lacking: Vec::new(),
             };
@@ -67,7 +93,7 @@ impl Cluster {
             let is_certain = search.tally.is_decided();
             let (owner, held) = match search.tally.verdict() {
                 Verdict::Take(owner, held) => (owner, held),
-                Verdict::Absent => return Ok(None),
+                Verdict::Absent => return Ok(Found::Nothing),
                 Verdict::Unknown => break,
             };
             if !owner.current {
@@ -79,8 +105,10 @@ impl Cluster {
                 repair(&routes, lacking, (key, held.record.stamp), owner.node);
             }
             let source = Arc::clone(&routes.nodes[owner.node]);
-            let is_file = !held.record.stamp.deleted;
-            return Ok(is_file.then(|| Download::new(self, key, source, held, from)));
+            return Ok(match held.record.stamp.deleted {
+                true => Found::Tombstone,
+                false => Found::File(Download::new(self, key, source, held, is_certain).into()),
+            });
         }
         Err(Unavailable)
     }
@@ -89,8 +117,8 @@ impl Cluster {
 impl<'a> Search<'a> {
     /// Fails only if the ring has changed.
     async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
-        let (cluster, routes, key, from) = (self.cluster, self.routes, self.key, self.from);
-        let ask = |owner| ask(cluster, routes, owner, key, from);
+        let (cluster, routes, key, part) = (self.cluster, self.routes, self.key, self.part);
+        let ask = |owner| ask(cluster, routes, owner, key, part);
         let mut demoted = Vec::new();
         let mut asked = FuturesUnordered::new();
         for &owner in owners {
@@ -113,7 +141,8 @@ impl<'a> Search<'a> {
             let is_due = |owner: &mut Owner| Some(standing(owner)) <= last_resort;
             asked.extend(demoted.extract_if(.., is_due).map(ask));
             // Once the answer is known, an owner whose disk hangs is not waited out.
-            let limit = |tally: &Tally<Held>| match tally.is_vouched_absent() {
+            let limit = |tally: &Tally<Held>| match tally.is_vouched_absent() || tally.is_decided()
+            {
                 true => SECOND_OPINION,
                 false => 2 * READ_LIMIT,
             };
@@ -142,7 +171,7 @@ impl<'a> Search<'a> {
                 tracing::debug!("node {id} cannot serve {}: {error}", self.key);
             }
         }
-        Ok(self.tally.is_decided())
+        Ok(self.tally.is_decided() && !self.thorough)
     }
 }
 
@@ -151,13 +180,13 @@ async fn ask(
     routes: &Routes,
     owner: Owner,
     key: &Key,
-    from: Option<u64>,
+    part: &Option<Range<u64>>,
 ) -> Reply {
     let (node, state) = (&routes.nodes[owner.node], routes.state());
     // Both are read first: a catch-up that ends during the request does not vouch for its answer.
     let (floor, was_up) = (node.floor(key.position()), node.standing() == Standing::Up);
     let request = || async {
-        let mut fetched = node.client.get(state.epoch, key, from).await?;
+        let mut fetched = node.client.get(state.epoch, key, part.clone()).await?;
         // A file that breaks off at its start says something about the file, not about the node.
         let first = fetched.body.chunk().await;
         Ok((
@@ -179,7 +208,7 @@ async fn ask(
                 record.stamp,
                 Held {
                     record,
-                    first,
+                    first: (part.as_ref().map_or(0, |part| part.start), first),
                     body,
                 },
             ),

@@ -22,7 +22,6 @@ const CONFIRM_LIMIT: Duration = Duration::from_secs(1);
 
 pub struct Write<'a> {
     pub key: &'a Key,
-    /// Its version is set here.
     pub record: Record,
     pub payload: &'a Payload,
 }
@@ -30,8 +29,17 @@ pub struct Write<'a> {
 pub struct Written {
     pub record: Record,
     pub copies: usize,
-    /// Whether there was a file before.
-    pub replaced: bool,
+    /// The key's stamp before, if it had one.
+    pub before: Option<Stamp>,
+}
+
+impl Written {
+    /// Whether there was a file before. Finding this very write there means that an earlier try
+    /// landed, and what that replaced is unknown. Then 204 is the answer that is never wrong.
+    pub fn replaced(&self) -> bool {
+        self.before
+            .is_some_and(|before| !before.deleted || before == self.record.stamp)
+    }
 }
 
 /// After an error the write may or may not take effect.
@@ -63,14 +71,33 @@ struct Round {
 }
 
 impl Cluster {
+    /// Gives the write a version above every acknowledged one, and stores it.
     pub async fn write(
         self: &Arc<Self>,
         mut write: Write<'_>,
         rules: &Uploads,
     ) -> Result<Written, WriteError> {
-        let needed = usize::from(rules.min_copies);
         write.record.stamp.version = self.clock.next(now_micros());
-        let (mut replaced, mut restamped) = (None, false);
+        self.store(write, rules, false).await
+    }
+
+    /// Stores the write under the version that it has, which may lose.
+    pub async fn write_as_stamped(
+        self: &Arc<Self>,
+        write: Write<'_>,
+        rules: &Uploads,
+    ) -> Result<Written, WriteError> {
+        self.store(write, rules, true).await
+    }
+
+    async fn store(
+        self: &Arc<Self>,
+        mut write: Write<'_>,
+        rules: &Uploads,
+        mut restamped: bool,
+    ) -> Result<Written, WriteError> {
+        let needed = usize::from(rules.min_copies);
+        let mut before = None;
         for _ in 0..MAX_PLANS {
             let routes = self.routes().ok_or(WriteError::NoRing)?;
             let mut owners = routes.rings.owners(write.key.position()).to_vec();
@@ -89,10 +116,7 @@ impl Cluster {
             let lazy = rules.wait_for == WaitFor::One && needed == 1;
             let round = self.round(&routes, &write, &owners, primary, lazy).await;
             let stamp = write.record.stamp;
-            // Finding this very write there means an earlier try landed, and what it replaced is
-            // unknown. Then 204 is the answer that is never wrong.
-            let was_file = |before: Stamp| !before.deleted || before == stamp;
-            replaced = replaced.or(round.before.map(|before| before.is_some_and(was_file)));
+            before = before.or(round.before);
 
             // A later version from this proxy is an overlapping write, and rightly wins. One from
             // another proxy may be an earlier write under a clock that runs ahead.
@@ -103,7 +127,7 @@ impl Cluster {
                 write.record.stamp.version = self.clock.next(now_micros());
                 restamped = !round.outdated && !round.refused_as_old;
             } else if !round.outdated {
-                return conclude(&routes, write, &round, needed, replaced.unwrap_or(false));
+                return conclude(&routes, write, &round, needed, before.flatten());
             }
         }
         Err(WriteError::Unsettled)
@@ -234,7 +258,7 @@ fn conclude(
     write: Write<'_>,
     round: &Round,
     needed: usize,
-    replaced: bool,
+    before: Option<Stamp>,
 ) -> Result<Written, WriteError> {
     let reached = round.copies;
     if reached > 0 && !round.missed.is_empty() {
@@ -247,7 +271,7 @@ fn conclude(
         true => Ok(Written {
             record: write.record,
             copies: reached,
-            replaced,
+            before,
         }),
         false if round.full => Err(WriteError::Full),
         false => Err(WriteError::TooFewOwners { reached, needed }),

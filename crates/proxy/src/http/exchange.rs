@@ -1,26 +1,23 @@
 //! One request and its reply, over a Pingora session.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{self, AsHeaderName};
 use http::{HeaderName, HeaderValue, Method, StatusCode, Version};
 use pingora_core::apps::{HttpPersistentSettings, ReusedHttpStream};
+use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use thumbring_protocol::Secret;
 use thumbring_protocol::config::Size;
-use tokio::time::timeout;
+use tokio::time::timeout_at;
 
 use super::refusal::Refusal;
 
-const KEEP_ALIVE_SECONDS: u64 = 75;
-/// How long a client may stall, in sending or in receiving.
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
-/// After refusing an upload, how long its body is read and dropped. Closing at once would reset
-/// the connection, and many clients would then never see the refusal.
-const LINGER: Duration = Duration::from_secs(5);
+/// Past its first `client_timeout`, a body must have come at this many bytes a second on average.
+const SLOWEST_BODY: u64 = 1024;
 /// NGINX's status for a client that left before the reply.
 const CLIENT_LEFT: u16 = 499;
 
@@ -29,7 +26,7 @@ pub struct Head(Box<ResponseHeader>);
 
 impl Head {
     pub fn new(status: StatusCode) -> Self {
-        let head = ResponseHeader::build_no_case(status, Some(12));
+        let head = ResponseHeader::build_no_case(status, Some(14));
         Self(Box::new(head.expect("a status code is valid")))
     }
 
@@ -41,6 +38,19 @@ impl Head {
         self
     }
 
+    pub fn maybe(self, name: HeaderName, value: Option<impl TryInto<HeaderValue>>) -> Self {
+        match value {
+            Some(value) => self.with(name, value),
+            None => self,
+        }
+    }
+
+    pub fn with_all(self, headers: &[(HeaderName, HeaderValue)]) -> Self {
+        headers.iter().fold(self, |head, (name, value)| {
+            head.with(name.clone(), value.clone())
+        })
+    }
+
     pub fn with_static(self, name: HeaderName, value: &'static str) -> Self {
         self.with(name, HeaderValue::from_static(value))
     }
@@ -48,56 +58,63 @@ impl Head {
 
 pub struct Exchange {
     session: ServerSession,
+    began: Instant,
+    client_timeout: Duration,
+    /// Headers for the reply, whatever it turns out to be.
+    always: Vec<(HeaderName, HeaderValue)>,
     status: Option<StatusCode>,
-    continued: bool,
+    /// When the body was first asked for, and how much of it has come.
+    receiving: Option<(Instant, u64)>,
     /// The reply is incomplete, so the connection must not be used again.
     broken: bool,
     sent: u64,
 }
 
 impl Exchange {
-    /// Reads a request's head. `None` if the connection is finished.
-    pub async fn begin(mut session: ServerSession) -> Option<Self> {
-        session.set_read_timeout(Some(CLIENT_TIMEOUT));
-        session.set_write_timeout(Some(CLIENT_TIMEOUT));
-        match session.read_request().await {
-            Ok(true) => {}
-            Ok(false) => return None,
-            Err(error) => {
-                if *error.etype() == pingora_core::ErrorType::InvalidHTTPHeader {
-                    let cause = Bytes::from_static(b"the request is not valid HTTP\n");
-                    let _ = session.respond_error_with_body(400, cause).await;
-                }
-                return None;
-            }
-        }
-        if session.get_keepalive().is_some() {
-            session.set_keepalive(Some(KEEP_ALIVE_SECONDS));
-        }
-        session.set_pipelining_enabled(true);
-        session.set_close_on_response_before_downstream_finish(false);
-        Some(Self {
+    /// The session has read the request's head.
+    pub fn new(session: ServerSession, client_timeout: Duration) -> Self {
+        Self {
             session,
+            began: Instant::now(),
+            client_timeout,
+            always: Vec::new(),
             status: None,
-            continued: false,
+            receiving: None,
             broken: false,
             sent: 0,
-        })
+        }
     }
 
-    pub async fn end(mut self) -> Option<ReusedHttpStream> {
+    /// Returns the session for the connection's next request. Failing that, returns the connection
+    /// if the client may still be sending on it.
+    pub async fn end(mut self) -> Result<ServerSession, Option<Stream>> {
         if self.broken {
-            self.session.shutdown().await;
-            return None;
+            Box::pin(self.session.shutdown()).await;
+            return Err(None);
         }
-        if !self.session.is_body_done() {
-            let _ = self.session.finish_body().await;
-            let _ = timeout(LINGER, self.session.drain_request_body()).await;
-            return None;
+        if !self.session.is_body_done() && !self.session.is_http2() {
+            let _ = Box::pin(self.session.finish_body()).await;
+            return Err(match self.session {
+                ServerSession::H1(session) => Some(session.into_inner()),
+                _ => None,
+            });
         }
         let settings = HttpPersistentSettings::for_session(&self.session);
-        let stream = self.session.finish().await.ok()??;
-        Some(ReusedHttpStream::from_reusable_stream(stream, settings))
+        let stream = self.session.finish().await.ok().flatten().ok_or(None)?;
+        let (stream, settings) = ReusedHttpStream::from_reusable_stream(stream, settings).consume();
+        let mut session = ServerSession::new_http1(stream);
+        if let Some(settings) = settings {
+            settings.apply_to_session(&mut session);
+        }
+        Ok(session)
+    }
+
+    pub fn began(&self) -> Instant {
+        self.began
+    }
+
+    pub fn always(&mut self, name: HeaderName, value: HeaderValue) {
+        self.always.push((name, value));
     }
 
     pub fn request(&self) -> &RequestHeader {
@@ -110,7 +127,17 @@ impl Exchange {
 
     /// The path and the query, as they were sent.
     pub fn target(&self) -> (&[u8], &[u8]) {
-        let target = self.request().raw_path();
+        let request = self.request();
+        // A target may also be a whole URL, whose path is in the parsed form.
+        let target = match request.raw_path() {
+            raw @ [b'/', ..] => raw,
+            raw => match request.uri.path_and_query() {
+                Some(parsed) if raw.windows(3).any(|three| three == b"://") => {
+                    parsed.as_str().as_bytes()
+                }
+                _ => raw,
+            },
+        };
         match target.iter().position(|&byte| byte == b'?') {
             Some(mark) => (&target[..mark], &target[mark + 1..]),
             None => (target, b""),
@@ -145,43 +172,58 @@ impl Exchange {
         })
     }
 
-    pub fn require_token(&self, token: &Secret, name: &str) -> Result<(), Refusal> {
+    pub fn require_token<'a>(
+        &self,
+        mut tokens: impl Iterator<Item = &'a Secret>,
+        name: &str,
+    ) -> Result<(), Refusal> {
         let cause = match self.header(header::AUTHORIZATION) {
-            Some(given) if token.authorizes(given) => return Ok(()),
+            Some(given) if tokens.any(|token| token.authorizes(given)) => return Ok(()),
             Some(_) => format!("the {name} token is wrong"),
             None => format!("the {name} token is missing; send Authorization: Bearer <token>"),
         };
         Err(Refusal::new(StatusCode::UNAUTHORIZED, cause))
     }
 
+    pub fn declared_length(&self) -> Option<u64> {
+        str::from_utf8(self.header(header::CONTENT_LENGTH)?)
+            .ok()?
+            .parse()
+            .ok()
+    }
+
     /// Refuses a body that says in advance that it is too large.
     pub fn expect_at_most(&self, limit: Size) -> Result<(), Refusal> {
-        let length = self.header(header::CONTENT_LENGTH);
-        match length.and_then(|length| str::from_utf8(length).ok()?.parse().ok()) {
-            Some(length) => within(length, limit),
-            None => Ok(()),
-        }
+        within(self.declared_length().unwrap_or(0), limit)
     }
 
     /// The next piece of the request's body.
     pub async fn receive(&mut self) -> Result<Option<Bytes>, Refusal> {
-        if !std::mem::replace(&mut self.continued, true)
-            && self.request().version != Version::HTTP_10
+        if self.receiving.is_none()
+            && self.request().version == Version::HTTP_11
             && self
                 .header(header::EXPECT)
                 .is_some_and(|v| v.eq_ignore_ascii_case(b"100-continue"))
         {
             let _ = self.session.write_continue_response().await;
         }
-        self.session
-            .read_request_body()
-            .await
-            .map_err(|error| match error.etype() {
-                pingora_core::ErrorType::ReadTimedout => {
-                    Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body stalled")
-                }
-                _ => Refusal::bad_request("the body is cut short or badly chunked"),
-            })
+        let (since, received) = self.receiving.get_or_insert((Instant::now(), 0));
+        let stall = Instant::now() + self.client_timeout;
+        let too_slow = *since + self.client_timeout + Duration::from_secs(*received / SLOWEST_BODY);
+        let deadline = stall.min(too_slow);
+        match timeout_at(deadline.into(), self.session.read_request_body()).await {
+            Ok(Ok(chunk)) => {
+                *received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+                Ok(chunk)
+            }
+            Ok(Err(_)) if Instant::now() < deadline => Err(Refusal::bad_request(
+                "the body is cut short or badly chunked",
+            )),
+            _ => Err(Refusal::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "the body came too slowly",
+            )),
+        }
     }
 
     pub async fn receive_all(&mut self, limit: Size) -> Result<Vec<u8>, Refusal> {
@@ -202,6 +244,9 @@ impl Exchange {
     pub async fn start(&mut self, mut head: Head, length: Option<u64>) {
         let status = head.0.status;
         self.status = Some(status);
+        for (name, value) in self.always.drain(..) {
+            let _ = head.0.append_header(name, value);
+        }
         if !self.session.is_body_done() {
             self.close_after();
         }
@@ -219,9 +264,13 @@ impl Exchange {
         self.broken |= self.session.write_response_header(head.0).await.is_err();
     }
 
+    pub fn wants_body(&self) -> bool {
+        !self.broken && self.method() != Method::HEAD
+    }
+
     /// Sends some of the reply's body. Returns whether the client is still there.
     pub async fn send(&mut self, bytes: Bytes) -> bool {
-        if !self.broken && !bytes.is_empty() && self.method() != Method::HEAD {
+        if self.wants_body() && !bytes.is_empty() {
             self.sent += bytes.len() as u64;
             self.broken = self
                 .session

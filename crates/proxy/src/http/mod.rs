@@ -3,3 +3,6 @@
 pub mod exchange;
 pub mod refusal;
 pub mod server;
+pub mod sockets;
+pub mod tls;
+mod wire;

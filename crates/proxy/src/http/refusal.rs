@@ -7,7 +7,8 @@ use thumbring_ring::KeyError;
 
 use crate::cluster::{Disagreement, Unavailable, WriteError};
 
-#[derive(Debug)]
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{cause}")]
 pub struct Refusal {
     pub status: StatusCode,
     pub cause: String,

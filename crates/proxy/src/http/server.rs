@@ -3,95 +3,264 @@
 //! Handlers answer for themselves rather than through Pingora's proxying. Its retries would close a
 //! node's connection at each 404, and cannot send again a body of more than 64 KiB.
 
-use std::io;
-use std::os::fd::IntoRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use pingora_core::apps::{HttpServerApp, ReusedHttpStream};
+use http::StatusCode;
+use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
 use pingora_core::listeners::ListenerConfig;
 use pingora_core::protocols::http::ServerSession;
+use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora_core::protocols::l4::stream::L4BufferSettings;
-use pingora_core::server::{Fds, ShutdownWatch};
+use pingora_core::protocols::{ALPN, Stream};
+use pingora_core::server::{ListenFds, ShutdownWatch};
 use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
-use tokio::net::TcpListener;
-use tokio::time::{Instant, sleep};
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::exchange::Exchange;
+use super::refusal::Refusal;
+use super::wire::{Bounds, Meter, Wire};
+use crate::config::Limits;
 
-const READ_BUFFER_BYTES: usize = 4 * 1024;
-/// A reply's head and a thumbnail fit, and so leave in one write.
-const WRITE_BUFFER_BYTES: usize = 32 * 1024;
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
+/// Connections past the limit that are told so. Any more are closed unanswered.
+const MAX_TURNED_AWAY: usize = 256;
+const TURN_AWAY_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a refusal, how long the rest of the request is read and dropped. Closing at once would
+/// reset the connection, and many clients would then never see the refusal.
+const LINGER: Duration = Duration::from_secs(5);
 
 pub trait Handler: Send + Sync + 'static {
+    fn limits(&self) -> Limits;
     fn handle(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
 }
 
-/// Counts the requests being answered.
+/// What one service is busy with.
 #[derive(Default)]
-pub struct InFlight(AtomicUsize);
+pub struct Load {
+    connections: AtomicUsize,
+    requests: AtomicUsize,
+}
 
-impl InFlight {
-    /// Waits until there are none, or for half a minute.
-    pub async fn drain(&self) {
-        let deadline = Instant::now() + DRAIN_LIMIT;
-        while self.0.load(Ordering::Acquire) > 0 && Instant::now() < deadline {
-            sleep(Duration::from_millis(10)).await;
-        }
+struct Counted<'a>(&'a AtomicUsize);
+
+impl<'a> Counted<'a> {
+    /// Also returns how many there were before.
+    fn new(count: &'a AtomicUsize) -> (Self, usize) {
+        (Self(count), count.fetch_add(1, Ordering::Relaxed))
     }
 }
 
-struct Counted<'a>(&'a InFlight);
-
 impl Drop for Counted<'_> {
     fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Ordering::Release);
+        self.0.fetch_sub(1, Ordering::Release);
+    }
+}
+
+impl Load {
+    /// Waits until every connection has closed, or none has had a request for `grace`.
+    pub async fn drain(&self, grace: Duration) {
+        let (began, mut busy_at) = (Instant::now(), Instant::now());
+        loop {
+            // First, so that a connection accepted at the last moment is counted.
+            sleep(Duration::from_millis(20)).await;
+            if self.requests.load(Ordering::Acquire) > 0 {
+                busy_at = Instant::now();
+            }
+            let is_idle =
+                self.connections.load(Ordering::Acquire) == 0 || busy_at.elapsed() > grace;
+            if is_idle || began.elapsed() > DRAIN_LIMIT {
+                return;
+            }
+        }
     }
 }
 
 struct App<H> {
     handler: H,
-    in_flight: Arc<InFlight>,
+    load: Arc<Load>,
+    options: HttpServerOptions,
 }
 
+/// Takes each connection before Pingora's HTTP layer does, to count it and to bound it.
+struct Door<H>(Arc<App<H>>);
+
+#[async_trait]
+impl<H: Handler> ServerApp for Door<H> {
+    async fn process_new(
+        self: &Arc<Self>,
+        stream: Stream,
+        shutdown: &ShutdownWatch,
+    ) -> Option<Stream> {
+        let app = &self.0;
+        let limits = app.handler.limits();
+        let (_counted, others) = Counted::new(&app.load.connections);
+        let excess = (others + 1).saturating_sub(limits.connections as usize);
+        let mut bounds = Bounds {
+            head_bytes: limits.header_size.0 as usize,
+            client_timeout: limits.client_timeout,
+            idle_timeout: limits.idle_timeout,
+        };
+        if matches!(stream.selected_alpn_proto(), Some(ALPN::H2)) {
+            // An HTTP/2 connection is always waiting to read. Each stream has its own timeouts.
+            bounds.client_timeout += bounds.idle_timeout;
+            if excess == 0 {
+                app.process_new(Wire::wrap(stream, bounds).0, shutdown)
+                    .await;
+            }
+        } else if excess == 0 {
+            app.converse(Wire::wrap(stream, bounds), &limits, shutdown)
+                .await;
+        } else if excess <= MAX_TURNED_AWAY {
+            let refusal = Refusal::unavailable("the proxy is at its limit of connections");
+            let _ = timeout(TURN_AWAY_TIMEOUT, Box::pin(turn_away(stream, refusal))).await;
+        }
+        None
+    }
+}
+
+impl<H: Handler> App<H> {
+    /// Serves HTTP/1 requests until the connection ends.
+    async fn converse(
+        &self,
+        wire: (Stream, Arc<Meter>),
+        limits: &Limits,
+        shutdown: &ShutdownWatch,
+    ) {
+        let (stream, meter) = wire;
+        let mut session = ServerSession::new_http1(stream);
+        let head_limit = limits.header_size.0 as usize;
+        loop {
+            // The wire keeps time, so Pingora's own timers are off.
+            session.set_read_timeout(None);
+            session.set_keepalive(Some(0));
+            session.set_pipelining_enabled(true);
+            session.set_close_on_response_before_downstream_finish(false);
+            meter.begin_head();
+            let result = session.read_request().await;
+            let read = meter.end_head();
+            let too_large = || {
+                let cause = format!("the request's head is larger than {}", limits.header_size);
+                Refusal::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, cause)
+            };
+            let refusal = match result {
+                Ok(false) => return,
+                Ok(true) if read > head_limit && session.to_h1_raw().len() > head_limit => {
+                    too_large()
+                }
+                Ok(true) => {
+                    let mut exchange = Exchange::new(session, limits.client_timeout);
+                    self.answer(&mut exchange, shutdown).await;
+                    match exchange.end().await {
+                        Ok(next) => session = next,
+                        Err(Some(unread)) => return Box::pin(linger(unread)).await,
+                        Err(None) => return,
+                    }
+                    continue;
+                }
+                Err(_) if read > head_limit => too_large(),
+                Err(_) if meter.timed_out() => Refusal::new(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the request's head came too slowly",
+                ),
+                Err(_) => Refusal::bad_request("the request is not valid HTTP"),
+            };
+            if let ServerSession::H1(session) = session {
+                Box::pin(turn_away(session.into_inner(), refusal)).await;
+            }
+            return;
+        }
+    }
+
+    async fn answer(&self, exchange: &mut Exchange, shutdown: &ShutdownWatch) {
+        let _counted = Counted::new(&self.load.requests);
+        // The value changes once, when the proxy begins to stop.
+        if shutdown.has_changed().unwrap_or(true) || *shutdown.borrow() {
+            exchange.close_after();
+        }
+        self.handler.handle(exchange).await;
+    }
+}
+
+/// Pingora calls this for each stream of an HTTP/2 connection.
 #[async_trait]
 impl<H: Handler> HttpServerApp for App<H> {
     async fn process_new_http(
         self: &Arc<Self>,
-        session: ServerSession,
+        mut session: ServerSession,
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
-        let mut exchange = Exchange::begin(session).await?;
-        self.in_flight.0.fetch_add(1, Ordering::Relaxed);
-        let _counted = Counted(&self.in_flight);
-        if *shutdown.borrow() {
-            exchange.close_after();
-        }
-        self.handler.handle(&mut exchange).await;
-        exchange.end().await
+        let client_timeout = self.handler.limits().client_timeout;
+        session.set_write_timeout(Some(client_timeout));
+        let mut exchange = Exchange::new(session, client_timeout);
+        self.answer(&mut exchange, shutdown).await;
+        let _ = exchange.end().await;
+        None
+    }
+
+    fn h2_options(&self) -> Option<H2Options> {
+        let mut options = default_h2_options();
+        options.max_header_list_size(self.handler.limits().header_size.0 as u32);
+        options
+            .initial_window_size(256 << 10)
+            .initial_connection_window_size(1 << 20);
+        Some(options)
+    }
+
+    fn server_options(&self) -> Option<&HttpServerOptions> {
+        Some(&self.options)
     }
 }
 
-/// Serves on a socket that is bound already, since Pingora panics on one that it cannot bind.
-pub fn serve<H: Handler>(
-    handler: H,
-    socket: TcpListener,
-    in_flight: &Arc<InFlight>,
-    shutdown: ShutdownWatch,
-) -> io::Result<impl Future<Output = ()> + use<H>> {
-    let address = socket.local_addr()?.to_string();
-    let mut sockets = Fds::new();
-    sockets.add(address.clone(), socket.into_std()?.into_raw_fd());
-    let in_flight = Arc::clone(in_flight);
-    let mut service = Service::new(address.clone(), App { handler, in_flight });
-    let buffers = L4BufferSettings::new(READ_BUFFER_BYTES, WRITE_BUFFER_BYTES);
-    service.add_listener(ListenerConfig::tcp(&address).l4_buffer(buffers));
-    Ok(async move {
-        let sockets = Some(Arc::new(sockets.into()));
-        service.start_service(sockets, shutdown, 1).await;
+/// Refuses a request that Pingora has not parsed, and so cannot answer.
+async fn turn_away(mut stream: Stream, refusal: Refusal) {
+    let extra = refusal
+        .header
+        .iter()
+        .filter_map(|(name, value)| Some(format!("{name}: {}\r\n", value.to_str().ok()?)));
+    let reply = format!(
+        "HTTP/1.1 {}\r\nContent-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n\
+         {}Content-Length: {}\r\nConnection: close\r\n\r\n{}\n",
+        refusal.status,
+        extra.collect::<String>(),
+        refusal.cause.len() + 1,
+        refusal.cause
+    );
+    if stream.write_all(reply.as_bytes()).await.is_ok() {
+        linger(stream).await;
+    }
+}
+
+async fn linger(mut stream: Stream) {
+    let _ = timeout(LINGER, async {
+        AsyncWriteExt::shutdown(&mut stream).await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
     })
+    .await;
+}
+
+/// Serves on sockets that are bound already, since Pingora panics on one that it cannot bind.
+pub async fn serve<H: Handler>(
+    handler: H,
+    listeners: Vec<ListenerConfig>,
+    sockets: ListenFds,
+    load: Arc<Load>,
+    shutdown: ShutdownWatch,
+) {
+    let mut options = HttpServerOptions::default();
+    options.h2_idle_timeout = Some(handler.limits().idle_timeout);
+    let app = Arc::new(App {
+        handler,
+        load,
+        options,
+    });
+    let mut service = Service::new("thumbring".into(), Door(app));
+    for listener in listeners {
+        service.add_listener(listener.l4_buffer(L4BufferSettings::new(0, 0)));
+    }
+    service.start_service(Some(sockets), shutdown, 1).await;
 }

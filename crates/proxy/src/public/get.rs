@@ -1,31 +1,249 @@
 //! `GET` and `HEAD`.
 
-use http::{Method, StatusCode};
+use std::ops::Range;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
 
-use super::Public;
-use super::describe::describe;
+use super::conditions::{self, Judgement};
+use super::ranges::{self, Selection};
+use super::{Public, Request};
+use crate::config::Rule;
+use crate::files::{Details, File};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
+use crate::metrics::METRICS;
+
+const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 
 impl Public {
-    pub(super) async fn get(&self, exchange: &mut Exchange, key: &Key) -> Result<(), Refusal> {
-        if key.is_folder() {
-            return Err(Refusal::not_found());
+    pub(super) async fn get(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
+        let (config, files) = (request.config, &self.shared.files);
+        let rule = config.paths.rule(key);
+        if rule.private {
+            request.may_read_private(key)?;
         }
-        let from = (exchange.method() == Method::GET).then_some(0);
-        let download = self.cluster.read(key, from).await?;
-        let mut download = download.ok_or_else(Refusal::not_found)?;
-        let head = describe(Head::new(StatusCode::OK), key, &download.record);
-        exchange.start(head, Some(download.record.length)).await;
-        loop {
-            let Ok(chunk) = download.chunk().await else {
-                exchange.abort();
-                return Ok(());
-            };
-            if chunk.is_empty() || !exchange.send(chunk).await {
-                return Ok(());
-            }
+        let (file, hit) = match files.cached(key, request.exchange.began()) {
+            Some(entry) => (Ok(Some(File::Cached(entry))), true),
+            None if key.is_folder() => (Ok(None), false),
+            None => match Box::pin(files.find(config, key, likely_part(request.exchange))).await {
+                Ok(lookup) => (Ok(lookup.file), lookup.hit),
+                Err(refusal) => (Err(refusal), false),
+            },
+        };
+        let (word, counter) = match hit {
+            true => ("HIT", &METRICS.cache_hits),
+            false => ("MISS", &METRICS.cache_misses),
+        };
+        counter.inc();
+        request.cache = Some(word);
+        request
+            .exchange
+            .always(X_CACHE, HeaderValue::from_static(word));
+        match file? {
+            Some(file) => serve(request.exchange, file, rule, config.limits.ranges.into()).await,
+            None => Box::pin(missing(request.exchange, rule)).await,
         }
     }
+}
+
+/// A request that may want only part of a large file does not start a node sending all of it.
+fn likely_part(exchange: &Exchange) -> Option<Range<u64>> {
+    let partial = [
+        header::RANGE,
+        header::IF_NONE_MATCH,
+        header::IF_MODIFIED_SINCE,
+    ];
+    let is_partial = partial.iter().any(|name| exchange.header(name).is_some());
+    (exchange.method() == Method::GET).then_some(
+        0..if is_partial {
+            CHUNK_BYTES as u64
+        } else {
+            u64::MAX
+        },
+    )
+}
+
+async fn missing(exchange: &mut Exchange, rule: &Rule) -> Result<(), Refusal> {
+    let (picture, content_type) = rule.placeholder.clone().ok_or_else(Refusal::not_found)?;
+    let head = Head::new(StatusCode::NOT_FOUND)
+        .with_static(header::CONTENT_TYPE, content_type)
+        .with_static(header::CACHE_CONTROL, "no-store")
+        .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    exchange.reply(head, picture).await;
+    Ok(())
+}
+
+async fn serve(
+    exchange: &mut Exchange,
+    mut file: File,
+    rule: &Rule,
+    max_ranges: usize,
+) -> Result<(), Refusal> {
+    let (headers, details) = (&exchange.request().headers, file.details());
+    match conditions::judge(headers, Some(details), true) {
+        Judgement::Proceed => {}
+        Judgement::Failed(cause) => {
+            return Err(Refusal::new(StatusCode::PRECONDITION_FAILED, cause));
+        }
+        Judgement::Unchanged => {
+            exchange
+                .start(head(StatusCode::NOT_MODIFIED, details, rule, None), None)
+                .await;
+            return Ok(());
+        }
+    }
+    if let Some((range, length)) = exchange.header(header::RANGE).zip(details.length)
+        && conditions::allows_range(headers, details)
+    {
+        match ranges::select(range, length, max_ranges) {
+            Selection::Parts(parts)
+                if file.can_seek() || parts.is_sorted_by(|a, b| a.end <= b.start) =>
+            {
+                Box::pin(serve_parts(exchange, file, rule, parts, length)).await;
+                return Ok(());
+            }
+            Selection::Unsatisfiable => {
+                let whole = HeaderValue::try_from(format!("bytes */{length}")).ok();
+                return Err(Refusal {
+                    header: whole.map(|whole| (header::CONTENT_RANGE, whole)),
+                    ..Refusal::new(
+                        StatusCode::RANGE_NOT_SATISFIABLE,
+                        "the range is malformed or outside the file",
+                    )
+                });
+            }
+            _ => {}
+        }
+    }
+    let length = details.length;
+    let mut head = head(
+        StatusCode::OK,
+        details,
+        rule,
+        Some(details.content_type.clone()),
+    );
+    if max_ranges > 0 && length.is_some() {
+        head = head.with_static(header::ACCEPT_RANGES, "bytes");
+    }
+    exchange.start(head, length).await;
+    send(exchange, &mut file, 0..length.unwrap_or(u64::MAX)).await;
+    Ok(())
+}
+
+async fn serve_parts(
+    exchange: &mut Exchange,
+    mut file: File,
+    rule: &Rule,
+    parts: Vec<Range<u64>>,
+    length: u64,
+) {
+    let details = file.details();
+    let content_range =
+        |part: &Range<u64>| format!("bytes {}-{}/{length}", part.start, part.end - 1);
+    let partial = |content_type| head(StatusCode::PARTIAL_CONTENT, details, rule, content_type);
+    if let [part] = &parts[..] {
+        let head = partial(Some(details.content_type.clone()))
+            .with(header::CONTENT_RANGE, content_range(part));
+        exchange.start(head, Some(part.end - part.start)).await;
+        send(exchange, &mut file, part.clone()).await;
+        return;
+    }
+    let boundary = format!("{:020}", fastrand::u64(..));
+    let content_type = String::from_utf8_lossy(details.content_type.as_bytes());
+    let introduce = |part| {
+        let range = content_range(part);
+        format!(
+            "\r\n--{boundary}\r\nContent-Type: {content_type}\r\nContent-Range: {range}\r\n\r\n"
+        )
+    };
+    let introductions: Vec<String> = parts.iter().map(introduce).collect();
+    let ending = format!("\r\n--{boundary}--\r\n");
+    let framing: usize = introductions.iter().chain([&ending]).map(String::len).sum();
+    let total = framing as u64 + parts.iter().map(|part| part.end - part.start).sum::<u64>();
+    let head = partial(None).with(
+        header::CONTENT_TYPE,
+        format!("multipart/byteranges; boundary={boundary}"),
+    );
+    exchange.start(head, Some(total)).await;
+    for (introduction, part) in introductions.into_iter().zip(parts) {
+        exchange.send(introduction.into()).await;
+        send(exchange, &mut file, part).await;
+    }
+    exchange.send(ending.into()).await;
+}
+
+/// A range that ends at `u64::MAX` runs to wherever the file ends.
+async fn send(exchange: &mut Exchange, file: &mut File, mut range: Range<u64>) {
+    while !range.is_empty() && exchange.wants_body() {
+        match file.read(range.clone()).await {
+            Ok(chunk) if !chunk.is_empty() => {
+                range.start += chunk.len() as u64;
+                exchange.send(chunk).await;
+            }
+            Ok(_) if range.end == u64::MAX => return,
+            _ => exchange.abort(),
+        }
+    }
+}
+
+fn head(
+    status: StatusCode,
+    file: &Details,
+    rule: &Rule,
+    content_type: Option<HeaderValue>,
+) -> Head {
+    let mut head = Head::new(status)
+        .maybe(header::CONTENT_TYPE, content_type)
+        .maybe(header::ETAG, file.etag.clone())
+        .maybe(
+            header::LAST_MODIFIED,
+            file.modified.as_ref().map(|modified| modified.1.clone()),
+        )
+        .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    if file.active {
+        head = head.with_static(header::CONTENT_SECURITY_POLICY, "sandbox");
+    }
+    if let Some(terms) = file.origin_terms() {
+        head = head.with_all(&terms.headers).with(header::AGE, terms.age());
+    }
+    let cache_control = match file.time_left() {
+        Some(millis) => capped(rule.cache_control.as_ref(), millis / 1000),
+        None => rule.cache_control.clone(),
+    };
+    head.maybe(header::CACHE_CONTROL, cache_control)
+        .with_all(&rule.headers)
+}
+
+/// `Cache-Control` for a file that expires, so that no cache downstream keeps it past then. With
+/// no age given, a cache would guess one from `Last-Modified`, so it is told to ask each time.
+fn capped(configured: Option<&HeaderValue>, seconds_left: u64) -> Option<HeaderValue> {
+    let configured = configured
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default();
+    let mut directives = Vec::new();
+    for directive in configured
+        .split(',')
+        .map(|each| each.trim().to_ascii_lowercase())
+    {
+        match directive.split_once('=') {
+            Some((name @ ("max-age" | "s-maxage"), seconds)) => {
+                directives.push(format!(
+                    "{name}={}",
+                    seconds.parse().unwrap_or(0).min(seconds_left)
+                ));
+            }
+            _ if directive.is_empty() || directive.starts_with("stale-") => {}
+            _ => directives.push(directive),
+        }
+    }
+    if !directives
+        .iter()
+        .any(|directive| directive.starts_with("max-age"))
+    {
+        directives.push("max-age=0".into());
+    }
+    HeaderValue::from_maybe_shared(Bytes::from(directives.join(", "))).ok()
 }

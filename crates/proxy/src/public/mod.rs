@@ -1,61 +1,109 @@
 //! The public listener, on which every path is a key.
+//!
+//! A request is identified (`client`), paced (`rate`), checked (`access`, `cors`) and then answered
+//! by `get`, `put` or `form`. `conditions` and `ranges` read the headers that they are named for.
 
-mod describe;
+mod access;
+mod client;
+mod conditions;
+mod cors;
+mod form;
 mod get;
 mod put;
-mod spool;
+mod ranges;
+mod rate;
 
-use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::Method;
+use http::{HeaderName, Method};
 use thumbring_ring::Key;
 
-use crate::access_log::AccessLog;
-use crate::cluster::Cluster;
-use crate::config::ProxyConfig;
+use crate::Shared;
+use crate::access_log::Visit;
+use crate::config::{Limits, LogTarget, ProxyConfig};
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 use crate::http::server::Handler;
 use crate::metrics::METRICS;
 
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
 pub struct Public {
-    config: Arc<ProxyConfig>,
-    cluster: Arc<Cluster>,
-    log: AccessLog,
+    shared: Arc<Shared>,
+    rates: rate::Rates,
+    conditional_writes: put::KeyLocks,
+}
+
+/// One request, with the settings as they were when it came.
+struct Request<'a> {
+    exchange: &'a mut Exchange,
+    config: &'a ProxyConfig,
+    /// `HIT` or `MISS`, once a read has looked.
+    cache: Option<&'static str>,
 }
 
 impl Public {
-    pub fn new(config: Arc<ProxyConfig>, cluster: Arc<Cluster>) -> io::Result<Self> {
-        Ok(Self {
-            log: AccessLog::open(&config.access_log)?,
-            config,
-            cluster,
-        })
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            shared,
+            rates: rate::Rates::default(),
+            conditional_writes: put::KeyLocks::default(),
+        }
     }
 
-    pub fn log(&self) -> AccessLog {
-        self.log.clone()
-    }
-
-    async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let key = Key::from_path(exchange.target().0)?;
-        match *exchange.method() {
-            Method::GET | Method::HEAD => self.get(exchange, &key).await,
-            // Boxed, so that a read does not pay to move their larger state about.
-            Method::PUT => Box::pin(self.put(exchange, &key)).await,
-            Method::DELETE => Box::pin(self.delete(exchange, &key)).await,
+    async fn route(&self, request: &mut Request<'_>) -> Result<(), Refusal> {
+        self.rates.admit(request)?;
+        if cors::answer(request).await {
+            return Ok(());
+        }
+        let key = Key::from_path(request.exchange.target().0)?;
+        // All but reads are boxed, so that a read does not pay to move their larger state about.
+        match *request.exchange.method() {
+            Method::GET | Method::HEAD => self.get(request, &key).await,
+            _ if self.shared.files.cluster.is_none() => Err(Refusal::method("GET, HEAD")),
+            Method::PUT => Box::pin(self.put(request, &key)).await,
+            Method::DELETE => Box::pin(self.delete(request, &key)).await,
+            Method::POST if key.is_folder() => Box::pin(self.post(request, &key)).await,
+            _ if key.is_folder() => Err(Refusal::method("POST")),
             _ => Err(Refusal::method("GET, HEAD, PUT, DELETE")),
         }
     }
 }
 
+impl Request<'_> {
+    fn client(&self) -> IpAddr {
+        client::address(self.exchange, &self.config.trusted_proxies)
+    }
+}
+
 impl Handler for Public {
+    fn limits(&self) -> Limits {
+        self.shared.config.load().limits
+    }
+
     async fn handle(&self, exchange: &mut Exchange) {
-        if let Err(refusal) = self.route(exchange).await {
-            exchange.refuse(refusal).await;
+        let config = self.shared.config.load_full();
+        let id = client::request_id(exchange, &config.trusted_proxies);
+        exchange.always(REQUEST_ID, id.clone());
+        let mut request = Request {
+            exchange,
+            config: &config,
+            cache: None,
+        };
+        if let Err(refusal) = self.route(&mut request).await {
+            Box::pin(request.exchange.refuse(refusal)).await;
         }
-        METRICS.count_request(exchange.method(), exchange.status());
-        self.log.record(exchange);
+        METRICS.count_request(request.exchange.method(), request.exchange.status());
+        if config.access_log.to != LogTarget::Off {
+            let visit = Visit {
+                client: request.client(),
+                id: id.as_bytes(),
+                cache: request.cache,
+            };
+            self.shared
+                .log
+                .record(&config.access_log, request.exchange, &visit);
+        }
     }
 }

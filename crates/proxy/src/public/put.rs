@@ -2,115 +2,148 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use base64::Engine;
 use bytes::Bytes;
 use http::header::{self, AsHeaderName};
 use http::{HeaderName, StatusCode};
-use thumbring_protocol::client::Payload;
+use md5::{Digest, Md5};
 use thumbring_protocol::config::Setting;
-use thumbring_protocol::time::now_millis;
-use thumbring_ring::{Key, MAX_CONTENT_TYPE_BYTES, Record, Version};
+use thumbring_ring::{Key, MAX_CONTENT_TYPE_BYTES, Record, Stamp, Version};
+use tokio::sync::{Mutex, MutexGuard};
 
-use super::Public;
-use super::describe::etag;
-use super::spool::Spool;
-use crate::cluster::Write;
+use super::conditions::{self, Judgement};
+use super::{Public, Request};
+use crate::cluster::{Write, now_millis};
+use crate::files::spool::{Spool, Spooled};
+use crate::files::{File, etag};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 
-const COPIES: HeaderName = HeaderName::from_static("thumbring-copies");
-/// What clients send when they have not been told a type.
-const GENERIC_TYPES: [&str; 3] = [
-    "application/x-www-form-urlencoded",
-    "application/octet-stream",
-    "binary/octet-stream",
-];
+pub const COPIES: HeaderName = HeaderName::from_static("thumbring-copies");
 
-impl Public {
-    pub(super) async fn put(&self, exchange: &mut Exchange, key: &Key) -> Result<(), Refusal> {
-        self.admit_write(exchange, key)?;
-        let uploads = &self.config.uploads;
-        exchange.expect_at_most(uploads.max_size)?;
-        let details = Details::of(exchange)?;
-        let mut spool = Spool::new(&self.config.state, uploads.max_size);
-        while let Some(chunk) = exchange.receive().await? {
-            spool.push(chunk).await?;
-        }
-        let (payload, checksum) = &spool.finish().await?;
-        let record = details.record(payload.length(), *checksum);
-        let written = self
-            .cluster
-            .write(
-                Write {
-                    key,
-                    record,
-                    payload,
-                },
-                uploads,
-            )
-            .await?;
-        let status = match written.replaced {
-            true => StatusCode::NO_CONTENT,
-            false => StatusCode::CREATED,
-        };
-        let head = Head::new(status)
-            .with(COPIES, written.copies)
-            .with(header::ETAG, etag(&written.record));
-        exchange.reply(head, Bytes::new()).await;
-        Ok(())
-    }
+/// Lets one conditional write to a key be judged and made at a time, within this proxy.
+pub struct KeyLocks(Vec<Mutex<()>>);
 
-    pub(super) async fn delete(&self, exchange: &mut Exchange, key: &Key) -> Result<(), Refusal> {
-        self.admit_write(exchange, key)?;
-        let write = Write {
-            key,
-            record: Record::tombstone(Version::default(), now_millis()),
-            payload: &Payload::EMPTY,
-        };
-        let written = self.cluster.write(write, &self.config.uploads).await?;
-        if !written.replaced {
-            let header = Some((COPIES, written.copies.into()));
-            return Err(Refusal {
-                header,
-                ..Refusal::not_found()
-            });
-        }
-        let head = Head::new(StatusCode::NO_CONTENT).with(COPIES, written.copies);
-        exchange.reply(head, Bytes::new()).await;
-        Ok(())
-    }
-
-    fn admit_write(&self, exchange: &Exchange, key: &Key) -> Result<(), Refusal> {
-        if let Some(token) = &self.config.uploads.token {
-            exchange.require_token(token, "upload")?;
-        }
-        match key.is_folder() {
-            true => Err(Refusal::bad_request(
-                "the path ends in a slash; add the file's name",
-            )),
-            false => Ok(()),
-        }
+impl Default for KeyLocks {
+    fn default() -> Self {
+        Self((0..1024).map(|_| Mutex::new(())).collect())
     }
 }
 
-/// What an upload's headers say about its file.
-struct Details {
-    content_type: String,
+impl Public {
+    pub(super) async fn put(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
+        let (config, files) = (request.config, &self.shared.files);
+        request.may_write(key)?;
+        expect_file(key)?;
+        self.expect_room(request)?;
+        if request.exchange.header(header::CONTENT_RANGE).is_some() {
+            return Err(Refusal::bad_request(
+                "Content-Range is not supported; send the whole file",
+            ));
+        }
+        let terms = Terms::of(request.exchange)?;
+        let content_type =
+            kept_type(&text(request.exchange, header::CONTENT_TYPE).unwrap_or_default())?;
+        let mut md5 = expected_md5(request.exchange)?.map(|expected| (expected, Md5::new()));
+        // Judged now only to spare a client that waits to hear whether to send its body.
+        if request.exchange.header(header::EXPECT).is_some() {
+            self.meet_conditions(request, key).await?;
+        }
+        let mut spool = Spool::new(config, &files.budget);
+        while let Some(chunk) = request.exchange.receive().await? {
+            if let Some((_, md5)) = &mut md5 {
+                md5.update(&chunk);
+            }
+            spool.push(chunk).await?;
+        }
+        if md5.is_some_and(|(expected, md5)| md5.finalize()[..] != expected) {
+            return Err(Refusal::bad_request(
+                "the body does not match its Content-MD5",
+            ));
+        }
+        let spooled = spool.finish().await?;
+        let turn = self.meet_conditions(request, key).await?;
+        let written = files
+            .write(config, terms.write(key, &spooled, content_type))
+            .await?;
+        drop((turn, spooled));
+        let status = match written.replaced() {
+            true => StatusCode::NO_CONTENT,
+            false => StatusCode::CREATED,
+        };
+        let location = (!written.replaced()).then(|| format!("/{}", key.encoded_name()));
+        let head = Head::new(status)
+            .with(COPIES, written.copies)
+            .with(header::ETAG, etag(&written.record))
+            .maybe(header::LOCATION, location);
+        request.exchange.reply(head, Bytes::new()).await;
+        Ok(())
+    }
+
+    pub(super) async fn delete(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
+        request.may_write(key)?;
+        expect_file(key)?;
+        let turn = self.meet_conditions(request, key).await?;
+        let (written, existed) = self.shared.files.delete(request.config, key).await?;
+        drop(turn);
+        request.exchange.always(COPIES, written.copies.into());
+        if !existed {
+            return Err(Refusal::not_found());
+        }
+        request
+            .exchange
+            .reply(Head::new(StatusCode::NO_CONTENT), Bytes::new())
+            .await;
+        Ok(())
+    }
+
+    pub(super) fn expect_room(&self, request: &Request<'_>) -> Result<(), Refusal> {
+        request
+            .exchange
+            .expect_at_most(request.config.uploads.max_size)?;
+        let length = request.exchange.declared_length().unwrap_or(0);
+        self.shared.files.budget.expect(request.config, length)
+    }
+
+    /// The verdict holds, against other conditional writes, for as long as the result is kept.
+    pub(super) async fn meet_conditions(
+        &self,
+        request: &Request<'_>,
+        key: &Key,
+    ) -> Result<Option<MutexGuard<'_, ()>>, Refusal> {
+        let headers = &request.exchange.request().headers;
+        if !conditions::any_for_write(headers) {
+            return Ok(None);
+        }
+        let locks = &self.conditional_writes.0;
+        let turn = locks[key.position() as usize % locks.len()].lock().await;
+        let file = self.shared.files.latest(request.config, key).await?;
+        let cause = match conditions::judge(headers, file.as_ref().map(File::details), false) {
+            Judgement::Proceed => return Ok(Some(turn)),
+            Judgement::Unchanged => "the file exists, and If-None-Match matches it",
+            Judgement::Failed(cause) => cause,
+        };
+        Err(Refusal::new(StatusCode::PRECONDITION_FAILED, cause))
+    }
+}
+
+fn expect_file(key: &Key) -> Result<(), Refusal> {
+    match key.is_folder() {
+        true => Err(Refusal::bad_request(
+            "the path ends in a slash; add the file's name",
+        )),
+        false => Ok(()),
+    }
+}
+
+/// What an upload's headers say about the life of its file.
+pub struct Terms {
     modified: Option<u64>,
     lifetime: Option<Duration>,
 }
 
-impl Details {
-    fn of(exchange: &Exchange) -> Result<Self, Refusal> {
-        let content_type = text(exchange, header::CONTENT_TYPE).unwrap_or_default();
-        if !Record::allows_content_type(&content_type) {
-            return Err(Refusal::bad_request(format!(
-                "Content-Type must be at most {MAX_CONTENT_TYPE_BYTES} printable ASCII characters"
-            )));
-        }
-        let essence = content_type.split(';').next().unwrap_or_default().trim();
-        let is_generic = GENERIC_TYPES
-            .iter()
-            .any(|each| each.eq_ignore_ascii_case(essence));
+impl Terms {
+    pub fn of(exchange: &Exchange) -> Result<Self, Refusal> {
         let modified = text(exchange, header::LAST_MODIFIED).map(|date| {
             let time = httpdate::parse_http_date(&date).ok();
             let time = time.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
@@ -122,35 +155,65 @@ impl Details {
             Duration::parse(&time).map_err(problem)
         });
         Ok(Self {
-            content_type: if is_generic {
-                String::new()
-            } else {
-                content_type
-            },
             modified: modified.transpose()?.map(|time| time.as_millis() as u64),
             lifetime: lifetime.transpose()?,
         })
     }
 
-    fn record(self, length: u64, checksum: u64) -> Record {
+    pub fn write<'a>(
+        &self,
+        key: &'a Key,
+        spooled: &'a Spooled<'_>,
+        content_type: String,
+    ) -> Write<'a> {
         let now = now_millis();
-        Record {
-            stamp: thumbring_ring::Stamp {
+        let record = Record {
+            stamp: Stamp {
                 version: Version::default(),
                 deleted: false,
             },
-            length,
-            checksum,
+            length: spooled.payload.length(),
+            checksum: spooled.checksum,
             modified: self.modified.unwrap_or(now),
             expires: self
                 .lifetime
                 .map(|lifetime| now + lifetime.as_millis() as u64),
-            content_type: self.content_type,
+            lasting: false,
+            content_type,
+        };
+        let payload = &spooled.payload;
+        Write {
+            key,
+            record,
+            payload,
         }
     }
 }
 
-fn text(exchange: &Exchange, name: impl AsHeaderName) -> Option<String> {
+/// The content type to store: empty if the key's extension is a better guide.
+pub fn kept_type(given: &str) -> Result<String, Refusal> {
+    if !Record::allows_content_type(given) {
+        return Err(Refusal::bad_request(format!(
+            "Content-Type must be at most {MAX_CONTENT_TYPE_BYTES} printable ASCII characters"
+        )));
+    }
+    Ok(if Record::is_specific_type(given) {
+        given.to_owned()
+    } else {
+        String::new()
+    })
+}
+
+pub fn expected_md5(exchange: &Exchange) -> Result<Option<[u8; 16]>, Refusal> {
+    let decode = |given: String| {
+        let digest = base64::engine::general_purpose::STANDARD.decode(given).ok();
+        let digest = digest.and_then(|digest| digest.try_into().ok());
+        digest.ok_or_else(|| Refusal::bad_request("Content-MD5 is not 16 bytes in base64"))
+    };
+    text(exchange, "content-md5").map(decode).transpose()
+}
+
+pub fn text(exchange: &Exchange, name: impl AsHeaderName) -> Option<String> {
     let value = String::from_utf8_lossy(exchange.header(name)?);
     Some(value.replace('\t', " ").trim().to_owned())
 }

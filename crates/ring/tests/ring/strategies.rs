@@ -53,7 +53,7 @@ prop_compose! {
     ) -> Record {
         match stamp.deleted {
             true => Record::tombstone(stamp.version, modified),
-            false => Record { stamp, length, checksum, modified, expires, content_type },
+            false => Record { stamp, length, checksum, modified, expires, lasting: checksum % 2 == 0, content_type },
         }
     }
 }

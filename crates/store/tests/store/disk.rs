@@ -113,6 +113,7 @@ pub fn record(clock: u64, body: &[u8]) -> Record {
         checksum: Checksummer::combine(&checksummer.finish()),
         modified: 1_700_000_000_000,
         expires: None,
+        lasting: false,
         content_type: String::new(),
     }
 }

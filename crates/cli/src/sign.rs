@@ -1,0 +1,77 @@
+//! `thumbring sign`.
+
+use thumbring_protocol::Secret;
+use thumbring_protocol::config::{Setting, Source};
+use thumbring_protocol::time::now_millis;
+use thumbring_proxy::config::SigningConfig;
+use thumbring_proxy::signing;
+use thumbring_ring::Key;
+
+use crate::args::SignOptions;
+use crate::dev;
+use crate::failure::Failure;
+use crate::output::say;
+
+pub fn run(options: SignOptions) -> Result<(), Failure> {
+    let secret = find_key(&options)?;
+    let url = &options.path;
+    let host_at = ["http://", "https://"]
+        .into_iter()
+        .find(|scheme| url.starts_with(scheme));
+    let path_at = host_at.map_or(0, |scheme| {
+        url[scheme.len()..]
+            .find('/')
+            .map_or(url.len(), |at| at + scheme.len())
+    });
+    let (site, target) = url.split_at(path_at);
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let key = Key::from_path(format!("/{path}").as_bytes());
+    let key = key.map_err(|error| Failure::Usage(error.to_string()))?;
+    let is_ours = |pair: &str| pair.starts_with("expires=") || pair.starts_with("signature=");
+    // Browsers would encode these characters, and the query is signed as it is sent.
+    let is_sent_as_is = |byte: u8| byte.is_ascii_graphic() && !b"\"#'<>".contains(&byte);
+    if query.split('&').any(is_ours) || !query.bytes().all(is_sent_as_is) {
+        let problem =
+            "the query must be percent-encoded, and have no expires or signature of its own";
+        return Err(Failure::Usage(problem.into()));
+    }
+    let expires = (now_millis() + options.expires.as_millis() as u64).div_ceil(1000);
+    let signed = signing::sign(
+        &secret,
+        &options.method.to_ascii_uppercase(),
+        &key,
+        query,
+        expires,
+    );
+    say(format_args!("{site}{signed}"));
+    Ok(())
+}
+
+fn find_key(options: &SignOptions) -> Result<Secret, Failure> {
+    let from_environment = std::env::var("THUMBRING_SIGNING_KEY")
+        .ok()
+        .filter(|_| options.config.is_none());
+    if let Some(key) = options.key.clone().or(from_environment) {
+        return Secret::parse(&key)
+            .map_err(|problem| Failure::Usage(format!("the signing key: {problem}")));
+    }
+    let none = "no `thumbring dev` is running; give --config proxy.yaml, or THUMBRING_SIGNING_KEY";
+    let path = options
+        .config
+        .clone()
+        .or_else(dev::running)
+        .ok_or(Failure::Usage(none.into()))?;
+    let source = Source::read(&path)?;
+    let first = source
+        .parse::<SigningConfig>()?
+        .signing_keys
+        .into_iter()
+        .next();
+    let missing = || {
+        source.error_at(
+            &["signing_keys"],
+            "there is no key to sign with; add signing_keys",
+        )
+    };
+    Ok(first.ok_or_else(missing)?.0)
+}

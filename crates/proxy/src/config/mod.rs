@@ -1,0 +1,159 @@
+//! `proxy.yaml`.
+
+mod log;
+mod origin;
+mod paths;
+mod sections;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use rustls::sign::CertifiedKey;
+use serde::Deserialize;
+use thumbring_protocol::Secret;
+use thumbring_protocol::config::{Address, Error, NodesConfig, Source, Value, setting};
+
+pub use log::{LogConfig, LogFormat, LogTarget};
+pub use origin::OriginUrl;
+pub use paths::{Paths, Rule};
+pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads, WaitFor};
+
+#[derive(Debug)]
+pub struct ProxyConfig {
+    /// The file that this was read from.
+    pub path: PathBuf,
+    pub listen: Address,
+    pub tls: Option<Tls>,
+    /// `None` for a proxy that only caches its origin.
+    pub nodes: Option<(PathBuf, NodesConfig)>,
+    /// Holds the ring, and uploads too large for memory.
+    pub state: PathBuf,
+    pub admin: AdminConfig,
+    pub uploads: Uploads,
+    pub cache: CacheConfig,
+    pub access_log: LogConfig,
+    /// The first signs, and all verify.
+    pub signing_keys: Vec<Secret>,
+    pub read_token: Option<Secret>,
+    pub origin: Option<OriginUrl>,
+    pub paths: Paths,
+    pub cors: Option<Cors>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub limits: Limits,
+}
+
+#[derive(Debug)]
+pub struct Tls {
+    pub listen: Address,
+    pub key: Arc<CertifiedKey>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a mapping of proxy settings")]
+struct File {
+    listen: Option<Value<Address>>,
+    tls: Option<sections::TlsFiles>,
+    #[serde(default, deserialize_with = "setting")]
+    nodes: Option<PathBuf>,
+    #[serde(default, deserialize_with = "setting")]
+    state: Option<PathBuf>,
+    admin: AdminConfig,
+    #[serde(default)]
+    uploads: Uploads,
+    #[serde(default)]
+    cache: CacheConfig,
+    #[serde(default, deserialize_with = "LogConfig::read")]
+    access_log: LogConfig,
+    #[serde(default)]
+    signing_keys: Vec<Value<Secret>>,
+    #[serde(default, deserialize_with = "setting")]
+    read_token: Option<Secret>,
+    #[serde(default, deserialize_with = "setting")]
+    origin: Option<OriginUrl>,
+    #[serde(default)]
+    paths: Vec<paths::Entry>,
+    cors: Option<Cors>,
+    #[serde(default)]
+    trusted_proxies: Vec<Value<sections::Network>>,
+    #[serde(default)]
+    limits: Limits,
+}
+
+impl ProxyConfig {
+    /// Reads the file, and each file that it names.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let source = Source::read(path)?;
+        let mut file: File = source.parse()?;
+        let listen = file
+            .listen
+            .map_or(Address("127.0.0.1:8080".into()), |listen| listen.0);
+        let tls = file.tls.map(|tls| tls.load(&source)).transpose()?;
+        let secure = tls.as_ref().map(|tls| &tls.listen);
+        for (section, address) in [("admin", Some(&file.admin.listen)), ("tls", secure)] {
+            if address == Some(&listen) || (section == "admin" && address == secure) {
+                let message =
+                    format!("{section}.listen is another listener's address; give it its own");
+                return Err(source.error_at(&[section, "listen"], message));
+            }
+        }
+        let nodes = file
+            .nodes
+            .map(|path| load_nodes(&source, &path))
+            .transpose()?;
+        match &nodes {
+            Some((_, nodes)) => file.uploads.check(&source, nodes.layout.copies)?,
+            None if file.origin.is_some() => {}
+            None => {
+                let message =
+                    "missing key `nodes`; add `nodes: nodes.yaml`, or an `origin` to cache";
+                return Err(source.error_at(&["nodes"], message));
+            }
+        }
+        file.limits.check(&source, file.uploads.max_size)?;
+        if let LogTarget::File(path) = &mut file.access_log.to {
+            *path = source.resolve(path);
+        }
+        let can_authorize = !file.signing_keys.is_empty()
+            || file.read_token.is_some()
+            || file.uploads.token.is_some();
+        Ok(Self {
+            path: std::path::absolute(path).unwrap_or(path.to_owned()),
+            listen,
+            tls,
+            nodes,
+            state: source.resolve(&file.state.unwrap_or("data/proxy".into())),
+            admin: file.admin,
+            uploads: file.uploads,
+            cache: file.cache,
+            access_log: file.access_log,
+            signing_keys: file.signing_keys.into_iter().map(|key| key.0).collect(),
+            read_token: file.read_token,
+            origin: file.origin,
+            paths: Paths::resolve(&source, file.paths, can_authorize)?,
+            cors: file.cors,
+            trusted_proxies: file
+                .trusted_proxies
+                .into_iter()
+                .map(|net| net.0.0)
+                .collect(),
+            limits: file.limits,
+        })
+    }
+}
+
+/// What `thumbring sign` needs of a `proxy.yaml`, so that it needs no other secret.
+#[derive(Debug, Deserialize)]
+pub struct SigningConfig {
+    #[serde(default)]
+    pub signing_keys: Vec<Value<Secret>>,
+}
+
+fn load_nodes(source: &Source, path: &Path) -> Result<(PathBuf, NodesConfig), Error> {
+    let path = source.resolve(path);
+    let nodes = NodesConfig::load(&path).map_err(|error| match error.line {
+        Some(_) => error,
+        None => source.error_at(&["nodes"], error),
+    })?;
+    Ok((path, nodes))
+}

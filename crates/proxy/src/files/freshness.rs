@@ -1,0 +1,159 @@
+//! What an origin's headers allow a shared cache to do with its reply (RFC 9111).
+
+use std::time::{Duration, Instant, SystemTime};
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+const LONGEST: u64 = 366 * 86_400;
+/// Passed on to clients as they came.
+const PASSED_ON: [HeaderName; 5] = [
+    header::CACHE_CONTROL,
+    header::EXPIRES,
+    header::CONTENT_ENCODING,
+    header::CONTENT_DISPOSITION,
+    header::CONTENT_LANGUAGE,
+];
+
+#[derive(Debug, Clone)]
+pub struct Freshness {
+    pub storable: bool,
+    /// Whether it may be served when stale, if the origin is out of reach.
+    pub may_go_stale: bool,
+    /// Seconds from its making. `None` if the origin does not say.
+    lifetime: Option<u64>,
+    age: u64,
+    received: Instant,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Freshness {
+    pub fn of(headers: &HeaderMap) -> Self {
+        let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+        let values = headers.get_all(header::CACHE_CONTROL).iter();
+        let values: Vec<_> = values.filter_map(|value| value.to_str().ok()).collect();
+        let control = values.join(", ");
+        let lower = control.to_ascii_lowercase();
+        let directive = |name: &str| {
+            let mut pairs = lower
+                .split(',')
+                .map(|each| each.split_once('=').unwrap_or((each, "")));
+            Some(
+                pairs
+                    .find(|pair| pair.0.trim() == name)?
+                    .1
+                    .trim()
+                    .trim_matches('"'),
+            )
+        };
+        let has = |names: &[&str]| names.iter().any(|name| directive(name).is_some());
+        let max_age = directive("s-maxage").or(directive("max-age"));
+        let date = |name| httpdate::parse_http_date(text(name)?).ok();
+        let until_expires = text(header::EXPIRES).map(|_| {
+            let made = date(header::DATE).unwrap_or_else(SystemTime::now);
+            let left = date(header::EXPIRES).and_then(|expires| expires.duration_since(made).ok());
+            left.map_or(0, |left| left.as_secs())
+        });
+        let passed_on = PASSED_ON.into_iter().filter_map(|name| {
+            let value = match name == header::CACHE_CONTROL {
+                true => HeaderValue::from_str(&control)
+                    .ok()
+                    .filter(|value| !value.is_empty()),
+                false => headers.get(&name).map(detached),
+            };
+            Some((name, value?))
+        });
+        Self {
+            storable: !has(&["no-store", "private"]) && text(header::VARY) != Some("*"),
+            may_go_stale: !has(&[
+                "no-cache",
+                "must-revalidate",
+                "proxy-revalidate",
+                "s-maxage",
+            ]),
+            lifetime: match has(&["no-cache"]) {
+                true => Some(0),
+                false => max_age
+                    .map(|seconds| seconds.parse().unwrap_or(0))
+                    .or(until_expires),
+            },
+            age: text(header::AGE)
+                .and_then(|age| age.parse().ok())
+                .unwrap_or(0)
+                .min(LONGEST),
+            received: Instant::now(),
+            headers: passed_on.collect(),
+        }
+    }
+
+    /// These terms after a 304, which need not repeat them.
+    pub fn confirmed_by(&self, headers: &HeaderMap) -> Self {
+        let mut merged: HeaderMap = self.headers.iter().cloned().collect();
+        merged.extend(headers.clone());
+        Self::of(&merged)
+    }
+
+    /// How long it stays fresh from when it was received.
+    pub fn fresh_for(&self, by_default: Duration) -> Duration {
+        let left = self
+            .lifetime
+            .map(|lifetime| lifetime.min(LONGEST).saturating_sub(self.age));
+        left.map_or(by_default, Duration::from_secs)
+    }
+
+    pub fn age(&self) -> u64 {
+        self.age + self.received.elapsed().as_secs()
+    }
+}
+
+/// A copy that does not keep the whole buffer of the origin's reply alive.
+pub(super) fn detached(value: &HeaderValue) -> HeaderValue {
+    HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn terms(headers: &[(&'static str, &'static str)]) -> Freshness {
+        let pair = |&(name, value)| {
+            (
+                HeaderName::from_static(name),
+                HeaderValue::from_static(value),
+            )
+        };
+        Freshness::of(&headers.iter().map(pair).collect())
+    }
+
+    #[test]
+    fn lifetime_follows_the_strongest_header() {
+        let date = ("date", "Mon, 21 Dec 2026 10:00:00 GMT");
+        let expires = ("expires", "Mon, 21 Dec 2026 10:02:00 GMT");
+        let cases: [(&[_], u64); 8] = [
+            (&[], 7),
+            (&[("cache-control", "public, Max-Age=\"60\"")], 60),
+            (
+                &[
+                    ("cache-control", "max-age=60"),
+                    ("cache-control", "s-maxage=5"),
+                ],
+                5,
+            ),
+            (&[("cache-control", "max-age=60"), ("age", "50")], 10),
+            (&[("cache-control", "no-cache, max-age=60")], 0),
+            (&[date, expires], 120),
+            (&[date, expires, ("cache-control", "max-age=1")], 1),
+            (&[("expires", "0")], 0),
+        ];
+        for (headers, seconds) in cases {
+            let fresh_for = terms(headers).fresh_for(Duration::from_secs(7));
+            assert_eq!(fresh_for.as_secs(), seconds, "{headers:?}");
+        }
+    }
+
+    #[test]
+    fn private_replies_are_not_stored() {
+        assert!(terms(&[("cache-control", "max-age=9")]).storable);
+        assert!(!terms(&[("cache-control", "max-age=9, PRIVATE")]).storable);
+        assert!(!terms(&[("cache-control", "no-store")]).storable);
+    }
+}

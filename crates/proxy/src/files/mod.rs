@@ -1,0 +1,271 @@
+//! Files as the listeners see them: from the cache, the cluster or the origin, whichever has them.
+//!
+//! - `file`: a found file, its headers and its bytes
+//! - `origin` and `freshness`: fetching from the old server, and reading its `Cache-Control`
+//! - `adopt`: storing what the origin has and the cluster never had
+//! - `relay`: caching the origin when there is no cluster
+
+mod adopt;
+mod file;
+mod freshness;
+mod origin;
+mod relay;
+pub mod spool;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::StatusCode;
+use thumbring_protocol::bus::Purge;
+use thumbring_ring::{Key, Record, Stamp};
+
+use crate::cache::purges::{self, Herald};
+use crate::cache::{Cache, Entry, Flight, Lease, Outcome};
+use crate::cluster::{Cluster, Found, Write, Written, now_millis};
+use crate::config::ProxyConfig;
+use crate::http::refusal::Refusal;
+pub use file::{Details, File, Stream, etag};
+use origin::Origin;
+use spool::Budget;
+
+pub struct Files {
+    pub cluster: Option<Arc<Cluster>>,
+    pub cache: Option<Cache>,
+    pub budget: Budget,
+    origin: Option<Origin>,
+    herald: Herald,
+}
+
+pub struct Lookup {
+    pub file: Option<File>,
+    /// Whether it was served from the cache.
+    pub hit: bool,
+}
+
+impl Files {
+    pub async fn open(config: &ProxyConfig) -> std::io::Result<Self> {
+        let cluster = match &config.nodes {
+            Some((path, nodes)) => Some(Cluster::open(config, path, nodes).await?),
+            None => None,
+        };
+        Ok(Self {
+            cluster,
+            cache: Cache::new(&config.cache),
+            budget: Budget::default(),
+            origin: config.origin.clone().map(Origin::new),
+            herald: Herald::default(),
+        })
+    }
+
+    /// Posts and follows the purge stream, for as long as the proxy runs.
+    pub async fn keep_in_step(self: Arc<Self>) {
+        if let Some(cluster) = &self.cluster
+            && let Some(bus) = cluster.bus.as_ref().map(|bus| bus.separate())
+        {
+            let follow = async {
+                if let Some(cache) = &self.cache {
+                    purges::follow(cache, cluster, &bus).await;
+                }
+            };
+            tokio::join!(
+                self.herald.post(&bus, cluster.id(), self.cache.as_ref()),
+                follow
+            );
+        }
+        std::future::pending().await
+    }
+
+    /// The entry for a key, if it can be served with no more ado.
+    pub fn cached(&self, key: &Key, now: Instant) -> Option<Arc<Entry>> {
+        let cache = self.cache.as_ref()?;
+        cache
+            .get(key)
+            .filter(|entry| cache.is_fresh(entry, now) && !entry.details.has_expired())
+    }
+
+    /// Finds a file. `first` is the part that the caller is likely to want, if any.
+    pub async fn find(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+        first: Option<Range<u64>>,
+    ) -> Result<Lookup, Refusal> {
+        let miss = |file| Lookup { file, hit: false };
+        let Some(cache) = &self.cache else {
+            return Ok(miss(self.fetch(config, key, first).await?));
+        };
+        let flight = cache.join(key, Instant::now(), self.cluster.is_none());
+        let mut own = None;
+        let fill = async {
+            let outcome = self.fill(config, cache, key, &flight, &mut own).await;
+            let outcome = outcome.unwrap_or_else(Outcome::Failed);
+            cache.land(&flight, &outcome);
+            outcome
+        };
+        Ok(match flight.outcome.get_or_init(|| fill).await.clone() {
+            Outcome::Found(entry) | Outcome::Kept(entry) if entry.details.has_expired() => {
+                miss(None)
+            }
+            Outcome::Found(entry) => miss(Some(File::Cached(entry))),
+            Outcome::Kept(entry) => Lookup {
+                file: Some(File::Cached(entry)),
+                hit: true,
+            },
+            Outcome::Absent => miss(None),
+            Outcome::Unshared if own.is_some() => miss(own),
+            Outcome::Unshared => miss(Box::pin(self.fetch(config, key, first)).await?),
+            Outcome::Failed(refusal) => return Err(refusal),
+        })
+    }
+
+    /// Fetches for everyone who waits on a flight. A file that is not to be shared goes to `own`.
+    async fn fill(
+        &self,
+        config: &ProxyConfig,
+        cache: &Cache,
+        key: &Key,
+        flight: &Flight,
+        own: &mut Option<File>,
+    ) -> Result<Outcome, Refusal> {
+        // Another flight may have landed since the caller looked.
+        let old = cache.get(key).filter(|entry| !entry.details.has_expired());
+        if let Some(entry) = old
+            .as_ref()
+            .filter(|entry| cache.is_fresh(entry, flight.began))
+        {
+            return Ok(Outcome::Kept(Arc::clone(entry)));
+        }
+        let Some(cluster) = &self.cluster else {
+            return Box::pin(self.relay(cache, key, old, own)).await;
+        };
+        let lease = |certain| match certain {
+            true => Lease::followed(flight.began, cache.revalidate_after),
+            false => Lease::brief(flight.began),
+        };
+        if let Some(old) = old {
+            match Box::pin(cluster.read(key, None)).await {
+                Ok(Found::File(now)) if Some(now.record.stamp) == old.details.stamp() => {
+                    return Ok(Outcome::Kept(old.renewed(lease(now.certain))));
+                }
+                // A demoted owner's older copy is no reason to give up what was served before.
+                Ok(Found::File(now))
+                    if !now.certain && Some(now.record.stamp) < old.details.stamp() =>
+                {
+                    return Ok(Outcome::Kept(old.renewed(lease(false))));
+                }
+                Err(_) => return Ok(Outcome::Kept(old.renewed(Lease::brief(Instant::now())))),
+                Ok(_) => {}
+            }
+        }
+        let Some(mut file) = self.fetch(config, key, Some(0..u64::MAX)).await? else {
+            return Ok(Outcome::Absent);
+        };
+        let certain = match &file {
+            File::Streamed(_, Stream::Nodes(download)) => Some(download.certain),
+            _ => None,
+        };
+        let room = file.details().length.and_then(|length| cache.admit(length));
+        let (Some(certain), Some(_room)) = (certain, room) else {
+            *own = Some(file);
+            return Ok(Outcome::Unshared);
+        };
+        let body = file.read_whole().await?;
+        Ok(Outcome::Found(file.into_entry(key, body, lease(certain))))
+    }
+
+    /// Gets a file without the cache.
+    async fn fetch(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+        first: Option<Range<u64>>,
+    ) -> Result<Option<File>, Refusal> {
+        let Some(cluster) = &self.cluster else {
+            return Box::pin(self.pass_through(key)).await;
+        };
+        match cluster.read(key, first.clone()).await? {
+            Found::File(download) => Ok(Some(File::from_nodes(key, download))),
+            Found::Nothing if self.origin.is_some() => {
+                Box::pin(self.adopt(config, key, first)).await
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The file that a conditional write is judged against: the highest version on any owner.
+    pub async fn latest(&self, config: &ProxyConfig, key: &Key) -> Result<Option<File>, Refusal> {
+        match self.cluster()?.read_highest(key).await? {
+            Found::File(download) => Ok(Some(File::from_nodes(key, download))),
+            Found::Nothing if self.origin.is_some() => self.adopt(config, key, None).await,
+            _ => Ok(None),
+        }
+    }
+
+    /// Stores a file or a tombstone, and drops the key from every cache.
+    pub async fn write(
+        &self,
+        config: &ProxyConfig,
+        mut write: Write<'_>,
+    ) -> Result<Written, Refusal> {
+        let position = write.key.position();
+        // Were its tombstone collected, the origin's copy would come back.
+        if self.origin.is_some() {
+            write.record.outlast_origin();
+        }
+        let result = self.cluster()?.write(write, &config.uploads).await;
+        // A write that failed may still have landed.
+        self.purge(
+            position,
+            result.as_ref().ok().map(|written| written.record.stamp),
+        );
+        Ok(result?)
+    }
+
+    /// Returns what was done, and whether there was a file.
+    pub async fn delete(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+    ) -> Result<(Written, bool), Refusal> {
+        let write = Write {
+            key,
+            record: Record::tombstone(Default::default(), now_millis()),
+            payload: &thumbring_protocol::client::Payload::EMPTY,
+        };
+        let written = self.write(config, write).await?;
+        let existed = match (&self.origin, written.before) {
+            (Some(origin), None) => origin.has(key).await,
+            _ => written.replaced(),
+        };
+        Ok((written, existed))
+    }
+
+    pub fn purge(&self, position: u64, written: Option<Stamp>) {
+        if let Some(cache) = &self.cache {
+            cache.purge(position, written);
+        }
+        self.herald.owe(Purge { position, written });
+    }
+
+    pub fn cluster(&self) -> Result<&Arc<Cluster>, Refusal> {
+        let none = || {
+            Refusal::new(
+                StatusCode::CONFLICT,
+                "this proxy only caches its origin, and has no nodes",
+            )
+        };
+        self.cluster.as_ref().ok_or_else(none)
+    }
+}
+
+impl Entry {
+    fn renewed(&self, lease: Lease) -> Arc<Self> {
+        Arc::new(Self {
+            key: self.key.clone(),
+            details: self.details.clone(),
+            body: self.body.clone(),
+            lease,
+        })
+    }
+}

@@ -1,0 +1,93 @@
+//! The listening sockets: bound here, or handed over by the proxy that this one replaces.
+
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::IntoRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use pingora_core::server::{Fds, ListenFds};
+use thumbring_protocol::config::Address;
+use thumbring_protocol::listen;
+
+/// Pingora waits about five seconds each time.
+const TAKE_OVER_TRIES: usize = 12;
+
+pub struct Sockets {
+    pub table: ListenFds,
+    claimed: HashSet<String>,
+}
+
+impl Sockets {
+    pub fn none() -> Self {
+        Self::with(Fds::new())
+    }
+
+    /// Waits up to a minute for a running proxy to be sent SIGQUIT.
+    pub async fn take_over(state: &Path) -> io::Result<Self> {
+        let path = meeting_point(state)?;
+        // Pingora panics if it cannot make the socket, so that is tried first.
+        let _ = std::fs::remove_file(&path);
+        let probe = std::os::unix::net::UnixDatagram::bind(&path);
+        probe.map_err(|error| io::Error::other(format!("cannot make {path}: {error}")))?;
+        tracing::info!("ready to take over; send SIGQUIT to the running proxy");
+        let receive = move || {
+            let mut table = Fds::new();
+            let received = (0..TAKE_OVER_TRIES).any(|_| table.get_from_sock(path.as_str()).is_ok());
+            let none = || io::Error::other("no proxy handed over its sockets within a minute");
+            received.then_some(table).ok_or_else(none)
+        };
+        Ok(Self::with(tokio::task::spawn_blocking(receive).await??))
+    }
+
+    /// Gives the sockets to a proxy that was started with `--upgrade`.
+    pub async fn hand_over(&self, state: &Path) -> io::Result<()> {
+        let (path, (names, descriptors)) = (meeting_point(state)?, self.table.lock().serialize());
+        let send = move || {
+            let mut table = Fds::new();
+            table.deserialize(names, descriptors);
+            table
+                .send_to_sock(path.as_str())
+                .map(drop)
+                .map_err(io::Error::from)
+        };
+        tokio::task::spawn_blocking(send).await?
+    }
+
+    /// Makes sure of a socket for an address. Returns the name under which Pingora finds it.
+    pub fn claim(&mut self, address: &Address) -> io::Result<String> {
+        let name = listen::resolve(&address.0)?.to_string();
+        let mut table = self.table.lock();
+        if table.get(&name).is_none() || self.claimed.contains(&name) {
+            table.add(
+                name.clone(),
+                listen::bind(&address.0)?.into_std()?.into_raw_fd(),
+            );
+        }
+        self.claimed.insert(name.clone());
+        Ok(name)
+    }
+
+    /// Closes inherited sockets that the new settings do not use.
+    pub fn close_the_rest(&self) {
+        self.table.lock().close_unclaimed(&self.claimed);
+    }
+
+    fn with(table: Fds) -> Self {
+        Self {
+            table: Arc::new(table.into()),
+            claimed: HashSet::new(),
+        }
+    }
+}
+
+fn meeting_point(state: &Path) -> io::Result<String> {
+    let path: PathBuf = state.join("upgrade.sock");
+    let text = path
+        .to_str()
+        .filter(|text| text.len() < 100)
+        .map(str::to_owned);
+    text.ok_or_else(|| {
+        io::Error::other("an upgrade needs a `state` path of under 87 bytes of UTF-8")
+    })
+}

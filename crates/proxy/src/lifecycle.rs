@@ -1,0 +1,205 @@
+//! Starting a proxy, and carrying out what its operator asks of it while it runs.
+
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use pingora_core::listeners::ListenerConfig;
+use tokio::sync::{mpsc, watch};
+use tokio::task::{JoinSet, spawn_blocking};
+
+use crate::access_log::AccessLog;
+use crate::admin::Admin;
+use crate::config::ProxyConfig;
+use crate::files::Files;
+use crate::http::server::{Load, serve};
+use crate::http::sockets::Sockets;
+use crate::http::tls::Certificate;
+use crate::public::Public;
+use crate::{Shared, cluster, metrics};
+
+/// How long an open connection gets to send one more request, whose reply then closes it. A request
+/// may be on its way at any moment, and closing under it would fail it.
+const STOP_GRACE: Duration = Duration::from_millis(250);
+const UPGRADE_GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// Finish the requests in progress, and return.
+    Stop,
+    /// Read the settings and certificates again.
+    Reload,
+    ReopenLog,
+    /// Give the sockets to a proxy that is waiting for them, then stop.
+    HandOver,
+}
+
+/// Runs a proxy. With `take_over`, it gets its sockets from a running one.
+pub async fn run(
+    config: ProxyConfig,
+    take_over: bool,
+    mut orders: mpsc::Receiver<Order>,
+) -> io::Result<()> {
+    prepare_state_folder(&config)?;
+    metrics::declare();
+    let shared = Arc::new(Shared {
+        log: AccessLog::open(&config.access_log.to)?,
+        files: Arc::new(Files::open(&config).await?),
+        config: ArcSwap::from_pointee(config),
+    });
+    let config = shared.config.load_full();
+    let mut tasks = JoinSet::new();
+    tasks.spawn(Arc::clone(&shared.files).keep_in_step());
+    if let Some(cluster) = &shared.files.cluster {
+        tasks.spawn(cluster::coordinate(Arc::clone(cluster)));
+        tasks.spawn(cluster::follow(Arc::clone(cluster)));
+    }
+    let mut sockets = match take_over {
+        false => Sockets::none(),
+        true => tokio::select! {
+            sockets = Sockets::take_over(&config.state) => sockets?,
+            () = async { while orders.recv().await.is_some_and(|order| order != Order::Stop) {} } => return Ok(()),
+        },
+    };
+
+    let certificate = config
+        .tls
+        .as_ref()
+        .map(|tls| Certificate::new(Arc::clone(&tls.key)));
+    let mut public = vec![ListenerConfig::tcp(sockets.claim(&config.listen)?)];
+    if let Some((tls, certificate)) = config.tls.as_ref().zip(certificate.as_ref()) {
+        public.push(ListenerConfig::tcp(sockets.claim(&tls.listen)?).tls(certificate.settings()?));
+    }
+    let admin = vec![ListenerConfig::tcp(sockets.claim(&config.admin.listen)?)];
+    sockets.close_the_rest();
+    announce(&config);
+
+    let (stop, stopping) = watch::channel(false);
+    let loads = [Arc::<Load>::default(), Arc::default()];
+    let table = || Arc::clone(&sockets.table);
+    tasks.spawn(serve(
+        Public::new(Arc::clone(&shared)),
+        public,
+        table(),
+        Arc::clone(&loads[0]),
+        stopping.clone(),
+    ));
+    tasks.spawn(serve(
+        Admin::new(Arc::clone(&shared)),
+        admin,
+        table(),
+        Arc::clone(&loads[1]),
+        stopping,
+    ));
+
+    let grace = loop {
+        let order = tokio::select! {
+            order = orders.recv() => order.unwrap_or(Order::Stop),
+            _ = tasks.join_next() => return Err(io::Error::other("a part of the proxy has stopped")),
+        };
+        match order {
+            Order::Stop => break STOP_GRACE,
+            Order::HandOver => match sockets.hand_over(&config.state).await {
+                Ok(()) => break UPGRADE_GRACE,
+                Err(error) => tracing::error!(
+                    "no proxy started with --upgrade took over, so this one stays: {error}"
+                ),
+            },
+            Order::Reload | Order::ReopenLog => {
+                let (shared, started_with, certificate) = (
+                    Arc::clone(&shared),
+                    Arc::clone(&config),
+                    certificate.clone(),
+                );
+                spawn_blocking(move || match order {
+                    Order::Reload => reload(&shared, &started_with, certificate.as_deref()),
+                    _ => reopen_log(&shared),
+                });
+            }
+        }
+    };
+    tracing::info!("finishing the requests in progress");
+    stop.send_replace(true);
+    tokio::join!(loads[0].drain(grace), loads[1].drain(grace));
+    let flush = spawn_blocking(move || shared.log.flush());
+    let _ = tokio::time::timeout(Duration::from_secs(1), flush).await;
+    Ok(())
+}
+
+fn prepare_state_folder(config: &ProxyConfig) -> io::Result<()> {
+    let folder = &config.state;
+    let parents = folder.parent().map_or(Ok(()), std::fs::create_dir_all);
+    // Private, since whoever can reach the upgrade socket in it can hand the proxy its listeners.
+    let made = parents.and_then(|()| {
+        std::fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)
+    });
+    let usable = made.and_then(|()| tempfile::tempfile_in(folder)).map(drop);
+    usable.map_err(|error| io::Error::other(format!("cannot use {}: {error}", folder.display())))
+}
+
+fn announce(config: &ProxyConfig) {
+    let tls = config
+        .tls
+        .as_ref()
+        .map(|tls| format!(", with TLS on {}", tls.listen));
+    let (listen, admin) = (&config.listen, &config.admin.listen);
+    tracing::info!(
+        "proxy listens on {listen}{}; its admin listener is on {admin}",
+        tls.unwrap_or_default()
+    );
+    if config.uploads.anonymous {
+        tracing::warn!("uploads are anonymous: anyone who can read can also write and delete");
+    }
+}
+
+fn reopen_log(shared: &Shared) {
+    if let Err(error) = shared.log.reopen(&shared.config.load().access_log.to) {
+        tracing::error!("{error}");
+    }
+}
+
+/// Takes up the new settings only if all of them are good.
+fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Certificate>) {
+    static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
+    let loaded = ProxyConfig::load(&started_with.path).map_err(|error| error.to_string());
+    let opened = loaded.and_then(|config| match shared.log.reopen(&config.access_log.to) {
+        Ok(()) => Ok(config),
+        Err(error) => Err(error.to_string()),
+    });
+    let mut config = match opened {
+        Ok(config) => config,
+        Err(problem) => return tracing::error!("the old settings stay in force: {problem}"),
+    };
+    let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
+    let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());
+    let fixed = [
+        ("listen", config.listen != started_with.listen),
+        (
+            "admin.listen",
+            config.admin.listen != started_with.admin.listen,
+        ),
+        (
+            "tls.listen",
+            tls_listen(&config) != tls_listen(started_with),
+        ),
+        ("nodes", nodes(&config) != nodes(started_with)),
+        ("state", config.state != started_with.state),
+        ("cache", config.cache != started_with.cache),
+        ("origin", config.origin != started_with.origin),
+    ];
+    for (name, _) in fixed.iter().filter(|(_, changed)| *changed) {
+        tracing::warn!("a change to `{name}` needs a restart or an upgrade, and is not applied");
+    }
+    config.state.clone_from(&started_with.state);
+    if let Some((certificate, tls)) = certificate.zip(config.tls.as_ref()) {
+        certificate.replace(Arc::clone(&tls.key));
+    }
+    shared.config.store(Arc::new(config));
+    tracing::info!("reloaded {}", started_with.path.display());
+}

@@ -1,0 +1,69 @@
+//! Cross-origin requests. Cookies play no part here, so credentials are never allowed.
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, StatusCode, header};
+
+use super::Request;
+use crate::http::exchange::Head;
+
+const EXPOSED: &str =
+    "Accept-Ranges, Content-Range, ETag, Retry-After, Thumbring-Copies, X-Cache, X-Request-Id";
+const ALLOWED: &str = "Authorization, Content-MD5, Content-Type, If-Match, If-Modified-Since, If-None-Match, \
+                       If-Range, If-Unmodified-Since, Last-Modified, Range, Thumbring-Expires-In";
+
+/// Adds the headers that every reply needs, refusals too. Returns true if it answered a preflight.
+pub async fn answer(request: &mut Request<'_>) -> bool {
+    let Some(cors) = &request.config.cors else {
+        return false;
+    };
+    let exchange = &mut *request.exchange;
+    let lists = |origin: &[u8]| {
+        cors.origins
+            .iter()
+            .any(|each| each.0.0.as_bytes().eq_ignore_ascii_case(origin))
+    };
+    // With "*" the reply is the same for all, so a shared cache needs no `Vary`.
+    let allowed = if lists(b"*") {
+        Some(HeaderValue::from_static("*"))
+    } else {
+        exchange.always(header::VARY, HeaderValue::from_static("Origin"));
+        let origin = exchange.request().headers.get(header::ORIGIN);
+        origin.filter(|origin| lists(origin.as_bytes())).cloned()
+    };
+    let Some(origin) = allowed else {
+        return false;
+    };
+    exchange.always(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+    if exchange.method() != Method::OPTIONS
+        || exchange
+            .header(header::ACCESS_CONTROL_REQUEST_METHOD)
+            .is_none()
+    {
+        exchange.always(
+            header::ACCESS_CONTROL_EXPOSE_HEADERS,
+            HeaderValue::from_static(EXPOSED),
+        );
+        return false;
+    }
+    // Scripts add headers of their own, which are ignored here and so are harmless to allow.
+    let asked = exchange
+        .request()
+        .headers
+        .get(header::ACCESS_CONTROL_REQUEST_HEADERS)
+        .cloned();
+    let head = Head::new(StatusCode::NO_CONTENT)
+        .with_static(
+            header::ACCESS_CONTROL_ALLOW_METHODS,
+            "GET, HEAD, PUT, POST, DELETE",
+        )
+        .with(
+            header::ACCESS_CONTROL_ALLOW_HEADERS,
+            asked.unwrap_or(HeaderValue::from_static(ALLOWED)),
+        )
+        .with(
+            header::ACCESS_CONTROL_MAX_AGE,
+            cors.max_age.map_or(3600, |time| time.as_secs()),
+        );
+    Box::pin(exchange.reply(head, Bytes::new())).await;
+    true
+}

@@ -1,0 +1,118 @@
+//! The `Range` header, read as NGINX reads it: ranges keep their order, a malformed header is
+//! unsatisfiable, and one that asks for too much gets the whole file.
+
+use std::ops::Range;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Selection {
+    Whole,
+    /// None is empty, and all lie within the file.
+    Parts(Vec<Range<u64>>),
+    Unsatisfiable,
+}
+
+pub fn select(header: &[u8], length: u64, max_ranges: usize) -> Selection {
+    let list = match header.split_at_checked(6) {
+        Some((unit, list)) if unit.eq_ignore_ascii_case(b"bytes=") && !list.is_empty() => list,
+        _ => return Selection::Whole,
+    };
+    let mut parts = Vec::new();
+    for text in list.split(|&byte| byte == b',') {
+        match read(text.trim_ascii(), length) {
+            None => return Selection::Unsatisfiable,
+            Some(range) if range.start < range.end && parts.len() < max_ranges => parts.push(range),
+            Some(range) if range.start < range.end || range.start == 0 => return Selection::Whole,
+            Some(_) => {}
+        }
+    }
+    match parts
+        .iter()
+        .fold(0_u64, |sum, part| sum.saturating_add(part.end - part.start))
+    {
+        0 => Selection::Unsatisfiable,
+        total if total > length => Selection::Whole,
+        _ => Selection::Parts(parts),
+    }
+}
+
+/// The result may be empty or backwards, if it lies outside the file.
+fn read(text: &[u8], length: u64) -> Option<Range<u64>> {
+    let number = |digits: &str| {
+        let well_formed = digits.bytes().all(|byte| byte.is_ascii_digit());
+        Some(digits.parse::<i64>().ok().filter(|_| well_formed)? as u64)
+    };
+    let (first, last) = str::from_utf8(text).ok()?.split_once('-')?;
+    Some(match (first.trim_end(), last.trim_start()) {
+        ("", _) => length.saturating_sub(number(last)?)..length,
+        (first, "") => number(first)?..length,
+        (first, last) => number(first)?..length.min(number(last)? + 1),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn parts(header: &str) -> Option<Vec<(u64, u64)>> {
+        match select(header.as_bytes(), 100, 3) {
+            Selection::Whole => None,
+            Selection::Parts(parts) => {
+                Some(parts.iter().map(|part| (part.start, part.end)).collect())
+            }
+            Selection::Unsatisfiable => Some(Vec::new()),
+        }
+    }
+
+    #[test]
+    fn each_form_selects_its_bytes() {
+        assert_eq!(parts("bytes=0-0"), Some(vec![(0, 1)]));
+        assert_eq!(parts("Bytes= 90 - "), Some(vec![(90, 100)]));
+        assert_eq!(parts("bytes=-500"), Some(vec![(0, 100)]));
+        assert_eq!(
+            parts("bytes=50-999,200-,-5"),
+            Some(vec![(50, 100), (95, 100)])
+        );
+        for header in [
+            "bytes=-0",
+            "bytes=100-",
+            "bytes=5-2",
+            "bytes=a-b",
+            "bytes=0-1,",
+            "bytes=- 5",
+        ] {
+            assert_eq!(parts(header), Some(Vec::new()), "{header}");
+        }
+        for header in [
+            "bytes=",
+            "lines=1-2",
+            "bytes=0-,0-",
+            "bytes=0-0,1-1,2-2,3-3",
+        ] {
+            assert_eq!(parts(header), None, "{header}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            cases: 2000,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn parts_stay_within_the_file_and_the_limits(
+            header in "bytes=(([0-9]{0,2}|[0-9]{18,21}) ?-[0-9]{0,2},?){0,6}",
+            length in 0_u64..120,
+        ) {
+            if let Selection::Parts(parts) = select(header.as_bytes(), length, 3) {
+                prop_assert!((1..=3).contains(&parts.len()));
+                prop_assert!(parts.iter().all(|part| part.start < part.end && part.end <= length));
+                prop_assert!(parts.iter().map(|part| part.end - part.start).sum::<u64>() <= length);
+            }
+        }
+    }
+}
