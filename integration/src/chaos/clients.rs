@@ -3,6 +3,7 @@
 //! A few hot keys make writes overlap. Warm keys are rewritten rarely enough for a loss to be seen
 //! before the next write hides it. Cold keys are written before the first fault and then only read.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -91,7 +92,7 @@ impl Journal {
     }
 
     /// Opens a fault's span. It has no end until [`end_faults`](Self::end_faults).
-    pub fn begin_fault(&self, description: String, excuse: Excuse) {
+    pub fn begin_fault(&self, description: String, excuse: Excuse, spared: BTreeSet<String>) {
         let span = Span {
             start: self.began.elapsed(),
             end: Duration::from_secs(u32::MAX.into()),
@@ -100,6 +101,7 @@ impl Journal {
             description,
             span,
             excuse,
+            spared,
         });
     }
 
@@ -124,6 +126,7 @@ impl Journal {
             description,
             span,
             excuse,
+            spared: BTreeSet::new(),
         });
     }
 

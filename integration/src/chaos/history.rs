@@ -2,7 +2,7 @@
 //! its span, and what the disks held at the end. Plain values, timed from the start of the run on
 //! one monotonic clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
 
@@ -78,6 +78,8 @@ pub struct FaultRecord {
     pub description: String,
     pub span: Span,
     pub excuse: Excuse,
+    /// Keys that the fault cannot touch, for which it excuses nothing.
+    pub spared: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug)]

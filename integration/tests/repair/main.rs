@@ -10,6 +10,7 @@ mod downloads;
 mod expiry;
 mod full_disk;
 mod operator;
+mod pauses;
 mod redis_outage;
 mod redis_setups;
 mod support;

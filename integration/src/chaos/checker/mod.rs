@@ -107,7 +107,8 @@ pub fn check_placement(disks: &Disks) -> Vec<Violation> {
 
 fn check_reply(history: &History, op: &Operation) -> Option<Violation> {
     let excused = |excuse| {
-        let mut faults = history.faults.iter();
+        let faults = history.faults.iter();
+        let mut faults = faults.filter(|fault| !fault.spared.contains(&op.key));
         faults.any(|fault| fault.excuse == excuse && fault.span.overlaps(op.span))
     };
     match op.reply {

@@ -84,6 +84,7 @@ impl Story {
             description: "a fault".into(),
             span: span(time),
             excuse,
+            spared: [].into(),
         });
         self
     }
@@ -265,6 +266,14 @@ fn a_write_is_short_of_copies_only_while_an_owner_is_out_of_reach() {
     assert_eq!(with(1, Excuse::OneCopyFewer), []);
     assert_eq!(with(0, Excuse::OneCopyFewer), [TooFewCopies]);
     assert_eq!(with(1, Excuse::Nothing), [TooFewCopies]);
+}
+
+#[test]
+fn an_absent_node_excuses_no_short_write_of_a_key_that_it_does_not_own() {
+    let story = story().op(10..20, Request::Delete, copies(1));
+    let mut story = story.fault(5..15, Excuse::OneCopyFewer);
+    story.history.faults[0].spared.insert("k".into());
+    assert_eq!(story.ends_as(Absent), [TooFewCopies]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! How each fault is brought about, what it excuses, and how it ends.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Director;
@@ -7,7 +8,7 @@ use crate::chaos::clients::keys;
 use crate::chaos::history::Excuse;
 use crate::chaos::schedule::FaultKind;
 use crate::chaos::{Damage, PROXIES};
-use crate::{Fault, REDIS, eventually, wait_until};
+use crate::{Fault, Placement, REDIS, Status, eventually, wait_until};
 
 const FILES_DAMAGED: usize = 12;
 
@@ -35,12 +36,7 @@ pub enum Injected {
 
 impl Director<'_> {
     pub(super) async fn inject(&mut self, kind: FaultKind) -> Injected {
-        // One proxy may not yet have heard of a change that the other has just begun.
-        let (first, second) = (
-            self.cluster.admin(0).status().await,
-            self.cluster.admin(1).status().await,
-        );
-        let status = std::cmp::max_by_key(first, second, |status| status.ring.epoch);
+        let (status, placement) = self.latest_ring().await;
         let mut members: Vec<String> = status.nodes.into_iter().map(|node| node.id).collect();
         members.sort();
         self.random.shuffle(&mut members);
@@ -51,9 +47,14 @@ impl Director<'_> {
 
         let phase = status.ring.phase;
         self.ran.push(format!("{kind:?} while {phase}"));
+        let owners_are_fixed = phase == "stable" && kind != FaultKind::LoseNode;
         let journal = self.journal;
         let begin = |target: &str, excuse| {
-            journal.begin_fault(format!("{kind:?} {target} while {phase}"), excuse);
+            let mut spared = BTreeSet::new();
+            if excuse == Excuse::OneCopyFewer && owners_are_fixed {
+                spared.extend(keys().filter(|key| !placement.owns(&members[0], key)));
+            }
+            journal.begin_fault(format!("{kind:?} {target} while {phase}"), excuse, spared);
         };
         match kind {
             FaultKind::KillNode => {
@@ -172,10 +173,19 @@ impl Director<'_> {
         }
     }
 
+    /// One proxy may not yet have heard of a change that the other has just begun.
+    async fn latest_ring(&self) -> (Status, Placement) {
+        let view = async |index| {
+            let admin = self.cluster.admin(index);
+            (admin.status().await, admin.placement().await)
+        };
+        std::cmp::max_by_key(view(0).await, view(1).await, |view| view.0.ring.epoch)
+    }
+
     async fn restart(&mut self, name: &str, flags: &[&str]) {
         if name != REDIS {
             // Otherwise an `up` from before the fault could pass for recovery.
-            let noticed = |status: &crate::Status| {
+            let noticed = |status: &Status| {
                 status
                     .nodes
                     .iter()
@@ -207,7 +217,7 @@ impl Director<'_> {
     async fn set_clock(&mut self, index: usize, offset: &str) {
         let description = format!("restart of proxy{index} with its clock at {offset}");
         self.journal
-            .begin_fault(description, Excuse::ProxyDown(index));
+            .begin_fault(description, Excuse::ProxyDown(index), BTreeSet::new());
         self.cluster.set_clock(&format!("proxy{index}"), offset);
         self.restart_proxy(index).await;
     }
