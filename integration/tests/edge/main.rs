@@ -1,0 +1,13 @@
+//! The proxy at the edge: its cache, its origin, TLS, signals and limits.
+
+mod cache;
+mod certificates;
+mod coherence;
+mod limits;
+mod mock;
+mod origin;
+mod presence;
+mod proxy;
+mod signals;
+mod support;
+mod tls;
