@@ -16,9 +16,9 @@ needs_of() {
     local build="cc c++ make cmake"
     case $1 in
         run) echo "$build redis-server" ;;
-        test) echo "$build redis-server strace libfaketime openssl curl util-linux" ;;
+        test) echo "$build redis-server strace libfaketime openssl curl nginx util-linux" ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
-        bench) echo "$build redis-server nginx wrk python3 util-linux" ;;
+        bench) echo "$build redis-server nginx varnishd wrk python3 util-linux" ;;
         *) return 1 ;;
     esac
 }
@@ -53,6 +53,7 @@ package_for() {
         dnf:shellcheck) echo ShellCheck ;;
         dnf:python3-venv | brew:python3-venv) echo python3 ;;
         brew:redis-server) echo redis ;;
+        *:varnishd) echo varnish ;;
         *) echo "$1" ;;
     esac
 }
@@ -93,8 +94,8 @@ install_packages() {
             as_root apt-get update
             as_root env DEBIAN_FRONTEND=noninteractive \
                 apt-get install --yes --no-install-recommends "${packages[@]}"
-            if [[ $* == *nginx* || $* == *redis-server* ]]; then
-                say "apt may have started nginx or redis-server as a system service." \
+            if [[ $* == *nginx* || $* == *varnish* || $* == *redis-server* ]]; then
+                say "apt may have started nginx, varnish or redis-server as a system service." \
                     "Thumbring starts its own, so the service can be disabled."
             fi
             ;;

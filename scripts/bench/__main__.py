@@ -1,7 +1,8 @@
-"""Runs the scenarios named on the command line, then prints and saves their results."""
+"""Runs the scenarios and rows named on the command line, then prints and saves their results."""
 
 import os
 import re
+import resource
 import shlex
 import signal
 import subprocess
@@ -9,47 +10,102 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import migration, scale, traffic
+from . import chart, cold, costs, endurance, migration, scale, shapes, traffic
 from .options import Options, parse
 from .report import Report, Result
+from .rig import Rig
 from .run import GIB, VoidRunError, say
 from .sandbox import STOP_SIGNALS, Sandbox
 
-SCENARIOS: dict[str, Callable[[Options, Sandbox], Report]] = {
-    "traffic": traffic.measure,
-    "migration": migration.measure,
-    "scale": scale.measure,
+# Rows run in this order: those that add files come after those that want few.
+SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
+    "traffic": {
+        "cached": traffic.cached,
+        "zipf": traffic.zipf,
+        "uncached": traffic.uncached,
+        "latency": traffic.latency,
+        "dead-node": traffic.dead_node,
+        "uploads": traffic.uploads,
+    },
+    "endurance": {
+        "cache-memory": endurance.cache_memory,
+        "large-file": endurance.large_file,
+        "lag": endurance.lag,
+        "costs": costs.measure,
+        "mixed": endurance.mixed,
+    },
+    "shapes": {
+        "1kib": shapes.one_kibibyte,
+        "1mib": shapes.one_mebibyte,
+        "connections": shapes.connections,
+        "cold": cold.measure,
+        "tenfold": shapes.tenfold,
+    },
+    "migration": {"migration": lambda rig: migration.measure(rig.options, rig.sandbox)},
+    "scale": {"scale": lambda rig: scale.measure(rig.options, rig.sandbox)},
 }
+ROWS = {name: row for rows in SCENARIOS.values() for name, row in rows.items()}
+# These build clusters of their own, and want the machine and the disk to themselves.
+SOLITARY = ("migration", "scale")
+MOST_DESCRIPTORS = 1 << 20
 
 
 def main() -> int:
-    options = parse(SCENARIOS)
+    options = parse({name: list(rows) for name, rows in SCENARIOS.items()})
     for stop in STOP_SIGNALS:
         # As an exception, so that the sandbox is cleaned up on the way out.
         signal.signal(stop, lambda number, _frame: sys.exit(128 + number))
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, MOST_DESCRIPTORS), hard))
     options.output.mkdir(parents=True, exist_ok=True)
 
-    passed = True
-    for scenario in options.scenarios:
-        result = _run(scenario, options)
-        (options.output / f"{scenario}.json").write_text(result.json(), encoding="utf-8")
-        (options.output / f"{scenario}.md").write_text(result.markdown(), encoding="utf-8")
-        print(result.markdown(), end="", flush=True)
-        passed &= result.passed()
+    results: list[Result] = []
+    shared = [row for row in options.rows if row not in SOLITARY]
+    for waiting in [shared, *([row] for row in options.rows if row in SOLITARY)]:
+        while waiting:
+            results += _run_until_void(waiting, options)
+    _gather(options.output)
     say(f"results are in {options.output}")
-    return 0 if passed else 1
+    return 0 if all(result.passed() for result in results) else 1
 
 
-def _run(scenario: str, options: Options) -> Result:
-    flags = [word for word in sys.argv[1:] if word not in SCENARIOS]
-    result = Result(scenario, shlex.join(["python3", "-m", "scripts.bench", scenario, *flags]))
+def _run_until_void(waiting: list[str], options: Options) -> list[Result]:
+    """Takes rows from `waiting` and runs them on one rig, which a void row leaves in doubt."""
+    results = [_begin(waiting.pop(0))]
     try:
         with Sandbox(options.dir) as sandbox:
-            result.machine = _describe_machine(options, sandbox)
-            result.report = SCENARIOS[scenario](options, sandbox)
+            rig = Rig(options, sandbox)
+            while True:
+                result = results[-1]
+                result.machine = _describe_machine(options, sandbox)
+                result.report = ROWS[result.row](rig)
+                _save(result, options.output)
+                if not waiting:
+                    break
+                results.append(_begin(waiting.pop(0)))
     except (VoidRunError, OSError, subprocess.SubprocessError) as error:
-        result.report, result.void = None, str(error)
-    return result
+        results[-1].report, results[-1].void = None, str(error)
+        _save(results[-1], options.output)
+    return results
+
+
+def _begin(row: str) -> Result:
+    say(f"measuring {row}")
+    flags = [word for word in sys.argv[1:] if word not in SCENARIOS and word not in ROWS]
+    return Result(row, shlex.join(["python3", "-m", "scripts.bench", row, *flags]))
+
+
+def _save(result: Result, output: Path) -> None:
+    (output / f"{result.row}.json").write_text(result.json(), encoding="utf-8")
+    (output / f"{result.row}.md").write_text(result.markdown(), encoding="utf-8")
+    print(result.markdown(), end="", flush=True)
+
+
+def _gather(output: Path) -> None:
+    """Joins and draws the latest result of every row, from this run or an earlier one."""
+    pages = (output / f"{row}.md" for row in ROWS)
+    (output / "results.md").write_bytes(b"".join(p.read_bytes() for p in pages if p.exists()))
+    (output / "benchmarks.svg").write_text(chart.draw(output), encoding="utf-8")
 
 
 def _describe_machine(options: Options, sandbox: Sandbox) -> str:

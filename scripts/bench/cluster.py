@@ -1,9 +1,10 @@
-"""A Thumbring cluster of real processes: Redis, nodes and one proxy, with the cache off."""
+"""A Thumbring cluster of real processes: Redis, nodes and one proxy."""
 
 import json
 import secrets
 import subprocess
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ SETTLE_SECONDS = 900
 Settings = Mapping[str, object]
 
 
+@dataclass(frozen=True)
+class ProxySettings:
+    cache_bytes: int = 0
+    wait_for: str = "all"
+
+
 class Cluster:
     def __init__(self, sandbox: Sandbox, binary: Path, folder: str, members: Sequence[str]) -> None:
         self.name = "Thumbring"
@@ -31,13 +38,14 @@ class Cluster:
         self.members = list(members)
         self._sandbox = sandbox
         self._binary = binary
-        self._folder = sandbox.folder(folder)
+        self.folder = sandbox.folder(folder)
         self._secret = secrets.token_hex(16)
         self._admin_token = secrets.token_hex(16)
         self._admin_port = sandbox.free_port()
-        self._redis_port = sandbox.free_port()
-        self._node_ports = {node: sandbox.free_port() for node in members}
+        self.redis_port = sandbox.free_port()
+        self.node_ports = {node: sandbox.free_port() for node in members}
         self._cores: Cores = ()
+        self._proxy = ProxySettings()
 
     def start(self, cores: Cores, settings: Settings | None = None) -> None:
         """Starts everything. `settings` are top-level entries for the nodes' nodes.yaml."""
@@ -52,17 +60,38 @@ class Cluster:
         while self.processes:
             self.processes.popitem()[1].stop()
 
+    def set_proxy(self, settings: ProxySettings) -> None:
+        """Restarts a running proxy that must change or has a cache, so a cache starts empty."""
+        unchanged = settings == self._proxy and not settings.cache_bytes
+        self._proxy = settings
+        self.copies = COPIES if settings.wait_for == "all" else None
+        if "proxy" in self.processes and not unchanged:
+            self.processes.pop("proxy").stop()
+            self._start_proxy()
+            self.wait_until_up()
+
+    def kill_node(self, node: str) -> None:
+        self.processes.pop(f"node {node}").kill()
+        self.wait_for_state("down", [node])
+
+    def wait_for_empty_inboxes(self) -> None:
+        def empty() -> bool:
+            inboxes = (f"{CLUSTER}:inbox:{node}" for node in self.members)
+            return not any(int(self.redis("XLEN", inbox)) for inbox in inboxes)
+
+        wait_until("the inboxes to empty", empty, SETTLE_SECONDS)
+
     def node(self, node: str) -> Process:
         return self.processes[f"node {node}"]
 
     def start_node(self, node: str, settings: Settings | None = None) -> None:
         """Starts a member, or a spare that a later ring may name."""
-        if node not in self._node_ports:
-            self._node_ports[node] = self._sandbox.free_port()
-        nodes = {**self._nodes_yaml(list(self._node_ports)), **(settings or {})}
+        if node not in self.node_ports:
+            self.node_ports[node] = self._sandbox.free_port()
+        nodes = {**self._nodes_yaml(list(self.node_ports)), **(settings or {})}
         config = self._write(f"nodes-{node}.yaml", nodes)
         self._spawn(f"node {node}", [str(self._binary), "node", "--config", config, "--id", node])
-        self._wait_for_port(f"node {node}", self._node_ports[node])
+        self._wait_for_port(f"node {node}", self.node_ports[node])
 
     def change_ring(self, members: Sequence[str]) -> None:
         self._admin("PUT", "/ring", self._nodes_yaml(members))
@@ -98,19 +127,21 @@ class Cluster:
 
     def metrics(self, node: str) -> dict[str, float]:
         """A node's metrics, by name with labels."""
-        lines = call(self._node_ports[node], "GET", "/metrics").decode().splitlines()
-        samples = (line.rpartition(" ") for line in lines if line and not line.startswith("#"))
-        return {name: float(value) for name, _, value in samples}
+        return _metrics(self.node_ports[node], {})
+
+    def cache_hits(self) -> float:
+        metrics = _metrics(self._admin_port, {"Authorization": f"Bearer {self._admin_token}"})
+        return metrics['thumbring_proxy_reads_total{cache="hit"}']
 
     def redis(self, *command: str) -> str:
-        client = ["redis-cli", "-e", "-h", "127.0.0.1", "-p", str(self._redis_port)]
+        client = ["redis-cli", "-e", "-h", "127.0.0.1", "-p", str(self.redis_port)]
         return subprocess.check_output([*client, *command], text=True, timeout=30)
 
     def _start_redis(self) -> None:
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self._redis_port)]
-        command += ["--dir", str(self._folder), "--appendonly", "yes", "--save", ""]
+        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.redis_port)]
+        command += ["--dir", str(self.folder), "--appendonly", "yes", "--save", ""]
         self._spawn("redis", command)
-        self._wait_for_port("redis", self._redis_port)
+        self._wait_for_port("redis", self.redis_port)
 
     def _start_proxy(self) -> None:
         proxy = {
@@ -118,8 +149,12 @@ class Cluster:
             "nodes": self._write("nodes.yaml", self._nodes_yaml(self.members)),
             "state": "proxy",
             "admin": {"listen": f"127.0.0.1:{self._admin_port}", "token": self._admin_token},
-            "uploads": {"token": self._token, "max_size": "16GiB"},
-            "cache": {"memory": 0},
+            "uploads": {
+                "token": self._token,
+                "max_size": "16GiB",
+                "wait_for": self._proxy.wait_for,
+            },
+            "cache": {"memory": self._proxy.cache_bytes},
             "access_log": "off",
         }
         config = self._write("proxy.yaml", proxy)
@@ -137,18 +172,18 @@ class Cluster:
     def _nodes_yaml(self, nodes: Sequence[str]) -> dict[str, object]:
         return {
             "cluster": CLUSTER,
-            "redis": f"redis://127.0.0.1:{self._redis_port}",
+            "redis": f"redis://127.0.0.1:{self.redis_port}",
             "secret": self._secret,
             "copies": COPIES,
             "nodes": [
-                {"id": node, "address": f"127.0.0.1:{self._node_ports[node]}", "data": node}
+                {"id": node, "address": f"127.0.0.1:{self.node_ports[node]}", "data": node}
                 for node in nodes
             ],
         }
 
     def _write(self, name: str, config: Settings) -> str:
         # JSON is YAML, and the standard library can write it.
-        path = self._folder / name
+        path = self.folder / name
         path.write_text(json.dumps(config, indent=2))
         return str(path)
 
@@ -170,6 +205,12 @@ class Cluster:
         headers = {"Authorization": f"Bearer {self._admin_token}"}
         content = None if body is None else json.dumps(body).encode()
         return json.loads(call(self._admin_port, method, path, content, headers) or "null")
+
+
+def _metrics(port: int, headers: Mapping[str, str]) -> dict[str, float]:
+    lines = call(port, "GET", "/metrics", headers=headers).decode().splitlines()
+    samples = (line.rpartition(" ") for line in lines if line and not line.startswith("#"))
+    return {name: float(value) for name, _, value in samples}
 
 
 def copies_pulled(metrics: Mapping[str, float], cause: str | None = None) -> int:

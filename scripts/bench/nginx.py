@@ -1,14 +1,13 @@
-"""The stack that Thumbring replaces: NGINX in front of an NGINX that serves and stores files."""
+"""NGINX as a proxy, or as a cache, in front of an NGINX that serves and stores files."""
 
 import os
-import shutil
+import resource
 from collections.abc import Mapping
-from pathlib import Path
 from string import Template
 
 from .client import is_listening
-from .process import Cores, Process
-from .run import VoidRunError, wait_until
+from .process import Cores, Process, program
+from .run import wait_until
 from .sandbox import Sandbox
 
 COMMON = Template("""
@@ -17,7 +16,7 @@ $user
 worker_processes $workers;
 pid $role.pid;
 error_log stderr warn;
-events { worker_connections 1000; }
+events { worker_connections $connections; }
 http {
     access_log off;
     default_type image/jpeg;
@@ -40,7 +39,7 @@ http {
 # There is no open_file_cache: it would go on serving a file after it was replaced or deleted.
 BACK = Template("""
     server {
-        listen 127.0.0.1:$back reuseport;
+        listen 127.0.0.1:$back reuseport backlog=8192;
         root files;
         dav_methods PUT DELETE;
         create_full_put_path on;
@@ -51,11 +50,11 @@ BACK = Template("""
 FRONT = Template("""
     upstream back {
         server 127.0.0.1:$back;
-        keepalive 256;
+        keepalive $clients;
         keepalive_requests 1000000000;
     }
     server {
-        listen 127.0.0.1:$front reuseport;
+        listen 127.0.0.1:$front reuseport backlog=8192;
         location / {
             proxy_pass http://back;
             proxy_http_version 1.1;
@@ -63,51 +62,85 @@ FRONT = Template("""
             proxy_buffer_size 32k;
             proxy_buffers 8 32k;
             proxy_max_temp_file_size 0;
+            $caching
         }
     }
 """)
 
 
-class Nginx:
-    def __init__(self, sandbox: Sandbox) -> None:
-        self.name = "NGINX → NGINX"
+# Here open_file_cache is safe, because NGINX knows when it has replaced one of its cache files.
+CACHE_ZONE = "proxy_cache_path cache levels=1:2 keys_zone=files:64m inactive=1d use_temp_path=off;"
+CACHING = Template("""
+            proxy_cache files;
+            proxy_cache_valid 200 1d;
+            proxy_cache_lock on;
+            open_file_cache max=$open_files inactive=1h;
+""")
+SPARE_CONNECTIONS = 256
+
+
+class _Servers:
+    def __init__(self, sandbox: Sandbox, name: str, folder: str, clients: int) -> None:
+        self.name = name
         self.port = sandbox.free_port()
+        self.folder = sandbox.folder(folder)
         self.upload_headers: Mapping[str, str] = {}
         self.copies: int | None = None
         self.processes: dict[str, Process] = {}
         self._sandbox = sandbox
-        self._folder = sandbox.folder("nginx")
-        self._ports = {"front": self.port, "back": sandbox.free_port()}
-
-    def start(self, cores: Cores) -> None:
-        self._start_one("back", BACK, cores)
-        self._start_one("front", FRONT, cores)
+        self._clients = clients
+        # A client takes one connection, and its request upstream another.
+        self._connections = 2 * clients + SPARE_CONNECTIONS
 
     def stop(self) -> None:
         while self.processes:
             self.processes.popitem()[1].stop()
 
-    def _start_one(self, role: str, server: Template, cores: Cores) -> None:
-        config = self._folder / f"{role}.conf"
+    def _front(self, back: int, caching: str = "") -> str:
+        return FRONT.substitute(front=self.port, back=back, clients=self._clients, caching=caching)
+
+    def _start_one(self, role: str, port: int, server: str, cores: Cores) -> None:
+        config = self.folder / f"{role}.conf"
         config.write_text(
             COMMON.substitute(
                 # Under root the workers would become `nobody`, who cannot enter the sandbox.
                 user="user root;" if os.geteuid() == 0 else "",
                 workers=len(cores),
+                connections=self._connections,
                 role=role,
-                server=server.substitute(self._ports),
+                server=server,
             )
         )
         name = f"nginx {role}"
-        command = [str(program()), "-p", str(self._folder), "-c", str(config)]
+        command = [program("nginx"), "-p", str(self.folder), "-c", str(config)]
         # A killed master would leave its workers running.
         self.processes[name] = self._sandbox.spawn(name, command, cores, orphan_signal="TERM")
-        wait_until(f"{name} to listen", lambda: is_listening(self._ports[role]))
+        wait_until(f"{name} to listen", lambda: is_listening(port))
 
 
-def program() -> Path:
-    # Debian keeps it out of an ordinary user's PATH.
-    found = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
-    if not found:
-        raise VoidRunError("nginx is missing: run scripts/setup.sh bench")
-    return Path(found)
+class Nginx(_Servers):
+    """The stack that Thumbring replaces."""
+
+    def __init__(self, sandbox: Sandbox, clients: int) -> None:
+        super().__init__(sandbox, "NGINX → NGINX", "nginx", clients)
+        self.back_port = sandbox.free_port()
+
+    @property
+    def back(self) -> Process:
+        return self.processes["nginx back"]
+
+    def start(self, cores: Cores) -> None:
+        self._start_one("back", self.back_port, BACK.substitute(back=self.back_port), cores)
+        self._start_one("front", self.port, self._front(self.back_port), cores)
+
+
+class NginxCache(_Servers):
+    def __init__(self, sandbox: Sandbox, origin_port: int, clients: int) -> None:
+        super().__init__(sandbox, "NGINX proxy_cache", "nginx-cache", clients)
+        self._origin_port = origin_port
+
+    def start(self, cores: Cores) -> None:
+        descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        caching = CACHING.substitute(open_files=descriptors - self._connections)
+        server = CACHE_ZONE + self._front(self._origin_port, caching)
+        self._start_one("cache", self.port, server, cores)

@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,42 +11,52 @@ TARGET = Path(__file__).resolve().parents[2] / "target"
 
 @dataclass(frozen=True)
 class Options:
-    scenarios: list[str]
+    rows: list[str]
     binary: Path
     dir: Path
     output: Path
     rounds: int
+    shape_rounds: int
     seconds: int
+    rate: int | None
     files: int
     uploads: int
     large_mib: int
+    mixed_requests: int
+    many_connections: int
     migration_files: int
     scale_files: list[int]
     cores: list[int]
 
 
-def parse(scenarios: Collection[str]) -> Options:
+def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
+    """`scenarios` gives the names of each scenario's rows."""
     parser = argparse.ArgumentParser(
         prog="python3 -m scripts.bench",
         description="Measures Thumbring. Exits 1 if a run is void or a target is missed.",
+        epilog="Rows. "
+        + " ".join(f"{name}: {', '.join(rows)}." for name, rows in scenarios.items()),
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
 
     def path(flag: str, default: Path, meaning: str) -> None:
         parser.add_argument(flag, type=Path, default=default, metavar="PATH", help=meaning)
 
-    def number(flag: str, default: int, meaning: str) -> None:
+    def number(flag: str, default: int | None, meaning: str) -> None:
         parser.add_argument(flag, type=_positive, default=default, metavar="N", help=meaning)
 
-    parser.add_argument("scenarios", nargs="*", default=["traffic"], help=", ".join(scenarios))
+    parser.add_argument("names", nargs="*", default=["traffic"], help="scenarios, or single rows")
     path("--binary", TARGET / "release/thumbring", "the thumbring to measure")
     path("--dir", TARGET / "bench", "where the temporary data goes; must be on a real disk")
-    path("--output", TARGET / "bench", "where SCENARIO.md and SCENARIO.json go")
-    number("--rounds", 5, "rounds behind each median")
+    path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
+    number("--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes")
     number("--seconds", 3, "length of a round of reads")
-    number("--files", 20_000, "traffic: files to read from")
-    number("--uploads", 5_000, "traffic: new files in a round of uploads")
-    number("--large-mib", 1024, "traffic: size of the large file")
+    number("--rate", None, "latency, cold: reads a second; if not given, half the slower top rate")
+    number("--files", 20_000, "files to read from")
+    number("--uploads", 5_000, "new files in a round of uploads")
+    number("--large-mib", 1024, "large-file: its size")
+    number("--mixed-requests", 2_000_000, "mixed: requests in all")
+    number("--many-connections", 5_000, "connections: how many")
     number("--migration-files", 100_000, "migration: files in the cluster")
     parser.add_argument(
         "--scale-files",
@@ -56,10 +66,21 @@ def parse(scenarios: Collection[str]) -> Options:
         help="scale: numbers of files to measure at",
     )
 
-    options = Options(**vars(parser.parse_args()), cores=sorted(os.sched_getaffinity(0)))
-    for name in options.scenarios:
-        if name not in scenarios:
-            parser.error(f"no scenario is called {name}; choose from {', '.join(scenarios)}")
+    given = vars(parser.parse_intermixed_args())
+    known = [row for rows in scenarios.values() for row in rows]
+    chosen = {row for name in given.pop("names") for row in scenarios.get(name, [name])}
+    for name in chosen.difference(known):
+        parser.error(f"no scenario or row is called {name}; --help lists them")
+    rounds = given.pop("rounds")
+    options = Options(
+        **given,
+        rows=[row for row in known if row in chosen],
+        rounds=rounds or 5,
+        shape_rounds=rounds or 3,
+        cores=sorted(os.sched_getaffinity(0)),
+    )
+    if options.files < 100 or options.mixed_requests < 100:
+        parser.error("--files and --mixed-requests must be at least 100")
     if not options.binary.is_file():
         parser.error(f"there is no {options.binary}: use `make bench`, or pass --binary")
     if len(options.cores) < 2:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,14 @@ def confined(command: Sequence[str], cores: Cores, orphan_signal: str = "KILL") 
     """Wraps a command so that it keeps to `cores`, and ends even if the benchmark is killed."""
     pin = ["taskset", "--cpu-list", ",".join(map(str, cores))]
     return ["setpriv", "--pdeathsig", orphan_signal, *pin, *command]
+
+
+def program(name: str) -> str:
+    # Debian keeps servers out of an ordinary user's PATH.
+    found = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    if not found:
+        raise VoidRunError(f"{name} is missing: run scripts/setup.sh bench")
+    return found
 
 
 class Process:
@@ -65,6 +74,23 @@ class Process:
         for folder, _ in self._group():
             with suppress(FileNotFoundError, ProcessLookupError):
                 (folder / "clear_refs").write_text("5")
+
+    def bytes_read_from_disk(self) -> int:
+        texts = ((folder / "io").read_text() for folder, _ in self._group())
+        return sum(int(n) for text in texts for n in re.findall(r"^read_bytes: (\d+)", text, re.M))
+
+    def connections_to(self, ports: Sequence[int]) -> int:
+        """How many of its TCP connections lead to one of `ports`."""
+        held = set()
+        for folder, _ in self._group():
+            for descriptor in (folder / "fd").iterdir():
+                with suppress(FileNotFoundError):
+                    held.add(str(descriptor.readlink()))
+        sockets = map(str.split, Path("/proc/net/tcp").read_text().splitlines()[1:])
+        return sum(
+            f"socket:[{fields[9]}]" in held and int(fields[2].partition(":")[2], 16) in ports
+            for fields in sockets
+        )
 
     def _end(self, how: signal.Signals) -> None:
         # Once the child is reaped, its id may belong to a stranger.

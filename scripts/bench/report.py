@@ -1,4 +1,4 @@
-"""A scenario's results, as Markdown that also reads well in a terminal, and as JSON."""
+"""A row's results, as Markdown that also reads well in a terminal, and as JSON."""
 
 import json
 import operator
@@ -57,7 +57,7 @@ class Report:
 class Result:
     """A report and where it came from. A void run has a reason in place of figures."""
 
-    scenario: str
+    row: str
     command: str
     machine: str = ""
     report: Report | None = None
@@ -70,12 +70,14 @@ class Result:
         return json.dumps(asdict(self), indent=2, ensure_ascii=False) + "\n"
 
     def markdown(self) -> str:
-        parts = [f"### {self.scenario.capitalize()}"]
+        parts = [f"### {self.row.capitalize()}"]
         if self.report is None:
             parts.append(f"`{self.command}` is void: {self.void}")
         else:
             parts.append(f"`{self.command}`: {self.report.workload}\n{self.machine}")
-            tables = [*self.report.tables, _verdicts(self.report.targets)]
+            tables = list(self.report.tables)
+            if self.report.targets:
+                tables.append(_verdicts(self.report.targets))
             parts += [table.markdown() for table in tables]
         return "\n\n".join(parts) + "\n\n"
 

@@ -6,7 +6,7 @@ from statistics import median
 
 from .report import Table
 from .run import say
-from .stack import Stack
+from .stack import Stack, take_peak_memory
 from .wrk import Round
 
 
@@ -17,6 +17,7 @@ def interleave(
     rounds: dict[str, list[Round]] = {stack.name: [] for stack in stacks}
     for number in range(count):
         for stack in reversed(stacks) if number % 2 else stacks:
+            take_peak_memory(stack)
             done = measure(stack, number)
             say(f"{work} {number + 1}/{count}, {stack.name}: {done.per_second:,.0f} a second")
             rounds[stack.name].append(done)
@@ -27,9 +28,13 @@ def medians(rounds: Iterable[Round]) -> Round:
     return Round(*map(median, zip(*map(astuple, rounds), strict=True)))
 
 
+def ratio(ours: Iterable[Round], theirs: Iterable[Round]) -> float:
+    return medians(ours).per_second / medians(theirs).per_second
+
+
 def table(title: str, rounds: Mapping[str, Sequence[Round]]) -> Table:
     columns = [title, "A second", "Slowest round", "Fastest round", "p50, ms", "p99, ms"]
-    result = Table([*columns, "Server CPU a request, µs", "Cores used by wrk"])
+    result = Table([*columns, "Server CPU a request, µs", "Peak memory, MiB", "Cores used by wrk"])
     for name, each in rounds.items():
         middle, rates = medians(each), [done.per_second for done in each]
         result.add(
@@ -38,6 +43,7 @@ def table(title: str, rounds: Mapping[str, Sequence[Round]]) -> Table:
             middle.p50_ms,
             middle.p99_ms,
             round(middle.server_cpu_us),
+            round(max(done.memory_mib for done in each)),
             middle.wrk_cores,
         )
     return result

@@ -10,7 +10,7 @@ GIB = 1024 * MIB
 
 
 class VoidRunError(Exception):
-    """Something went wrong, so none of the scenario's figures can be trusted."""
+    """Something went wrong, so none of the row's figures can be trusted."""
 
 
 def say(message: str) -> None:

@@ -1,4 +1,4 @@
-"""One scenario's temporary directory, ports and processes, all gone again on any exit."""
+"""A run's temporary directory, ports and processes, all gone again on any exit."""
 
 import os
 import random

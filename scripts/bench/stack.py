@@ -1,6 +1,7 @@
 """What a scenario needs from anything that it measures, Thumbring or a peer."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Protocol
 
 from .process import Cores, Process
@@ -9,6 +10,7 @@ from .process import Cores, Process
 class Stack(Protocol):
     name: str
     port: int
+    folder: Path
     upload_headers: Mapping[str, str]
     # What each upload's Thumbring-Copies must say, or None for a stack that has no such header.
     copies: int | None

@@ -1,101 +1,154 @@
-"""Uploads, uncached reads and a large file, beside NGINX in front of NGINX."""
+"""Reads and uploads of thumbnails, beside NGINX, Varnish and, if it is installed, SeaweedFS."""
 
 from collections.abc import Mapping, Sequence
 
 from . import rounds, wrk
-from .client import send_large_file_up_and_down
-from .cluster import COPIES, Cluster
-from .nginx import Nginx
-from .options import Options
+from .nginx import NginxCache
 from .report import Report, Table, Target
-from .run import KIB, MIB, say
-from .sandbox import Sandbox
+from .rig import NODES, Rig, cache_for_a_tenth, cache_for_all, describe
+from .run import say
 from .stack import Stack, take_peak_memory
-from .wrk import Files, Round
+from .varnish import Varnish
+from .wrk import Load, Round
 
-FILE_BYTES = 20 * KIB
-NODES = ("a", "b", "c")
-READ_RATIO = 0.65
 MEMORY_LIMIT_MIB = 64
+# Short of 1, because a round's clock also runs while wrk connects and stops.
+RATE_KEPT = 0.95
+
+Rounds = Mapping[str, Sequence[Round]]
 
 
-def measure(options: Options, sandbox: Sandbox) -> Report:
-    stored = options.files + options.rounds * options.uploads
-    # Each stack also spools the large file once on its way in.
-    large_bytes = (COPIES + 3) * options.large_mib * MIB
-    sandbox.require_room(stored * (COPIES + 1), FILE_BYTES, len(NODES), large_bytes)
-    ours, theirs = Cluster(sandbox, options.binary, "thumbring", NODES), Nginx(sandbox)
-    stacks: list[Stack] = [ours, theirs]
-    files = Files(options.files, FILE_BYTES)
+def cached(rig: Rig) -> Report:
+    ours, nginx = rig.cluster, rig.nginx
+    cache_bytes = cache_for_all(rig.files)
+    rig.for_reads([ours, nginx], cache_bytes)
+    rig.sandbox.require_room(rig.files.count, rig.files.size, nodes=1)
+    proxy_cache = NginxCache(rig.sandbox, nginx.back_port, 4 * wrk.CONNECTIONS)
+    varnish = Varnish(rig.sandbox, nginx.back_port, cache_bytes)
+    peers: list[Stack] = [proxy_cache, varnish]
+    for peer in peers:
+        peer.start(rig.server_cores)
+    for stack in [ours, *peers]:
+        wrk.read_each(stack, rig.files, rig.wrk_core)
+    rig.sandbox.flush_disk()
 
-    for stack in stacks:
-        say(f"filling {stack.name} with {files.count:,} files")
-        stack.start(options.cores)
-        wrk.upload_each(stack, files, options.cores)
-    uploads = _uploads(options, sandbox, stacks)
-    memory = {"Uploads": _peaks(stacks)}
+    def read(stack: Stack, _number: int) -> Round:
+        # With its origin frozen, a peer that is not really caching voids the run.
+        if stack in peers:
+            nginx.back.freeze()
+        done = rig.read_round(stack, Load(rig.files, "random"))
+        nginx.back.thaw()
+        return done
 
-    for stack in stacks:
-        say(f"sending {options.large_mib:,} MiB up to {stack.name} and down again")
-        send_large_file_up_and_down(stack, options.large_mib)
-    memory[f"{options.large_mib:,} MiB file"] = _peaks(stacks)
+    hits = ours.cache_hits()
+    done = rounds.interleave("reads", [ours, nginx, *peers], rig.options.rounds, read)
+    note = _hit_share(rig, done, hits)
+    for peer in peers:
+        peer.stop()
+    wanted = {nginx.name: 2.0, proxy_cache.name: 1.0, varnish.name: 1.7}
+    return _report(rig, "Cached reads", done, wanted, note)
 
-    reads = _reads(options, sandbox, stacks, files)
-    memory["Reads"] = _peaks(stacks)
 
-    rate = {name: rounds.medians(each).per_second for name, each in reads.items()}
-    ratio = rate[ours.name] / rate[theirs.name]
-    largest = max(peaks[name] for peaks in memory.values() for name in ours.processes) / MIB
+def zipf(rig: Rig) -> Report:
+    stacks: list[Stack] = [rig.cluster, rig.nginx]
+    rig.for_reads(stacks, cache_for_a_tenth(rig.files))
+    load = Load(rig.files, "zipf")
+    rig.read_round(rig.cluster, load)
+    hits = rig.cluster.cache_hits()
+    done = rig.read_in_turn(stacks, load, rig.options.rounds)
+    return _report(rig, "Zipf reads", done, {rig.nginx.name: 1.4}, _hit_share(rig, done, hits))
+
+
+def uncached(rig: Rig) -> Report:
+    rig.for_reads(rig.stores)
+    done = rig.read_in_turn(rig.stores, Load(rig.files, "random"), rig.options.rounds)
+    report = _report(rig, "Uncached reads", done, {rig.nginx.name: 0.85})
+    report.targets.append(_memory_target(done[rig.cluster.name]))
+    return report
+
+
+def latency(rig: Rig) -> Report:
+    stacks: list[Stack] = [rig.cluster, rig.nginx]
+    rig.for_reads(stacks)
+    rate = rig.fixed_rate(stacks)
+    done = rig.read_in_turn(stacks, Load(rig.files, "random", rate=rate), rig.options.rounds)
+    ours, theirs = (rounds.medians(done[stack.name]) for stack in stacks)
+    kept = min(ours.per_second, theirs.per_second) / rate
+    title = f"Uncached reads at {rate:,} a second"
     return Report(
-        workload=f"{files.count:,} files of {FILE_BYTES // KIB} KiB, {wrk.CONNECTIONS} "
-        f"connections, medians of {options.rounds} rounds.",
-        tables=[
-            rounds.table("Uncached reads", reads),
-            rounds.table("Uploads", uploads),
-            _memory_table(memory),
-        ],
+        workload=describe(rig.files, rig.options.rounds),
+        tables=[rounds.table(title, done)],
         targets=[
-            Target(f"Uncached reads beside {theirs.name}", ratio, "at least", READ_RATIO, "x"),
-            Target("Peak memory of any process", largest, "under", MEMORY_LIMIT_MIB, " MiB"),
+            Target(f"p99 beside {rig.nginx.name}", ours.p99_ms / theirs.p99_ms, "at most", 1, "x"),
+            Target("Share of the rate that both kept up", kept, "at least", RATE_KEPT, ""),
         ],
-        rounds={"reads": reads, "uploads": uploads},
+        rounds={title: done},
     )
 
 
-def _uploads(options: Options, sandbox: Sandbox, stacks: Sequence[Stack]) -> dict[str, list[Round]]:
-    def upload(stack: Stack, number: int) -> Round:
-        fresh = Files(options.uploads, FILE_BYTES, options.files + number * options.uploads)
-        sandbox.flush_disk()
-        done = wrk.upload_each(stack, fresh, options.cores)
-        wrk.read_each(stack, fresh, options.cores)
-        return done
+def dead_node(rig: Rig) -> Report:
+    cluster = rig.cluster
+    rig.for_reads([cluster])
 
-    return rounds.interleave("uploads", stacks, options.rounds, upload)
+    def read() -> Round:
+        take_peak_memory(cluster)
+        return rig.read_round(cluster, Load(rig.files, "random"))
 
-
-def _reads(
-    options: Options, sandbox: Sandbox, stacks: Sequence[Stack], files: Files
-) -> dict[str, list[Round]]:
-    wrk_core, server_cores = options.cores[:1], options.cores[1:]
-    for stack in stacks:
-        # Restarted, not just moved, because servers choose their number of threads at start.
-        stack.stop()
-        stack.start(server_cores)
-        wrk.read_each(stack, files, wrk_core)
-    sandbox.flush_disk()
-
-    def read(stack: Stack, _number: int) -> Round:
-        return wrk.read_at_random(stack, files, wrk_core, options.seconds)
-
-    return rounds.interleave("reads", stacks, options.rounds, read)
+    healthy, dead = [], []
+    for number in range(rig.options.rounds):
+        node = NODES[number % len(NODES)]
+        healthy.append(read())
+        cluster.kill_node(node)
+        dead.append(read())
+        say(
+            f"{healthy[-1].per_second:,.0f} a second, and {dead[-1].per_second:,.0f} without {node}"
+        )
+        cluster.start_node(node)
+        cluster.wait_until_up()
+        # Or the healthy round would pay for the new node's first connections and reads.
+        wrk.read_each(cluster, rig.files, rig.wrk_core)
+    done = {cluster.name: dead, "Thumbring, healthy": healthy}
+    return _report(rig, "Uncached reads with a node dead", done, {"Thumbring, healthy": 0.9})
 
 
-def _peaks(stacks: Sequence[Stack]) -> dict[str, int]:
-    return {name: peak for stack in stacks for name, peak in take_peak_memory(stack).items()}
+def uploads(rig: Rig) -> Report:
+    rig.for_uploads(rig.stores)
+    count = rig.options.rounds
+    done = rounds.interleave("uploads", rig.stores, count, lambda stack, _: rig.upload_round(stack))
+    note = f" A round is {rig.options.uploads:,} new files."
+    report = _report(rig, "Uploads", done, {rig.nginx.name: 0.25}, note)
+    report.targets.append(_memory_target(done[rig.cluster.name]))
+    return report
 
 
-def _memory_table(memory: Mapping[str, Mapping[str, int]]) -> Table:
-    table = Table(["Peak memory, MiB", *memory])
-    for name in memory["Reads"]:
-        table.add(name, *(peaks[name] / MIB for peaks in memory.values()))
-    return table
+def _report(
+    rig: Rig, title: str, done: Rounds, wanted: Mapping[str, float], note: str = ""
+) -> Report:
+    ours = done[rig.cluster.name]
+    our_cpu = rounds.medians(ours).server_cpu_us
+    beside = Table(["Thumbring beside", "Requests a second, x", "Requests a CPU second, x"])
+    for name, theirs in done.items():
+        if theirs is not ours:
+            cheaper = rounds.medians(theirs).server_cpu_us / our_cpu
+            beside.add(name, rounds.ratio(ours, theirs), cheaper)
+    return Report(
+        workload=describe(rig.files, rig.options.rounds) + note,
+        tables=[rounds.table(title, done), beside],
+        targets=[
+            Target(f"{title} beside {name}", rounds.ratio(ours, done[name]), "at least", limit, "x")
+            for name, limit in wanted.items()
+        ],
+        rounds={title: done},
+    )
+
+
+def _hit_share(rig: Rig, done: Rounds, hits_before: float) -> str:
+    reads = sum(each.requests for each in done[rig.cluster.name])
+    # wrk leaves a few replies uncounted when its time is up.
+    share = min(1, (rig.cluster.cache_hits() - hits_before) / reads)
+    return f" Thumbring's cache answered {share:.0%}."
+
+
+def _memory_target(ours: Sequence[Round]) -> Target:
+    largest = max(done.largest_mib for done in ours)
+    return Target("Peak memory of any process", largest, "under", MEMORY_LIMIT_MIB, " MiB")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .process import Cores, confined
-from .run import VoidRunError
+from .run import MIB, VoidRunError
 from .stack import Stack, cpu_seconds
 
 LUA = Path(__file__).parent / "lua"
@@ -36,37 +36,59 @@ class Round:
     server_cpu_us: float
     # Near 1, wrk is the limit and the round understates the servers.
     wrk_cores: float
+    # Peaks since they were last reset: of all processes together, and of the largest.
+    memory_mib: float
+    largest_mib: float
+
+
+@dataclass(frozen=True)
+class Load:
+    """What one run of wrk sends; lua/load.lua explains the fields."""
+
+    files: Files
+    order: str
+    requests: int = 0
+    rate: int = 0
+    upload_every: int = 0
+    upload_from: int = 0
+    upload_wrap: int = 0
+    connections: int = CONNECTIONS
+    settle: int = 0
 
 
 def read_at_random(stack: Stack, files: Files, cores: Cores, seconds: int) -> Round:
-    return _load(stack, "GET", "random", files, cores, seconds)
+    return run_for(stack, Load(files, "random"), cores, seconds)
 
 
-def read_each(stack: Stack, files: Files, cores: Cores) -> Round:
-    return _once(stack, "GET", files, cores)
+def read_each(stack: Stack, files: Files, cores: Cores, rate: int = 0) -> Round:
+    return run_to_end(stack, Load(files, "once", files.count, rate), cores)
 
 
-def upload_each(stack: Stack, files: Files, cores: Cores) -> Round:
-    return _once(stack, "PUT", files, cores)
+def upload_each(stack: Stack, files: Files, cores: Cores, rate: int = 0) -> Round:
+    load = Load(files, "once", files.count, rate, upload_every=1, upload_from=files.first)
+    return run_to_end(stack, load, cores)
 
 
-def _once(stack: Stack, method: str, files: Files, cores: Cores) -> Round:
-    seconds = REPLY_TIMEOUT_SECONDS + files.count // SLOWEST_RATE
-    done = _load(stack, method, "once", files, cores, seconds)
-    if done.requests != files.count:
+def run_to_end(stack: Stack, load: Load, cores: Cores) -> Round:
+    slowest = min(SLOWEST_RATE, load.rate or SLOWEST_RATE)
+    seconds = REPLY_TIMEOUT_SECONDS + load.requests // slowest
+    done = run_for(stack, load, cores, seconds)
+    if done.requests != load.requests:
         raise VoidRunError(
-            f"{stack.name} answered {done.requests:,} of {files.count:,} {method}s in {seconds} s"
+            f"{stack.name} answered {done.requests:,} of {load.requests:,} requests in {seconds} s"
         )
     return done
 
 
-def _load(stack: Stack, method: str, order: str, files: Files, cores: Cores, seconds: int) -> Round:
-    command = ["wrk", "--threads=1", f"--connections={CONNECTIONS}", f"--duration={seconds}s"]
+def run_for(stack: Stack, load: Load, cores: Cores, seconds: int) -> Round:
+    seconds += load.settle
+    command = ["wrk", "--threads=1", f"--connections={load.connections}", f"--duration={seconds}s"]
     command += [f"--timeout={REPLY_TIMEOUT_SECONDS}s", f"--script={LUA / 'load.lua'}"]
-    if method == "PUT":
+    if load.upload_every:
         command += [f"--header={name}: {value}" for name, value in stack.upload_headers.items()]
-    command += [f"http://127.0.0.1:{stack.port}", "--", method, order]
-    command += map(str, [files.first, files.count, files.size, stack.copies or "any"])
+    command += [f"http://127.0.0.1:{stack.port}", "--"]
+    arguments = {**vars(load), **vars(load.files), "copies": stack.copies or 0}
+    command += [f"{name}={value}" for name, value in arguments.items() if name != "files"]
 
     servers_before, wrk_before = cpu_seconds(stack), _cpu_of_ended_children()
     ended = subprocess.run(
@@ -84,17 +106,22 @@ def _load(stack: Stack, method: str, order: str, files: Files, cores: Cores, sec
         raise VoidRunError(f"wrk gave no result (status {ended.returncode}): {ended.stderr}")
     result = json.loads(line)
     if result["wrong"]:
-        raise VoidRunError(f"{stack.name} answered a {method} with {result['first_wrong']}")
+        raise VoidRunError(f"{stack.name} answered with {result['first_wrong']}")
     if result["socket_errors"] or result["timeouts"] or not result["requests"]:
-        raise VoidRunError(f"{method}s to {stack.name} failed: {line.strip()}")
+        raise VoidRunError(f"requests to {stack.name} failed: {line.strip()}")
     elapsed = result["microseconds"] / 1e6
+    if not result["counted"]:
+        raise VoidRunError(f"{stack.name} answered nothing after the first {load.settle} s")
+    peaks = [process.peak_memory() / MIB for process in stack.processes.values()]
     return Round(
         requests=result["requests"],
-        per_second=result["requests"] / elapsed,
+        per_second=result["counted"] / (elapsed - load.settle),
         p50_ms=result["p50"] / 1e3,
         p99_ms=result["p99"] / 1e3,
         server_cpu_us=servers * 1e6 / result["requests"],
-        wrk_cores=wrk / elapsed,
+        wrk_cores=(wrk - result["setup_cpu"]) / elapsed,
+        memory_mib=sum(peaks),
+        largest_mib=max(peaks),
     )
 
 

@@ -1,64 +1,123 @@
 -- wrk script: reads or uploads numbered files, and checks every reply.
 --
--- Arguments: METHOD ORDER FIRST COUNT SIZE COPIES
---   ORDER   "random" draws from the files until wrk's time is up; "once" sends each exactly once
---   COPIES  the Thumbring-Copies that an upload must report, or "any"
+-- Arguments, each as NAME=VALUE, where 0 turns one off:
+--   first, count, size  the files to read
+--   order         "random" and "zipf" (s = 1) draw from them; "once" takes them in turn
+--   requests      stop after exactly this many, not when wrk's time is up
+--   rate          requests a second, over all connections
+--   settle        seconds at the start whose replies are checked but not counted
+--   upload_every  every Nth request is an upload
+--   upload_from   the first upload's number
+--   upload_wrap   uploads start again from file 0 at this number, so they may overwrite
+--   copies        the Thumbring-Copies that an upload must report
 -- It keeps its books in one Lua state, so wrk must run one thread.
 
 local files = require("files")
 local ffi = require("ffi")
-ffi.cdef("int kill(int pid, int signal); int getpid(void);")
+ffi.cdef([[
+  int kill(int pid, int signal);
+  int getpid(void);
+  struct moment { long seconds, nanoseconds; };
+  int clock_gettime(int clock, struct moment *now);
+]])
 
 local SIGINT = 2
+local CLOCK_MONOTONIC = 1
 local NEVER_MS = 24 * 3600 * 1000
 
-local method, order, first, count, size, copies
-local head
-local granted, issued, answered = 0, 0, 0
+local load = {}
+local read_head, upload_head, zipf_sums, began_ms, settled_ms
+local granted, issued, answered, uploads_sent, uploads_answered = 0, 0, 0, 0, 0
 -- wrk does not say which request a reply answers, so a body must be of some file in flight.
 local in_flight = {}
 
 -- Globals, so that done() can fetch them from the thread.
-wrong, first_wrong = 0, ""
+wrong, first_wrong, counted, setup_cpu = 0, "", 0, 0
 
--- wrk has no request limit. Parking each connection once all files are handed out gives one,
--- and leaves no request unanswered at the end.
-local function park_when_all_are_sent()
-  if granted == count then return NEVER_MS end
+local moment = ffi.new("struct moment")
+
+local function now_ms()
+  ffi.C.clock_gettime(CLOCK_MONOTONIC, moment)
+  return tonumber(moment.seconds) * 1e3 + tonumber(moment.nanoseconds) / 1e6
+end
+
+-- wrk has no request limit. Parking each connection once all requests are handed out gives one,
+-- and leaves no request unanswered at the end. Nor has it a rate, so each request waits for its
+-- place in a fixed timetable, which a slow reply does not shift.
+local function wait_for_turn()
+  if load.requests > 0 and granted == load.requests then return NEVER_MS end
   granted = granted + 1
-  return 0
+  if load.rate == 0 then return 0 end
+  local now = now_ms()
+  began_ms = began_ms or now
+  return math.max(0, math.ceil(began_ms + granted * 1e3 / load.rate - now))
+end
+
+local function prepare_zipf()
+  zipf_sums = ffi.new("double[?]", load.count)
+  local sum = 0
+  for rank = 1, load.count do
+    sum = sum + 1 / rank
+    zipf_sums[rank - 1] = sum
+  end
+end
+
+local function draw_zipf()
+  local low, high = 0, load.count - 1
+  local drawn = math.random() * zipf_sums[high]
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if zipf_sums[middle] < drawn then low = middle + 1 else high = middle end
+  end
+  return low
 end
 
 function init(args)
-  method, order, copies = args[1], args[2], args[6]
-  first, count, size = tonumber(args[3]), tonumber(args[4]), tonumber(args[5])
-  files.prepare(size)
+  for _, argument in ipairs(args) do
+    local name, value = argument:match("^(.-)=(.*)$")
+    load[name] = tonumber(value) or value
+  end
+  files.prepare(load.size)
+  if load.order == "zipf" then prepare_zipf() end
   -- Or every round would draw the same files in the same order.
   math.randomseed(ffi.C.getpid())
-  if method == "PUT" then wrk.headers["Content-Length"] = size end
-  head = " HTTP/1.1\r\n"
+  local head = " HTTP/1.1\r\n"
   for name, value in pairs(wrk.headers) do head = head .. name .. ": " .. value .. "\r\n" end
-  head = head .. "\r\n"
-  if order == "once" then delay = park_when_all_are_sent end
+  read_head = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
+  upload_head = head .. "Content-Length: " .. load.size .. "\r\n\r\n"
+  if load.requests > 0 or load.rate > 0 then delay = wait_for_turn end
+  setup_cpu, settled_ms = os.clock(), now_ms() + load.settle * 1e3
 end
 
-local function next_number()
-  if order == "random" then return first + math.random(count) - 1 end
-  -- wrk makes one trial call, which is never sent, before any connection is granted a file.
-  if granted == 0 then return first end
-  issued = issued + 1
-  return first + issued - 1
+local function next_upload()
+  local number = load.upload_from + uploads_sent
+  if load.upload_wrap > 0 then number = number % load.upload_wrap end
+  uploads_sent = uploads_sent + 1
+  return "PUT " .. files.path(number) .. upload_head .. files.body(number)
+end
+
+local function next_read()
+  local number = load.first
+  if load.order == "random" then
+    number = number + math.random(load.count) - 1
+  elseif load.order == "zipf" then
+    number = number + draw_zipf()
+  else
+    number = number + issued - 1
+  end
+  in_flight[number] = (in_flight[number] or 0) + 1
+  return "GET " .. files.path(number) .. read_head
 end
 
 function request()
-  local number = next_number()
-  if method == "PUT" then return "PUT " .. files.path(number) .. head .. files.body(number) end
-  in_flight[number] = (in_flight[number] or 0) + 1
-  return "GET " .. files.path(number) .. head
+  -- wrk makes one trial call, which is never sent, before any connection is granted a turn.
+  if delay and granted == 0 then return "GET /" .. read_head end
+  issued = issued + 1
+  if load.upload_every > 0 and issued % load.upload_every == 0 then return next_upload() end
+  return next_read()
 end
 
-local function fault_in_read(status, body)
-  if status ~= 200 then return "status " .. status .. " " .. body:sub(1, 200) end
+local function fault_in_read(body)
   local number = files.recognise(body)
   if not number then return "a wrong body of " .. #body .. " bytes" end
   local waiting = in_flight[number]
@@ -66,25 +125,31 @@ local function fault_in_read(status, body)
   in_flight[number] = waiting > 1 and waiting - 1 or nil
 end
 
-local function fault_in_upload(status, headers, body)
-  if status ~= 201 then return "status " .. status .. " " .. body:sub(1, 200) end
+local function fault_in_upload(headers)
+  uploads_answered = uploads_answered + 1
+  if uploads_answered > uploads_sent then return "an upload's status, to a read" end
   local made = headers["Thumbring-Copies"] or headers["thumbring-copies"]
-  if copies ~= "any" and made ~= copies then return "Thumbring-Copies: " .. tostring(made) end
+  if load.copies > 0 and tonumber(made) ~= load.copies then
+    return "Thumbring-Copies: " .. tostring(made)
+  end
 end
 
 function response(status, headers, body)
   local fault
-  if method == "PUT" then
-    fault = fault_in_upload(status, headers, body)
+  if status == 200 then
+    fault = fault_in_read(body)
+  elseif status == 201 or (status == 204 and load.upload_wrap > 0) then
+    fault = fault_in_upload(headers)
   else
-    fault = fault_in_read(status, body)
+    fault = "status " .. status .. " " .. body:sub(1, 200)
   end
   if fault then
     if wrong == 0 then first_wrong = fault end
     wrong = wrong + 1
   end
   answered = answered + 1
-  if fault or (order == "once" and answered == count) then
+  if load.settle == 0 or now_ms() >= settled_ms then counted = counted + 1 end
+  if fault or answered == load.requests then
     wrk.thread:stop()
     -- The main thread sleeps out the whole duration unless it is interrupted.
     ffi.C.kill(ffi.C.getpid(), SIGINT)
@@ -101,8 +166,9 @@ function done(summary, latency)
   local errors = summary.errors
   io.write(string.format(
     'RESULT {"requests": %d, "microseconds": %d, "p50": %d, "p99": %d, "socket_errors": %d, '
-      .. '"timeouts": %d, "wrong": %d, "first_wrong": "%s"}\n',
+      .. '"timeouts": %d, "counted": %d, "setup_cpu": %f, "wrong": %d, "first_wrong": "%s"}\n',
     summary.requests, summary.duration, latency:percentile(50), latency:percentile(99),
-    errors.connect + errors.read + errors.write, errors.timeout, worker:get("wrong"),
+    errors.connect + errors.read + errors.write, errors.timeout,
+    worker:get("counted"), worker:get("setup_cpu"), worker:get("wrong"),
     (worker:get("first_wrong"):gsub("[^%w:,./-]+", " "))))
 end
