@@ -42,6 +42,9 @@ pub mod header {
     pub const ANNOUNCE: &str = "thumbring-announce";
     /// On a write: the primary that should have had it.
     pub const FALLBACK_FOR: &str = "thumbring-fallback-for";
+    /// On a conditional write: the stamp of the file that it was judged against, or `none`. The reply
+    /// has it too, and nothing is stored, if another proxy has written the key since.
+    pub const JUDGED: &str = "thumbring-judged";
     /// On a confirmation: the stamp wanted, and the node that has it.
     pub const STAMP: &str = "thumbring-stamp";
     pub const SOURCE: &str = "thumbring-source";

@@ -106,7 +106,7 @@ fn output(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
 
 fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
     let request = exchange.request();
-    let field = |name| escaped(exchange.header(name).unwrap_or(b"-"));
+    let field = |name| escaped(&unsigned(exchange.header(name).unwrap_or(b"-")));
     // "Mon, 21 Dec 2026 15:04:05 GMT"
     let date = httpdate::fmt_http_date(SystemTime::now());
     format!(

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use pingora_core::listeners::ListenerConfig;
 use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
@@ -14,7 +13,8 @@ use crate::access_log::AccessLog;
 use crate::admin::Admin;
 use crate::config::ProxyConfig;
 use crate::files::Files;
-use crate::http::server::{Load, serve};
+use crate::http::load::Load;
+use crate::http::server::serve;
 use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::public::Public;
@@ -24,10 +24,12 @@ use crate::{Shared, cluster, metrics};
 /// may be on its way at any moment, and closing under it would fail it.
 const STOP_GRACE: Duration = Duration::from_millis(250);
 const UPGRADE_GRACE: Duration = Duration::from_secs(5);
+/// After an upgrade nothing waits for the old proxy, so long transfers may finish.
+const UPGRADE_DRAIN: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Order {
-    /// Finish the requests in progress, and return.
+    /// Finish the requests in progress, and return. A second one returns at once.
     Stop,
     /// Read the settings and certificates again.
     Reload,
@@ -59,8 +61,8 @@ pub async fn run(
     let mut sockets = match take_over {
         false => Sockets::none(),
         true => tokio::select! {
-            sockets = Sockets::take_over(&config.state) => sockets?,
-            () = async { while orders.recv().await.is_some_and(|order| order != Order::Stop) {} } => return Ok(()),
+            sockets = Sockets::take_over(&config) => sockets?,
+            () = told_to_stop(&mut orders) => return Ok(()),
         },
     };
 
@@ -68,12 +70,12 @@ pub async fn run(
         .tls
         .as_ref()
         .map(|tls| Certificate::new(Arc::clone(&tls.key)));
-    let mut public = vec![ListenerConfig::tcp(sockets.claim(&config.listen)?)];
+    let mut public = vec![(sockets.claim(&config.listen)?, None)];
     if let Some((tls, certificate)) = config.tls.as_ref().zip(certificate.as_ref()) {
-        public.push(ListenerConfig::tcp(sockets.claim(&tls.listen)?).tls(certificate.settings()?));
+        public.push((sockets.claim(&tls.listen)?, Some(certificate.acceptor()?)));
     }
-    let admin = vec![ListenerConfig::tcp(sockets.claim(&config.admin.listen)?)];
-    sockets.close_the_rest();
+    let admin = vec![(sockets.claim(&config.admin.listen)?, None)];
+    sockets.settle(&config.state);
     announce(&config);
 
     let (stop, stopping) = watch::channel(false);
@@ -94,15 +96,15 @@ pub async fn run(
         stopping,
     ));
 
-    let grace = loop {
+    let (grace, at_least) = loop {
         let order = tokio::select! {
             order = orders.recv() => order.unwrap_or(Order::Stop),
             _ = tasks.join_next() => return Err(io::Error::other("a part of the proxy has stopped")),
         };
         match order {
-            Order::Stop => break STOP_GRACE,
+            Order::Stop => break (STOP_GRACE, Duration::ZERO),
             Order::HandOver => match sockets.hand_over(&config.state).await {
-                Ok(()) => break UPGRADE_GRACE,
+                Ok(()) => break (UPGRADE_GRACE, UPGRADE_DRAIN),
                 Err(error) => tracing::error!(
                     "no proxy started with --upgrade took over, so this one stays: {error}"
                 ),
@@ -122,10 +124,22 @@ pub async fn run(
     };
     tracing::info!("finishing the requests in progress");
     stop.send_replace(true);
-    tokio::join!(loads[0].drain(grace), loads[1].drain(grace));
+    let limit = shared.config.load().limits.drain_timeout.max(at_least);
+    tokio::select! {
+        _ = async { tokio::join!(loads[0].drain(grace, limit), loads[1].drain(grace, limit)) } => {}
+        () = told_to_stop(&mut orders) => {}
+    }
     let flush = spawn_blocking(move || shared.log.flush());
     let _ = tokio::time::timeout(Duration::from_secs(1), flush).await;
     Ok(())
+}
+
+async fn told_to_stop(orders: &mut mpsc::Receiver<Order>) {
+    while orders
+        .recv()
+        .await
+        .is_some_and(|order| order != Order::Stop)
+    {}
 }
 
 fn prepare_state_folder(config: &ProxyConfig) -> io::Result<()> {

@@ -227,7 +227,9 @@ impl Comparison<'_> {
             while let Some(result) = pulls.next().await {
                 match result {
                     Ok(_) | Err(Error::SourceLacks) => {}
-                    Err(Error::Peer(id, error)) if error.is_absence() => {
+                    Err(Error::Peer(id, error))
+                        if error.is_absence() && id == *peer.client.id() =>
+                    {
                         return Err(Error::Peer(id, error));
                     }
                     Err(error) => self.failure = Some(error),

@@ -114,10 +114,10 @@ impl Rounds {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
     Failed,
-    /// Every partner within reach was compared, but some files did not fit.
-    NoRoom,
     /// A partner answers but cannot compare, most often because it is still reading its files.
     Refused,
+    /// Every partner within reach was compared, but some files did not fit.
+    NoRoom,
     /// Some partners were out of reach.
     Partial,
     Complete,
@@ -133,18 +133,21 @@ pub async fn run(node: Arc<Node>) {
     let (mut last, mut refused_since) = (Outcome::Complete, None);
     while let Some(view) = node.ring.view() {
         let (began, number) = (Instant::now(), node.rounds.numbers.lock().issued);
-        let mut outcome = round(&node, &view, last == Outcome::Complete).await;
+        let outcomes = round(&node, &view, last == Outcome::Complete).await;
         if node.ring.admit(view.state().epoch).is_err() {
             continue;
         }
         refused_since = refused_since
             .or(Some(began))
-            .filter(|_| outcome == Outcome::Refused);
+            .filter(|_| outcomes.contains(&Outcome::Refused));
         // A sick partner must do no more harm than a dead one.
-        if refused_since.is_some_and(|since| since.elapsed() > PATIENCE) {
-            outcome = Outcome::Partial;
-        }
-        if outcome >= Outcome::NoRoom && outcome != Outcome::Refused {
+        let is_patient = refused_since.is_none_or(|since| since.elapsed() < PATIENCE);
+        let outcomes = outcomes.into_iter().map(|outcome| match outcome {
+            Outcome::Refused if !is_patient => Outcome::Partial,
+            other => other,
+        });
+        let mut outcome = outcomes.min().unwrap_or(Outcome::Complete);
+        if outcome >= Outcome::NoRoom {
             node.rounds.vetted.store(true, Ordering::Release);
         }
         METRICS
@@ -177,7 +180,7 @@ pub async fn run(node: Arc<Node>) {
     }
 }
 
-async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Outcome {
+async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Vec<Outcome> {
     if node.ledger.get().refilling {
         let expected = compare::expected_entries(view).await;
         node.rounds.expected.store(expected, Ordering::Relaxed);
@@ -193,7 +196,11 @@ async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Outcome {
             return Outcome::Complete;
         };
         let outcome = match &error {
-            Error::Peer(_, error) if error.is_absence() => Outcome::Partial,
+            Error::Peer(id, error)
+                if error.is_absence() && id == view.peers[partner].client.id() =>
+            {
+                Outcome::Partial
+            }
             Error::Peer(_, client::Error::Epoch(theirs)) => {
                 node.exchange_rings(&view.peers[partner].client, *theirs)
                     .await;
@@ -209,10 +216,7 @@ async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Outcome {
         }
         outcome
     });
-    let outcomes = outcomes.buffer_unordered(PARTNERS_AT_ONCE);
-    outcomes
-        .fold(Outcome::Complete, |a, b| async move { a.min(b) })
-        .await
+    outcomes.buffer_unordered(PARTNERS_AT_ONCE).collect().await
 }
 
 async fn conclude(

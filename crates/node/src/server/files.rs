@@ -11,6 +11,7 @@ use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::Frame;
 use thumbring_protocol::Reason;
 use thumbring_protocol::api::header;
+use thumbring_protocol::client::Judged;
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, NodeId, Record, Stamp};
 use thumbring_store::{Contents, Opened, Reader};
@@ -163,6 +164,7 @@ pub async fn put(
 ) -> Result<Reply, Error> {
     let headers = request.headers();
     let record: Record = required(headers, header::RECORD)?;
+    let judged: Option<Judged> = optional(headers, header::JUDGED)?;
     let announce: Option<String> = optional(headers, header::ANNOUNCE)?;
     let reason = match optional::<NodeId>(headers, header::FALLBACK_FOR)? {
         Some(_) => Reason::Fallback,
@@ -186,12 +188,26 @@ pub async fn put(
         return Ok(reply);
     }
 
-    let mut receiver = Receiver::new(node, key, record);
+    let stamp = record.stamp;
+    let mut receiver = Receiver::new(node, key.clone(), record);
     while let Some(chunk) = next_chunk(request.body_mut()).await? {
         receiver.push(chunk).await?;
     }
+    let mut turn = None;
+    if let Some(judged) = judged {
+        let key = key.clone();
+        turn = Some(node.pulls.lock(&key).await);
+        let held = node
+            .cached(move |store, wait| store.peek(&key, wait))
+            .await?;
+        if held.is_some_and(|held| !judged.allows(stamp, held.at(now_millis()).stamp)) {
+            set(&mut reply, header::JUDGED, judged);
+            return Ok(reply);
+        }
+    }
     let reason = announce.is_some().then_some(reason);
     let committed = receiver.commit(epoch, reason).await?;
+    drop(turn);
     set(&mut reply, header::HELD, committed.held);
     if let Some(before) = committed.before {
         set(&mut reply, header::BEFORE, before.at(now_millis()).stamp);

@@ -1,5 +1,6 @@
 //! Reading, writing and confirming one key on one node.
 
+use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -43,6 +44,38 @@ pub enum Stored {
     },
     /// The node has collected tombstones up to this version, and takes no write below it.
     TooOld(Version),
+    /// The key is no longer as a conditional write found it.
+    Changed,
+}
+
+/// The file that a conditional write was judged against, if there was one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Judged(pub Option<Stamp>);
+
+impl Judged {
+    /// Whether a write may go ahead on a node that holds this stamp. A proxy orders its own
+    /// conditional writes, so what it finds of its own is an earlier try of the same one.
+    pub fn allows(self, write: Stamp, held: Stamp) -> bool {
+        held.version.proxy == write.version.proxy
+            || self.0.map_or(held.deleted, |judged| held <= judged)
+    }
+}
+
+impl fmt::Display for Judged {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(stamp) => stamp.fmt(f),
+            None => f.write_str("none"),
+        }
+    }
+}
+
+impl FromStr for Judged {
+    type Err = thumbring_ring::ParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        (text != "none").then(|| text.parse()).transpose().map(Self)
+    }
 }
 
 impl NodeClient {
@@ -96,6 +129,7 @@ impl NodeClient {
         (key, record, payload): (&Key, &Record, &Payload),
         announce: Announce,
         fallback_for: Option<&NodeId>,
+        judged: Option<Judged>,
     ) -> Result<Stored, Error> {
         let announce = match announce {
             Announce::No => None,
@@ -106,7 +140,8 @@ impl NodeClient {
             .file_request("PUT", key, epoch)
             .header(header::RECORD, record)
             .maybe(header::ANNOUNCE, announce)
-            .maybe(header::FALLBACK_FOR, fallback_for);
+            .maybe(header::FALLBACK_FOR, fallback_for)
+            .maybe(header::JUDGED, judged);
         self.store(request, payload).await
     }
 
@@ -137,6 +172,7 @@ impl NodeClient {
         }
         Ok(match optional(&head, header::TOO_OLD) {
             Some(horizon) => Stored::TooOld(horizon),
+            None if head.get(header::JUDGED).is_some() => Stored::Changed,
             None => Stored::Held {
                 now: required(&head, header::HELD)?,
                 before: optional(&head, header::BEFORE),

@@ -21,7 +21,7 @@ use crate::Secret;
 use crate::api::{Call, MAX_MESSAGE_BYTES, header};
 pub use connection::{CHUNK_BYTES, Payload};
 use connection::{Connection, Head};
-pub use files::{Announce, Fetched, Stored};
+pub use files::{Announce, Fetched, Judged, Stored};
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
 

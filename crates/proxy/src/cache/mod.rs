@@ -32,6 +32,7 @@ const FLOOR_MEMORY: Duration = Duration::from_secs(15);
 const MAX_FLOORS_A_LANE: usize = 1024;
 /// Memory for large files on their way into the cache. Past it they are streamed and not kept.
 const FILLING_KIB: usize = 16 * 1024;
+const FILLING_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Entry {
     pub key: Key,
@@ -130,13 +131,22 @@ impl Cache {
     }
 
     /// Leave to read a file of this length into memory. `None` if it must be streamed instead.
-    pub fn admit(&self, length: u64) -> Option<SemaphorePermit<'_>> {
+    pub async fn admit(&self, length: u64) -> Option<SemaphorePermit<'_>> {
         let beyond_a_chunk = length > thumbring_protocol::client::CHUNK_BYTES as u64;
         let kib = if beyond_a_chunk { length / 1024 } else { 0 };
         let kib = u32::try_from(kib)
             .ok()
             .filter(|_| length <= self.max_file)?;
-        self.filling.try_acquire_many(kib).ok()
+        let wait = || {
+            Box::pin(tokio::time::timeout(
+                FILLING_WAIT,
+                self.filling.acquire_many(kib),
+            ))
+        };
+        match self.filling.try_acquire_many(kib) {
+            Ok(permit) => Some(permit),
+            Err(_) => wait().await.ok()?.ok(),
+        }
     }
 
     /// The fetch of this key that is under way, or a new one. One that began too long ago to be

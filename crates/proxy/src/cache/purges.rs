@@ -51,10 +51,8 @@ impl Herald {
                 sent,
                 purges,
             };
-            // If it failed with nothing in it, no one has missed anything.
-            if bus.post_purges(&message).await.is_err() && message.purges.is_empty() {
-                number -= 1;
-            }
+            // A number is never used again: a post that timed out may still have arrived.
+            let _ = bus.post_purges(&message).await;
             sleep(SHORTEST_GAP).await;
             let _ = timeout(HEARTBEAT - SHORTEST_GAP, self.wake.notified()).await;
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use thumbring_protocol::api::Health;
 use thumbring_protocol::client::{self, NodeClient};
 use thumbring_ring::{Stamp, Standing};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 /// How often a waiting request looks at whether its node has been found down.
 const GLANCE_EVERY: Duration = Duration::from_millis(50);
@@ -160,14 +160,15 @@ impl Node {
             Standing::Down => LAST_RESORT,
             _ => Duration::ZERO,
         };
-        let (began, mut request) = (Instant::now(), pin!(request));
+        // Counted in glances, so that a pause of the proxy's own is not held against the node.
+        let (mut waited, mut request) = (Duration::ZERO, pin!(request));
         let result = loop {
             tokio::select! {
                 biased;
                 result = &mut request => break result,
                 () = sleep(GLANCE_EVERY) => {}
             }
-            let waited = began.elapsed();
+            waited += GLANCE_EVERY;
             if waited > limit || (waited > grace && self.standing() == Standing::Down) {
                 return Err(client::Error::Timeout);
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use thumbring_protocol::api::{ANY_EPOCH, CatchUp, Probe};
+use thumbring_protocol::api::{ANY_EPOCH, Call, CatchUp, Probe};
 use thumbring_ring::Standing;
 
 use super::{Cluster, Node};
@@ -11,7 +11,9 @@ use super::{Cluster, Node};
 const PROBE_EVERY: Duration = Duration::from_millis(200);
 /// A node that is catching up is asked more often, to bring it back sooner.
 const HURRIED: Duration = Duration::from_millis(50);
-const SILENCE: Duration = Duration::from_secs(1);
+/// A node is down after this many ticks with no answer: one second.
+const SILENT_TICKS: usize = 10;
+const TICK: Duration = Duration::from_millis(100);
 
 pub fn spawn(cluster: Arc<Cluster>, node: Arc<Node>) {
     tokio::spawn(async move {
@@ -30,13 +32,7 @@ pub fn spawn(cluster: Arc<Cluster>, node: Arc<Node>) {
 }
 
 async fn probe(cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
-    let ask = || async {
-        let health = node
-            .client
-            .call(ANY_EPOCH, &Probe(cluster.id), SILENCE)
-            .await;
-        health.map_err(|error| error.to_string())
-    };
+    let ask = || async { call(node, &Probe(cluster.id)).await };
     let before = cluster.routes().ok_or("there is no ring")?;
     let mut health = ask().await?;
     if health.epoch != before.state().epoch {
@@ -58,8 +54,18 @@ async fn probe(cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
         ));
     }
     if let Some(setbacks) = node.answered(health) {
-        let round = node.client.call(ANY_EPOCH, &CatchUp, SILENCE).await;
-        node.asked_to_catch_up(round.map_err(|error| error.to_string())?, setbacks);
+        node.asked_to_catch_up(call(node, &CatchUp).await?, setbacks);
     }
     Ok(())
+}
+
+/// Silence is counted in ticks, so that a pause of the proxy's own costs the node only one of them.
+async fn call<C: Call>(node: &Node, call: &C) -> Result<C::Reply, String> {
+    let mut reply = std::pin::pin!(node.client.call(ANY_EPOCH, call, Duration::MAX));
+    for _ in 0..SILENT_TICKS {
+        if let Ok(reply) = tokio::time::timeout(TICK, &mut reply).await {
+            return reply.map_err(|error| error.to_string());
+        }
+    }
+    Err("no answer in time".into())
 }

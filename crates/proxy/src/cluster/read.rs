@@ -4,12 +4,12 @@
 //! them holds the key are the demoted ones asked, all together, and the highest answer taken.
 
 use std::ops::Range;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use thumbring_protocol::client::{self, Body, Fetched};
 use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict};
 use tokio::sync::Semaphore;
@@ -118,16 +118,16 @@ impl<'a> Search<'a> {
     /// Fails only if the ring has changed.
     async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
         let (cluster, routes, key, part) = (self.cluster, self.routes, self.key, self.part);
-        let ask = |owner| ask(cluster, routes, owner, key, part);
+        let ask = |owner| Box::pin(ask(cluster, routes, owner, key, part));
         let mut demoted = Vec::new();
-        let mut asked = FuturesUnordered::new();
+        let mut asked = Vec::new();
         for &owner in owners {
             if routes.nodes[owner.node].standing() != Standing::Up {
                 demoted.push(owner);
                 continue;
             }
             asked.push(ask(owner));
-            if let Ok(Some(reply)) = timeout(RACE_AFTER, asked.next()).await
+            if let Ok(Some(reply)) = timeout(RACE_AFTER, first_of(&mut asked)).await
                 && self.count(reply)?
             {
                 return Ok(());
@@ -146,7 +146,7 @@ impl<'a> Search<'a> {
                 true => SECOND_OPINION,
                 false => 2 * READ_LIMIT,
             };
-            while let Ok(Some(reply)) = timeout(limit(&self.tally), asked.next()).await {
+            while let Ok(Some(reply)) = timeout(limit(&self.tally), first_of(&mut asked)).await {
                 if self.count(reply)? {
                     return Ok(());
                 }
@@ -173,6 +173,25 @@ impl<'a> Search<'a> {
         }
         Ok(self.tally.is_decided() && !self.thorough)
     }
+}
+
+/// The next of a few requests to be answered. `FuturesUnordered` would cost each read two more
+/// allocations and a second trip through the scheduler.
+async fn first_of<F: Future>(asked: &mut Vec<Pin<Box<F>>>) -> Option<F::Output> {
+    std::future::poll_fn(|cx| {
+        for at in 0..asked.len() {
+            if let Poll::Ready(reply) = asked[at].as_mut().poll(cx) {
+                drop(asked.remove(at));
+                return Poll::Ready(Some(reply));
+            }
+        }
+        if asked.is_empty() {
+            Poll::Ready(None)
+        } else {
+            Poll::Pending
+        }
+    })
+    .await
 }
 
 async fn ask(

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use thumbring_protocol::client::{self, Announce, Payload, Stored};
+use thumbring_protocol::client::{self, Announce, Judged, Payload, Stored};
 use thumbring_protocol::time::now_micros;
 use thumbring_ring::{Key, Owner, Record, Stamp, Standing, Version};
 
@@ -24,6 +24,8 @@ pub struct Write<'a> {
     pub key: &'a Key,
     pub record: Record,
     pub payload: &'a Payload,
+    /// For a conditional write. The first owner checks it, which orders two proxies' writes.
+    pub judged: Option<Judged>,
 }
 
 pub struct Written {
@@ -51,6 +53,8 @@ pub enum WriteError {
     TooFewOwners { reached: usize, needed: usize },
     #[error("the disks of the key's owners are full")]
     Full,
+    #[error("the file was changed by another request at the same moment")]
+    Changed,
     #[error("the ring kept changing; try again")]
     Unsettled,
 }
@@ -66,6 +70,7 @@ struct Round {
     /// The first owner's stamp before the write.
     before: Option<Option<Stamp>>,
     refused_as_old: bool,
+    changed: bool,
     full: bool,
     outdated: bool,
 }
@@ -115,6 +120,9 @@ impl Cluster {
 
             let lazy = rules.wait_for == WaitFor::One && needed == 1;
             let round = self.round(&routes, &write, &owners, primary, lazy).await;
+            if round.changed {
+                return Err(WriteError::Changed);
+            }
             let stamp = write.record.stamp;
             before = before.or(round.before);
 
@@ -167,7 +175,7 @@ impl Cluster {
                 break node;
             }
             round.count(node, result);
-            if round.outdated || round.refused_as_old {
+            if round.outdated || round.refused_as_old || round.changed {
                 return round;
             }
         };
@@ -216,9 +224,10 @@ impl Cluster {
     ) -> Result<Stored, Failure> {
         let (node, file) = (&routes.nodes[to], (write.key, &write.record, write.payload));
         let absent = absent.map(|primary| routes.nodes[primary].client.id());
+        let judged = write.judged.filter(|_| announce != Announce::No);
         let put = || {
             node.client
-                .put(routes.state().epoch, file, announce, absent)
+                .put(routes.state().epoch, file, announce, absent, judged)
         };
         let limit = STORE_LIMIT + Duration::from_secs(write.record.length >> 20);
         let result = self.ask(routes, node, limit, put).await;
@@ -244,6 +253,7 @@ impl Round {
                 self.refused_as_old = true;
                 self.highest = self.highest.max(Some(horizon));
             }
+            Ok(Stored::Changed) => self.changed = true,
             Err(Failure::Outdated) => self.outdated = true,
             Err(Failure::Node(error)) => {
                 self.full |= matches!(error, client::Error::Full);

@@ -147,6 +147,8 @@ pub struct Limits {
     pub client_timeout: Duration,
     #[serde(deserialize_with = "setting")]
     pub idle_timeout: Duration,
+    #[serde(deserialize_with = "setting")]
+    pub drain_timeout: Duration,
     /// By default 1 GiB, or four of the largest uploads if that is more.
     #[serde(deserialize_with = "setting")]
     pub uploads_in_flight: Option<Size>,
@@ -166,6 +168,7 @@ impl Default for Limits {
             connections: 10_000,
             client_timeout: Duration::from_secs(60),
             idle_timeout: Duration::from_secs(75),
+            drain_timeout: Duration::from_secs(30),
             uploads_in_flight: None,
             requests_per_second: 0,
             token_requests_per_second: 0,

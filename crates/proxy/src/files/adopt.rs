@@ -76,6 +76,7 @@ impl Files {
                     key,
                     record,
                     payload,
+                    judged: None,
                 },
                 &config.uploads,
             )

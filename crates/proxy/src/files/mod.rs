@@ -18,6 +18,7 @@ use std::time::Instant;
 
 use http::StatusCode;
 use thumbring_protocol::bus::Purge;
+use thumbring_protocol::client::{CHUNK_BYTES, Judged, Payload};
 use thumbring_ring::{Key, Record, Stamp};
 
 use crate::cache::purges::{self, Herald};
@@ -96,9 +97,10 @@ impl Files {
             return Ok(miss(self.fetch(config, key, first).await?));
         };
         let flight = cache.join(key, Instant::now(), self.cluster.is_none());
-        let mut own = None;
+        // Even for a HEAD, a small file is worth having whole.
+        let (part, mut own) = (first.clone().unwrap_or(0..CHUNK_BYTES as u64), None);
         let fill = async {
-            let outcome = self.fill(config, cache, key, &flight, &mut own).await;
+            let outcome = self.fill(config, cache, key, part, &flight, &mut own).await;
             let outcome = outcome.unwrap_or_else(Outcome::Failed);
             cache.land(&flight, &outcome);
             outcome
@@ -125,6 +127,7 @@ impl Files {
         config: &ProxyConfig,
         cache: &Cache,
         key: &Key,
+        first: Range<u64>,
         flight: &Flight,
         own: &mut Option<File>,
     ) -> Result<Outcome, Refusal> {
@@ -158,14 +161,14 @@ impl Files {
                 Ok(_) => {}
             }
         }
-        let Some(mut file) = self.fetch(config, key, Some(0..u64::MAX)).await? else {
+        let Some(mut file) = self.fetch(config, key, Some(first)).await? else {
             return Ok(Outcome::Absent);
         };
         let certain = match &file {
             File::Streamed(_, Stream::Nodes(download)) => Some(download.certain),
             _ => None,
         };
-        let room = file.details().length.and_then(|length| cache.admit(length));
+        let room = cache.admit(file.details().length.unwrap_or(u64::MAX)).await;
         let (Some(certain), Some(_room)) = (certain, room) else {
             *own = Some(file);
             return Ok(Outcome::Unshared);
@@ -227,11 +230,13 @@ impl Files {
         &self,
         config: &ProxyConfig,
         key: &Key,
+        judged: Option<Judged>,
     ) -> Result<(Written, bool), Refusal> {
         let write = Write {
             key,
             record: Record::tombstone(Default::default(), now_millis()),
-            payload: &thumbring_protocol::client::Payload::EMPTY,
+            payload: &Payload::EMPTY,
+            judged,
         };
         let written = self.write(config, write).await?;
         let existed = match (&self.origin, written.before) {

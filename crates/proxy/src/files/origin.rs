@@ -14,7 +14,7 @@ use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
 use thumbring_ring::Key;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::file::{Details, File, Provenance, Stream, by_extension, is_active};
@@ -29,13 +29,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_REDIRECTS: usize = 3;
-/// Further requests wait their turn. This also ends a loop, should the origin be this proxy.
+/// Requests awaiting the head of a reply. More wait their turn, which also ends a loop, should the
+/// origin be this proxy.
 const MAX_FETCHES: usize = 256;
 
 pub struct Origin {
     url: OriginUrl,
     connector: Arc<Connector>,
-    turns: Arc<Semaphore>,
+    turns: Semaphore,
 }
 
 pub enum Answer {
@@ -52,7 +53,6 @@ pub struct OriginBody {
     ready: Bytes,
     /// Where `ready` starts.
     offset: u64,
-    _turn: OwnedSemaphorePermit,
 }
 
 impl Origin {
@@ -60,7 +60,7 @@ impl Origin {
         Self {
             url,
             connector: Arc::new(Connector::new(None)),
-            turns: Arc::new(Semaphore::new(MAX_FETCHES)),
+            turns: Semaphore::new(MAX_FETCHES),
         }
     }
 
@@ -153,7 +153,7 @@ impl Origin {
         target: &str,
         held: Option<&Details>,
     ) -> Result<(StatusCode, HeaderMap, OriginBody), Box<dyn std::error::Error + Send + Sync>> {
-        let turn = Arc::clone(&self.turns).acquire_owned().await?;
+        let _turn = self.turns.acquire().await?;
         let mut request = RequestHeader::build(method.clone(), target.as_bytes(), None)?;
         request.insert_header(header::HOST, &self.url.authority)?;
         request.insert_header(header::USER_AGENT, "thumbring")?;
@@ -177,7 +177,6 @@ impl Origin {
                         connector: Arc::clone(&self.connector),
                         ready: Bytes::new(),
                         offset: 0,
-                        _turn: turn,
                     };
                     return Ok((status, headers, body));
                 }

@@ -57,7 +57,8 @@ impl Files {
             .origin_terms()
             .filter(|terms| terms.storable)
             .map(lease);
-        let (Some(lease), Some(_room)) = (lease, cache.admit(details.length.unwrap_or(0))) else {
+        let (Some(lease), Some(_room)) = (lease, cache.admit(details.length.unwrap_or(0)).await)
+        else {
             *own = Some(file);
             return Ok(Outcome::Unshared);
         };
@@ -71,7 +72,7 @@ impl Files {
             }
             if file.details().length.is_none() && body.len() > CHUNK_BYTES {
                 _more_room = None;
-                _more_room = cache.admit(body.len() as u64);
+                _more_room = cache.admit(body.len() as u64).await;
                 if _more_room.is_none() {
                     return Ok(Outcome::Unshared);
                 }

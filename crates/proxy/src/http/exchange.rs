@@ -65,6 +65,9 @@ pub struct Exchange {
     status: Option<StatusCode>,
     /// When the body was first asked for, and how much of it has come.
     receiving: Option<(Instant, u64)>,
+    /// The body could not be read, so where the next request starts is unknown. Pingora calls such
+    /// a body done.
+    unframed: bool,
     /// The reply is incomplete, so the connection must not be used again.
     broken: bool,
     sent: u64,
@@ -80,6 +83,7 @@ impl Exchange {
             always: Vec::new(),
             status: None,
             receiving: None,
+            unframed: false,
             broken: false,
             sent: 0,
         }
@@ -92,7 +96,7 @@ impl Exchange {
             Box::pin(self.session.shutdown()).await;
             return Err(None);
         }
-        if !self.session.is_body_done() && !self.session.is_http2() {
+        if self.has_unread_body() && !self.session.is_http2() {
             let _ = Box::pin(self.session.finish_body()).await;
             return Err(match self.session {
                 ServerSession::H1(session) => Some(session.into_inner()),
@@ -107,6 +111,10 @@ impl Exchange {
             settings.apply_to_session(&mut session);
         }
         Ok(session)
+    }
+
+    fn has_unread_body(&mut self) -> bool {
+        self.unframed || !self.session.is_body_done()
     }
 
     pub fn began(&self) -> Instant {
@@ -211,7 +219,9 @@ impl Exchange {
         let stall = Instant::now() + self.client_timeout;
         let too_slow = *since + self.client_timeout + Duration::from_secs(*received / SLOWEST_BODY);
         let deadline = stall.min(too_slow);
-        match timeout_at(deadline.into(), self.session.read_request_body()).await {
+        let result = timeout_at(deadline.into(), self.session.read_request_body()).await;
+        self.unframed = !matches!(result, Ok(Ok(_)));
+        match result {
             Ok(Ok(chunk)) => {
                 *received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
                 Ok(chunk)
@@ -247,7 +257,7 @@ impl Exchange {
         for (name, value) in self.always.drain(..) {
             let _ = head.0.append_header(name, value);
         }
-        if !self.session.is_body_done() {
+        if self.has_unread_body() {
             self.close_after();
         }
         head = match length {

@@ -68,6 +68,7 @@ impl From<Unavailable> for Refusal {
 impl From<WriteError> for Refusal {
     fn from(error: WriteError) -> Self {
         match error {
+            WriteError::Changed => Self::new(StatusCode::PRECONDITION_FAILED, error),
             WriteError::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
             _ => Self::unavailable(error),
         }

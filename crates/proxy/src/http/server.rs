@@ -4,29 +4,30 @@
 //! node's connection at each 404, and cannot send again a body of more than 64 KiB.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use http::StatusCode;
 use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
 use pingora_core::listeners::ListenerConfig;
+use pingora_core::listeners::tls::Acceptor;
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
-use pingora_core::protocols::l4::stream::L4BufferSettings;
+use pingora_core::protocols::l4::stream::{L4BufferSettings, Stream as TcpStream};
 use pingora_core::protocols::{ALPN, Stream};
 use pingora_core::server::{ListenFds, ShutdownWatch};
 use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
 use super::exchange::Exchange;
+use super::load::Load;
 use super::refusal::Refusal;
 use super::wire::{Bounds, Meter, Wire};
 use crate::config::Limits;
 
-const DRAIN_LIMIT: Duration = Duration::from_secs(30);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Connections past the limit that are told so. Any more are closed unanswered.
 const MAX_TURNED_AWAY: usize = 256;
 const TURN_AWAY_TIMEOUT: Duration = Duration::from_secs(1);
@@ -39,67 +40,48 @@ pub trait Handler: Send + Sync + 'static {
     fn handle(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
 }
 
-/// What one service is busy with.
-#[derive(Default)]
-pub struct Load {
-    connections: AtomicUsize,
-    requests: AtomicUsize,
-}
-
-struct Counted<'a>(&'a AtomicUsize);
-
-impl<'a> Counted<'a> {
-    /// Also returns how many there were before.
-    fn new(count: &'a AtomicUsize) -> (Self, usize) {
-        (Self(count), count.fetch_add(1, Ordering::Relaxed))
-    }
-}
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Release);
-    }
-}
-
-impl Load {
-    /// Waits until every connection has closed, or none has had a request for `grace`.
-    pub async fn drain(&self, grace: Duration) {
-        let (began, mut busy_at) = (Instant::now(), Instant::now());
-        loop {
-            // First, so that a connection accepted at the last moment is counted.
-            sleep(Duration::from_millis(20)).await;
-            if self.requests.load(Ordering::Acquire) > 0 {
-                busy_at = Instant::now();
-            }
-            let is_idle =
-                self.connections.load(Ordering::Acquire) == 0 || busy_at.elapsed() > grace;
-            if is_idle || began.elapsed() > DRAIN_LIMIT {
-                return;
-            }
-        }
-    }
-}
-
 struct App<H> {
     handler: H,
     load: Arc<Load>,
     options: HttpServerOptions,
 }
 
-/// Takes each connection before Pingora's HTTP layer does, to count it and to bound it.
-struct Door<H>(Arc<App<H>>);
+/// Takes each connection before Pingora's TLS and HTTP layers do, to count it and to bound it.
+struct Door<H> {
+    app: Arc<App<H>>,
+    tls: Option<Acceptor>,
+}
 
 #[async_trait]
 impl<H: Handler> ServerApp for Door<H> {
     async fn process_new(
         self: &Arc<Self>,
-        stream: Stream,
+        mut stream: Stream,
         shutdown: &ShutdownWatch,
     ) -> Option<Stream> {
-        let app = &self.0;
+        let app = &self.app;
         let limits = app.handler.limits();
-        let (_counted, others) = Counted::new(&app.load.connections);
-        let excess = (others + 1).saturating_sub(limits.connections as usize);
+        let counted = app.load.connections.enter();
+        let excess = counted.place.saturating_sub(limits.connections as usize);
+        if excess > MAX_TURNED_AWAY {
+            return None;
+        }
+        if let Some(tls) = &self.tls {
+            let _busy = app.load.unfinished.enter();
+            let tcp = stream.into_any().downcast::<TcpStream>().ok()?;
+            let limit = if excess == 0 {
+                HANDSHAKE_TIMEOUT
+            } else {
+                TURN_AWAY_TIMEOUT
+            };
+            let handshake = Box::pin(tls.tls_handshake(*tcp));
+            stream = Box::new(
+                timeout(limit.min(limits.client_timeout), handshake)
+                    .await
+                    .ok()?
+                    .ok()?,
+            );
+        }
         let mut bounds = Bounds {
             head_bytes: limits.header_size.0 as usize,
             client_timeout: limits.client_timeout,
@@ -109,13 +91,14 @@ impl<H: Handler> ServerApp for Door<H> {
             // An HTTP/2 connection is always waiting to read. Each stream has its own timeouts.
             bounds.client_timeout += bounds.idle_timeout;
             if excess == 0 {
+                let _busy = app.load.unfinished.enter();
                 app.process_new(Wire::wrap(stream, bounds).0, shutdown)
                     .await;
             }
         } else if excess == 0 {
             app.converse(Wire::wrap(stream, bounds), &limits, shutdown)
                 .await;
-        } else if excess <= MAX_TURNED_AWAY {
+        } else {
             let refusal = Refusal::unavailable("the proxy is at its limit of connections");
             let _ = timeout(TURN_AWAY_TIMEOUT, Box::pin(turn_away(stream, refusal))).await;
         }
@@ -154,6 +137,7 @@ impl<H: Handler> App<H> {
                 }
                 Ok(true) => {
                     let mut exchange = Exchange::new(session, limits.client_timeout);
+                    let _counted = self.load.requests.enter();
                     self.answer(&mut exchange, shutdown).await;
                     match exchange.end().await {
                         Ok(next) => session = next,
@@ -177,9 +161,7 @@ impl<H: Handler> App<H> {
     }
 
     async fn answer(&self, exchange: &mut Exchange, shutdown: &ShutdownWatch) {
-        let _counted = Counted::new(&self.load.requests);
-        // The value changes once, when the proxy begins to stop.
-        if shutdown.has_changed().unwrap_or(true) || *shutdown.borrow() {
+        if *shutdown.borrow() {
             exchange.close_after();
         }
         self.handler.handle(exchange).await;
@@ -194,10 +176,25 @@ impl<H: Handler> HttpServerApp for App<H> {
         mut session: ServerSession,
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
-        let client_timeout = self.handler.limits().client_timeout;
+        let Limits {
+            client_timeout,
+            connections,
+            ..
+        } = self.handler.limits();
         session.set_write_timeout(Some(client_timeout));
         let mut exchange = Exchange::new(session, client_timeout);
-        self.answer(&mut exchange, shutdown).await;
+        // A stream costs as much as a connection, and one that is reset still runs to its end.
+        let counted = self.load.requests.enter();
+        match counted.place <= connections as usize {
+            true => self.answer(&mut exchange, shutdown).await,
+            false => {
+                exchange
+                    .refuse(Refusal::unavailable(
+                        "the proxy is at its limit of requests",
+                    ))
+                    .await
+            }
+        }
         let _ = exchange.end().await;
         None
     }
@@ -246,7 +243,7 @@ async fn linger(mut stream: Stream) {
 /// Serves on sockets that are bound already, since Pingora panics on one that it cannot bind.
 pub async fn serve<H: Handler>(
     handler: H,
-    listeners: Vec<ListenerConfig>,
+    listeners: Vec<(String, Option<Acceptor>)>,
     sockets: ListenFds,
     load: Arc<Load>,
     shutdown: ShutdownWatch,
@@ -258,9 +255,12 @@ pub async fn serve<H: Handler>(
         load,
         options,
     });
-    let mut service = Service::new("thumbring".into(), Door(app));
-    for listener in listeners {
-        service.add_listener(listener.l4_buffer(L4BufferSettings::new(0, 0)));
-    }
-    service.start_service(Some(sockets), shutdown, 1).await;
+    let services = listeners.into_iter().map(|(address, tls)| {
+        let app = Arc::clone(&app);
+        let mut service = Service::new(address.clone(), Door { app, tls });
+        service.add_listener(ListenerConfig::tcp(address).l4_buffer(L4BufferSettings::new(0, 0)));
+        let (sockets, shutdown) = (Arc::clone(&sockets), shutdown.clone());
+        async move { service.start_service(Some(sockets), shutdown, 1).await }
+    });
+    futures_util::future::join_all(services).await;
 }

@@ -10,6 +10,9 @@ use pingora_core::server::{Fds, ListenFds};
 use thumbring_protocol::config::Address;
 use thumbring_protocol::listen;
 
+use crate::config::ProxyConfig;
+
+const LISTENERS: &str = "listeners";
 /// Pingora waits about five seconds each time.
 const TAKE_OVER_TRIES: usize = 12;
 
@@ -24,8 +27,20 @@ impl Sockets {
     }
 
     /// Waits up to a minute for a running proxy to be sent SIGQUIT.
-    pub async fn take_over(state: &Path) -> io::Result<Self> {
-        let path = meeting_point(state)?;
+    pub async fn take_over(config: &ProxyConfig) -> io::Result<Self> {
+        let path = meeting_point(&config.state)?;
+        // Once the old proxy has handed over it stops, so whatever could fail must fail now.
+        let inherited = std::fs::read_to_string(config.state.join(LISTENERS)).unwrap_or_default();
+        let secure = config.tls.as_ref().map(|tls| &tls.listen);
+        for address in [&config.listen, &config.admin.listen]
+            .into_iter()
+            .chain(secure)
+        {
+            let name = listen::resolve(&address.0)?.to_string();
+            if !inherited.lines().any(|line| line == name) {
+                listen::bind(&address.0)?;
+            }
+        }
         // Pingora panics if it cannot make the socket, so that is tried first.
         let _ = std::fs::remove_file(&path);
         let probe = std::os::unix::net::UnixDatagram::bind(&path);
@@ -68,8 +83,10 @@ impl Sockets {
         Ok(name)
     }
 
-    /// Closes inherited sockets that the new settings do not use.
-    pub fn close_the_rest(&self) {
+    /// Closes inherited sockets that the new settings do not use, and notes the rest for a successor.
+    pub fn settle(&self, state: &Path) {
+        let names: Vec<_> = self.claimed.iter().map(String::as_str).collect();
+        let _ = std::fs::write(state.join(LISTENERS), names.join("\n"));
         self.table.lock().close_unclaimed(&self.claimed);
     }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use pingora_core::listeners::tls::TlsSettings;
+use pingora_core::listeners::tls::{Acceptor, TlsSettings};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
@@ -46,11 +46,11 @@ impl Certificate {
         self.0.store(key);
     }
 
-    pub fn settings(self: &Arc<Self>) -> std::io::Result<TlsSettings> {
+    pub fn acceptor(self: &Arc<Self>) -> std::io::Result<Acceptor> {
         let mut settings = TlsSettings::intermediate("", "").map_err(std::io::Error::other)?;
         settings.set_cert_resolver(Arc::clone(self) as Arc<dyn ResolvesServerCert>);
         settings.enable_h2();
-        Ok(settings)
+        Ok(settings.build())
     }
 }
 

@@ -2,7 +2,10 @@
 //!
 //! The whole form is read before any file is stored, so a bad one changes nothing.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::Poll;
 
 use futures_util::stream;
 use http::{StatusCode, header};
@@ -20,8 +23,43 @@ use crate::http::exchange::within;
 use crate::http::refusal::Refusal;
 
 const MAX_FILES: usize = 100;
+const MAX_FIELDS: usize = 1000;
 /// The parser holds a part's headers, and any preamble, in memory until they end.
 const MAX_UNPARSED_BYTES: usize = 512 * 1024;
+
+/// The parser takes all the input that is ready before it gives any back. So that it cannot buffer
+/// a whole body, it is fed a chunk only when it has shown that it needs one.
+#[derive(Default)]
+struct Feed {
+    wanted: AtomicBool,
+    unparsed: AtomicUsize,
+}
+
+impl Feed {
+    /// Needs no waker, since [`Feed::parse`] polls again as soon as it asks for more.
+    async fn wait_until_wanted(&self) {
+        poll_fn(|_| match self.wanted.load(Ordering::Relaxed) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await;
+    }
+
+    async fn parse<T>(&self, step: impl Future<Output = multer::Result<T>>) -> Result<T, Refusal> {
+        let mut step = pin!(step);
+        let parsed = poll_fn(|cx| {
+            loop {
+                match step.as_mut().poll(cx) {
+                    Poll::Pending if !self.wanted.swap(true, Ordering::Relaxed) => {}
+                    polled => return polled,
+                }
+            }
+        });
+        let parsed = parsed.await;
+        self.unparsed.store(0, Ordering::Relaxed);
+        parsed.map_err(refusal)
+    }
+}
 
 struct Part<'a> {
     key: Key,
@@ -55,26 +93,26 @@ impl Public {
         let boundary =
             boundary.map_err(|_| Refusal::bad_request("a POST takes multipart/form-data"))?;
 
-        let (unparsed, mut md5) = (&AtomicUsize::new(0), expected.map(|_| Md5::new()));
+        let (feed, mut md5) = (&Feed::default(), expected.map(|_| Md5::new()));
         let state = (&mut *request.exchange, &mut md5, 0);
         let body = stream::try_unfold(state, |(exchange, md5, mut length)| async move {
-            // The parser takes all that is ready before it hands any back.
-            tokio::task::yield_now().await;
+            feed.wait_until_wanted().await;
             let Some(chunk) = exchange.receive().await? else {
                 return Ok(None);
             };
             length += chunk.len() as u64;
             within(length, config.uploads.max_size)?;
-            if unparsed.fetch_add(chunk.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
+            if feed.unparsed.fetch_add(chunk.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
                 return Err(Refusal::bad_request("the form's part headers are too long"));
             }
             if let Some(md5) = md5 {
                 md5.update(&chunk);
             }
+            feed.wanted.store(false, Ordering::Relaxed);
             Ok(Some((chunk, (exchange, md5, length))))
         });
         let parts = self
-            .read_parts(config, folder, Multipart::new(body, boundary), unparsed)
+            .read_parts(config, folder, Multipart::new(body, boundary), feed)
             .await?;
         let mut epilogue = 0;
         while let Some(chunk) = request.exchange.receive().await? {
@@ -93,8 +131,8 @@ impl Public {
 
         let mut stored = Vec::new();
         for part in parts {
-            let _turn = self.meet_conditions(request, &part.key).await?;
-            let write = terms.write(&part.key, &part.spooled, part.content_type);
+            let (_turn, judged) = self.meet_conditions(request, &part.key).await?.unzip();
+            let write = terms.write(&part.key, &part.spooled, part.content_type, judged);
             let written = self.shared.files.write(config, write).await?;
             stored.push(Stored {
                 key: String::from_utf8_lossy(part.key.name()).into_owned(),
@@ -115,11 +153,14 @@ impl Public {
         config: &'a ProxyConfig,
         folder: &Key,
         mut form: Multipart<'_>,
-        unparsed: &AtomicUsize,
+        feed: &Feed,
     ) -> Result<Vec<Part<'a>>, Refusal> {
         let mut parts = Vec::<Part<'_>>::new();
-        while let Some(mut field) = form.next_field().await.map_err(refusal)? {
-            unparsed.store(0, Ordering::Relaxed);
+        while let Some(mut field) = feed.parse(form.next_field()).await? {
+            if field.index() == MAX_FIELDS {
+                let cause = format!("the form has more than {MAX_FIELDS} fields");
+                return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+            }
             // A browser sends an empty name for a file input that was left empty.
             let name = field.file_name().filter(|name| !name.is_empty());
             let key = name.map(|name| key_in(folder, name)).transpose()?;
@@ -130,8 +171,7 @@ impl Public {
             let content_type =
                 kept_type(&String::from_utf8_lossy(content_type.unwrap_or_default()))?;
             let mut spool = Spool::new(config, &self.shared.files.budget);
-            while let Some(chunk) = field.chunk().await.map_err(refusal)? {
-                unparsed.store(0, Ordering::Relaxed);
+            while let Some(chunk) = feed.parse(field.chunk()).await? {
                 if key.is_some() {
                     spool.push(chunk).await?;
                 }

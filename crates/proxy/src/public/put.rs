@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::{self, AsHeaderName};
 use http::{HeaderName, StatusCode};
 use md5::{Digest, Md5};
+use thumbring_protocol::client::Judged;
 use thumbring_protocol::config::Setting;
 use thumbring_ring::{Key, MAX_CONTENT_TYPE_BYTES, Record, Stamp, Version};
 use tokio::sync::{Mutex, MutexGuard};
@@ -62,9 +63,9 @@ impl Public {
             ));
         }
         let spooled = spool.finish().await?;
-        let turn = self.meet_conditions(request, key).await?;
+        let (turn, judged) = self.meet_conditions(request, key).await?.unzip();
         let written = files
-            .write(config, terms.write(key, &spooled, content_type))
+            .write(config, terms.write(key, &spooled, content_type, judged))
             .await?;
         drop((turn, spooled));
         let status = match written.replaced() {
@@ -83,8 +84,12 @@ impl Public {
     pub(super) async fn delete(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
         request.may_write(key)?;
         expect_file(key)?;
-        let turn = self.meet_conditions(request, key).await?;
-        let (written, existed) = self.shared.files.delete(request.config, key).await?;
+        let (turn, judged) = self.meet_conditions(request, key).await?.unzip();
+        let (written, existed) = self
+            .shared
+            .files
+            .delete(request.config, key, judged)
+            .await?;
         drop(turn);
         request.exchange.always(COPIES, written.copies.into());
         if !existed {
@@ -110,7 +115,7 @@ impl Public {
         &self,
         request: &Request<'_>,
         key: &Key,
-    ) -> Result<Option<MutexGuard<'_, ()>>, Refusal> {
+    ) -> Result<Option<(MutexGuard<'_, ()>, Judged)>, Refusal> {
         let headers = &request.exchange.request().headers;
         if !conditions::any_for_write(headers) {
             return Ok(None);
@@ -119,7 +124,12 @@ impl Public {
         let turn = locks[key.position() as usize % locks.len()].lock().await;
         let file = self.shared.files.latest(request.config, key).await?;
         let cause = match conditions::judge(headers, file.as_ref().map(File::details), false) {
-            Judgement::Proceed => return Ok(Some(turn)),
+            Judgement::Proceed => {
+                return Ok(Some((
+                    turn,
+                    Judged(file.and_then(|file| file.details().stamp())),
+                )));
+            }
             Judgement::Unchanged => "the file exists, and If-None-Match matches it",
             Judgement::Failed(cause) => cause,
         };
@@ -165,6 +175,7 @@ impl Terms {
         key: &'a Key,
         spooled: &'a Spooled<'_>,
         content_type: String,
+        judged: Option<Judged>,
     ) -> Write<'a> {
         let now = now_millis();
         let record = Record {
@@ -186,6 +197,7 @@ impl Terms {
             key,
             record,
             payload,
+            judged,
         }
     }
 }
