@@ -1,0 +1,150 @@
+//! Uploads by `multipart/form-data`.
+
+use std::fs;
+
+use http::Method;
+use serde_json::Value;
+use thumbring_integration::{Cluster, Request, UPLOAD_TOKEN, content};
+
+use crate::support::{FORM_TYPE, curl, form, small_cluster, visitor};
+
+fn post(cluster: &Cluster, body: &str) -> Request {
+    let request = cluster.proxy(0).request(Method::POST, "/album/");
+    request.header("content-type", FORM_TYPE).body(body)
+}
+
+#[tokio::test]
+async fn curl_uploads_several_files_in_one_form() {
+    let cluster = small_cluster("").start().await;
+    let files = [
+        ("my cat.jpg", 1000, "", "image/jpeg"),
+        ("empty.png", 0, "", "image/png"),
+        ("typed", 10, ";type=image/avif", "image/avif"),
+        ("film.mp4", 12 << 20, "", "video/mp4"),
+    ];
+    let mut args = vec![
+        format!("http://{}/album/", cluster.address("proxy0")),
+        format!("-HAuthorization: Bearer {UPLOAD_TOKEN}"),
+        "-Fcaption=not a file".to_owned(),
+    ];
+    for (name, length, option, _) in files {
+        let path = cluster.folder().join(name);
+        fs::write(&path, content(name, length)).unwrap();
+        args.push(format!("-Ffile=@{}{option}", path.display()));
+    }
+
+    let (status, body) = curl(&args.iter().map(String::as_str).collect::<Vec<_>>());
+
+    assert_eq!(status, 201, "{body}");
+    let listed: Vec<Value> = serde_json::from_str(&body).unwrap();
+    assert_eq!(listed.len(), files.len());
+    for (entry, (name, length, _, kind)) in listed.iter().zip(files) {
+        assert_eq!(entry["key"], format!("album/{name}"));
+        assert_eq!(
+            (&entry["bytes"], &entry["copies"]),
+            (&length.into(), &1.into())
+        );
+        let path = entry["path"].as_str().unwrap();
+        let reply = cluster
+            .proxy(0)
+            .request(Method::GET, path)
+            .expect(200)
+            .await;
+        assert!(reply.body == content(name, length), "{name}");
+        assert_eq!(reply.header("etag"), entry["etag"].as_str());
+        assert_eq!(reply.header("content-type"), Some(kind));
+    }
+    cluster.assert_missing("album/caption").await;
+}
+
+#[tokio::test]
+async fn awkward_names_are_kept_and_none_leaves_the_folder() {
+    let cluster = small_cluster("").start().await;
+    let kept = [
+        "a+b 100%.jpg",
+        "what?#.jpg",
+        "caf\u{e9} \u{732b}.jpg",
+        "cafe\u{301}.jpg",
+        "semi;colon=x.jpg",
+        "..%2Fencoded.jpg",
+        "...",
+    ];
+    let cut = [
+        ("../up.jpg", "up.jpg"),
+        ("/root/absolute.jpg", "absolute.jpg"),
+        ("a/../../../far.jpg", "far.jpg"),
+        ("C:\\Users\\me\\windows.jpg", "windows.jpg"),
+        ("..\\back.jpg", "back.jpg"),
+    ];
+    for (sent, name) in kept.map(|name| (name, name)).into_iter().chain(cut) {
+        let listed: Value = post(&cluster, &form(&[(sent, sent)]))
+            .expect(201)
+            .await
+            .json();
+        let key = format!("album/{name}");
+        assert_eq!(listed[0]["key"], key);
+        assert_eq!(cluster.get(&key).await, sent.as_bytes());
+        cluster.assert_missing(name).await;
+    }
+}
+
+#[tokio::test]
+async fn a_bad_form_stores_nothing() {
+    let cluster = small_cluster("").uploads("max_size: 1MiB").start().await;
+    cluster.put("album/taken.jpg", "kept").await;
+    let with = |name, body| form(&[("good.jpg", "good"), (name, body)]);
+    let (whole, long, large) = (with("b.jpg", "b"), "n".repeat(1100), "x".repeat(1 << 20));
+    let names: Vec<String> = (0..100).map(|number| format!("{number}.jpg")).collect();
+    let mut many = vec![("good.jpg", "good")];
+    many.extend(names.iter().map(|name| (name.as_str(), "x")));
+    let bare = |path| cluster.proxy(0).request(Method::POST, path).body(&whole);
+    let anonymous = visitor(&cluster)
+        .request(Method::POST, "/album/")
+        .body(&whole);
+
+    let refused = [
+        (post(&cluster, &with("..", "x")), 400),
+        (post(&cluster, &with("folder/", "x")), 400),
+        (post(&cluster, &with("a\0b", "x")), 400),
+        (post(&cluster, &with("other/good.jpg", "twice")), 400),
+        (post(&cluster, &with(&long, "x")), 414),
+        (post(&cluster, &with("large.jpg", &large)), 413),
+        (post(&cluster, &form(&many)), 413),
+        (
+            post(&cluster, whole.strip_suffix("--frontier--\r\n").unwrap()),
+            400,
+        ),
+        (
+            post(&cluster, &form(&[("", "a file input left empty")])),
+            400,
+        ),
+        (post(&cluster, ""), 400),
+        (
+            post(&cluster, &whole).header("content-md5", "1B2M2Y8AsgTpgAmY7PhCfg=="),
+            400,
+        ),
+        (
+            post(&cluster, &with("taken.jpg", "x")).header("if-none-match", "*"),
+            412,
+        ),
+        (bare("/album/"), 400),
+        (
+            bare("/album/").header("content-type", "multipart/form-data"),
+            400,
+        ),
+        (
+            bare("/album/").header("content-type", "multipart/form-data; boundary=other"),
+            400,
+        ),
+        (bare("/album").header("content-type", FORM_TYPE), 405),
+        (anonymous.header("content-type", FORM_TYPE), 401),
+    ];
+    for (row, (request, status)) in refused.into_iter().enumerate() {
+        let reply = request.send().await;
+        assert_eq!(reply.status, status, "row {row}: {reply:?}");
+        reply.assert_refusal(status);
+        cluster.assert_missing("album/good.jpg").await;
+    }
+    assert_eq!(cluster.get("album/taken.jpg").await, b"kept");
+    post(&cluster, &whole).expect(201).await;
+}
