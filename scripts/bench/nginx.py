@@ -89,8 +89,9 @@ class _Servers:
         self.processes: dict[str, Process] = {}
         self._sandbox = sandbox
         self._clients = clients
-        # A client takes one connection, and its request upstream another.
-        self._connections = 2 * clients + SPARE_CONNECTIONS
+        # A client takes one connection, and its request upstream another. NGINX starts closing
+        # idle ones well before it runs out.
+        self._connections = 5 * clients // 2 + SPARE_CONNECTIONS
 
     def stop(self) -> None:
         while self.processes:

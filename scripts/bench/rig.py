@@ -1,6 +1,7 @@
 """The stacks that rows share. Each is started and filled when a row first asks for it."""
 
 import shutil
+import time
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -9,10 +10,10 @@ from .cluster import COPIES, Cluster, ProxySettings
 from .nginx import Nginx
 from .options import Options
 from .process import Cores
-from .run import KIB, MIB, say
+from .run import KIB, MIB, say, wait_until
 from .sandbox import Sandbox
 from .seaweed import Seaweed
-from .stack import Stack
+from .stack import Stack, cpu_seconds
 from .wrk import Files, Load, Round
 
 FILE_BYTES = 20 * KIB
@@ -85,7 +86,12 @@ class Rig:
         return done
 
     def read_round(self, stack: Stack, load: Load) -> Round:
-        return wrk.run_for(stack, load, self.wrk_core, self.options.seconds)
+        done = wrk.run_for(stack, load, self.wrk_core, self.options.seconds)
+        if load.connections > wrk.CONNECTIONS:
+            # wrk leaves a request on each connection, and the next round must not pay for them.
+            wait_until(f"{stack.name} to go idle", lambda: _is_idle(stack))
+            self.cluster.wait_until_up()
+        return done
 
     def read_in_turn(
         self, stacks: Sequence[Stack], load: Load, count: int
@@ -106,6 +112,12 @@ class Rig:
         stack.start(cores)
         self._cores[stack] = cores
         return True
+
+
+def _is_idle(stack: Stack) -> bool:
+    before = cpu_seconds(stack)
+    time.sleep(0.2)
+    return cpu_seconds(stack) - before < 0.05
 
 
 def describe(files: Files, count: int, connections: int = wrk.CONNECTIONS) -> str:
