@@ -266,7 +266,7 @@ pub fn oddities() -> Vec<Case> {
 }
 
 pub fn media_types() -> Vec<Case> {
-    let extensions = "jpg jpeg JPG Png gif webp avif svg ico bmp tif tiff mp4 webm mov mp3 ogg \
+    let extensions = "jpg jpeg JPG Png gif webp avif svg ico tif tiff mp4 webm mov mp3 ogg \
                       pdf zip json css html htm txt xml woff woff2 wasm bin unknown jpg.bak";
     let paths = extensions
         .split(' ')

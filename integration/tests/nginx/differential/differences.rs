@@ -12,7 +12,6 @@ type Row = (Case, u16, u16);
 /// By their names on the page. They run in order, on the same two servers.
 fn differences() -> Vec<(&'static str, Vec<Row>)> {
     let get = || Case::new(&format!("GET /{SMALL}")).of(SMALL);
-    let put = |path: &str| Case::new(&format!("PUT {path}")).body("x");
     let none_match = format!("If-None-Match: {{etag}}\nIf-Modified-Since: {EARLIER}");
     let is_match = format!("If-Match: {{etag}}\nIf-Unmodified-Since: {EARLIER}");
     let long = format!("GET {}", "/abcdefg".repeat(129));
@@ -83,13 +82,18 @@ async fn deliberate_differences_are_as_documented() {
     }
 
     assert!(PAGE.contains("| Newer media types |"));
-    let types = [
-        (&pair.theirs, "application/javascript"),
-        (&pair.ours, "text/javascript"),
-    ];
-    for (server, expected) in types {
-        server.ask(&Case::new("PUT /app.js").body("x")).await;
-        let (outcome, _) = server.ask(&Case::new("GET /app.js")).await;
-        assert_eq!(outcome.headers["content-type"], expected);
+    for (path, theirs, ours) in [
+        ("/a.js", "application/javascript", "text/javascript"),
+        ("/a.bmp", "image/x-ms-bmp", "image/bmp"),
+    ] {
+        for (server, expected) in [(&pair.theirs, theirs), (&pair.ours, ours)] {
+            server.ask(&put(path)).await;
+            let (outcome, _) = server.ask(&Case::new(&format!("GET {path}"))).await;
+            assert_eq!(outcome.headers["content-type"], expected);
+        }
     }
+}
+
+fn put(path: &str) -> Case {
+    Case::new(&format!("PUT {path}")).body("x")
 }
