@@ -45,6 +45,9 @@ const COPIES: usize = 2;
 /// trigger shows as a failure and is not covered up by the timer.
 const SETTINGS: &str = "migration: { files_per_second: 100 }\nrepair: { scrub_every: 3s }";
 
+/// Half of the seeds have a cache, which is too small for all keys so that nodes are still read.
+const CACHES: [&str; 2] = ["cache: { memory: 0 }", "cache: { memory: 192KiB }"];
+
 const PROBLEMS_SHOWN: usize = 10;
 
 /// How one seed went. Its `Display` is the report.
@@ -69,7 +72,8 @@ pub async fn run(seed: u64) -> Outcome {
         .spares(NODES - founders)
         .proxies(PROXIES)
         .relays();
-    let mut cluster = plan.nodes_yaml(SETTINGS).prepare();
+    let cache = CACHES[(seed / 2 % 2) as usize];
+    let mut cluster = plan.nodes_yaml(SETTINGS).proxy_yaml(cache).prepare();
     let journal = Journal::new();
     let mut ran = Vec::new();
 

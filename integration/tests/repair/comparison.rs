@@ -1,13 +1,13 @@
 //! Owners compare digests, and so make up for events that never arrive.
 
-use thumbring_integration::{Builder, Cluster, Fault, REDIS, wait_until};
+use thumbring_integration::{Builder, Fault, REDIS, wait_until};
 
 use crate::support::*;
 use crate::trace::Trace;
 
 /// Two nodes whose second copies depend on the stream, or else on a comparison.
 fn relying_on_streams() -> Builder {
-    Cluster::of(2).relays().uploads("wait_for: one")
+    uncached(2).relays().uploads("wait_for: one")
 }
 
 #[tokio::test]
@@ -92,7 +92,7 @@ async fn a_primary_killed_before_posting_passes_the_file_on_after_its_restart() 
 
 #[tokio::test]
 async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let files = cluster.fill("photos", 30).await;
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
@@ -111,7 +111,7 @@ async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up() {
 #[tokio::test]
 async fn comparison_traffic_follows_the_difference_and_not_the_store() {
     const FILES: usize = 2000;
-    let mut cluster = Cluster::of(2)
+    let mut cluster = uncached(2)
         .nodes_yaml("storage: { fsync: false }")
         .start()
         .await;
@@ -142,7 +142,7 @@ async fn comparison_traffic_follows_the_difference_and_not_the_store() {
 
 #[tokio::test]
 async fn an_idle_node_compares_and_scrubs_without_opening_every_file() {
-    let plan = Cluster::of(2).nodes_yaml("repair: { compare_every: 1s }");
+    let plan = uncached(2).nodes_yaml("repair: { compare_every: 1s }");
     let cluster = Trace::wrap(plan, "b", &["-e", "trace=open,openat,openat2"])
         .start()
         .await;
@@ -170,7 +170,7 @@ async fn an_idle_node_compares_and_scrubs_without_opening_every_file() {
 
 #[tokio::test]
 async fn a_read_restores_a_copy_that_the_primary_lacks() {
-    let cluster = Cluster::of(3).start().await;
+    let cluster = uncached(3).start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"cover").await;
     cluster.wait_until_caught_up().await;

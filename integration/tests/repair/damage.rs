@@ -46,7 +46,7 @@ async fn wait_until_mended(cluster: &Cluster, id: &str, files: &Files) {
 
 #[tokio::test]
 async fn a_read_gets_the_other_copy_and_mends_the_bad_one() {
-    let cluster = Cluster::of(3).start().await;
+    let cluster = uncached(3).start().await;
     let files = damage_copies_on(&cluster, "a").await;
 
     cluster.assert_serves(&files).await;
@@ -56,7 +56,7 @@ async fn a_read_gets_the_other_copy_and_mends_the_bad_one() {
 
 #[tokio::test]
 async fn the_scrub_mends_copies_that_nobody_reads() {
-    let cluster = Cluster::of(3)
+    let cluster = uncached(3)
         .nodes_yaml("repair: { scrub_every: 1s }")
         .start()
         .await;
@@ -68,7 +68,7 @@ async fn the_scrub_mends_copies_that_nobody_reads() {
 
 #[tokio::test]
 async fn verify_names_each_bad_copy_and_repair_mends_it() {
-    let cluster = Cluster::of(3).start().await;
+    let cluster = uncached(3).start().await;
     let files = damage_copies_on(&cluster, "b").await;
 
     let report = cluster.run(&["verify", "--repair"]).await;
@@ -90,7 +90,7 @@ async fn verify_names_each_bad_copy_and_repair_mends_it() {
 
 #[tokio::test]
 async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let files = fill_primary(&cluster, "a", 2).await;
     cluster.kill("a");
     for (key, how) in files.keys().zip([Damage::Empty, Damage::CutShort]) {
@@ -104,7 +104,7 @@ async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart() {
 
 #[tokio::test]
 async fn a_damaged_tombstone_is_fetched_again() {
-    let cluster = Cluster::of(3).start().await;
+    let cluster = uncached(3).start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"cover").await;
     cluster.delete(&key).await;
@@ -121,7 +121,7 @@ async fn a_damaged_tombstone_is_fetched_again() {
 
 #[tokio::test]
 async fn a_damaged_copy_is_not_replicated() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     cluster.kill("b");
     let key = cluster.key_with_primary("a");
     assert_eq!(cluster.put(&key, content(&key, LARGE)).await.copies(), 1);
@@ -139,7 +139,7 @@ async fn a_damaged_copy_is_not_replicated() {
 
 #[tokio::test]
 async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let files = damage_copies_on(&cluster, "a").await;
     cluster.kill("b");
 

@@ -4,6 +4,8 @@ use thumbring_integration::{Cluster, PATIENCE, content, path_of};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
+use crate::support::uncached;
+
 /// More than the sockets between node and client can hold, so the node is still sending.
 const LENGTH: usize = 40 << 20;
 
@@ -76,7 +78,7 @@ async fn assert_resumed(cluster: &Cluster, mut download: Download) {
 
 #[tokio::test]
 async fn the_other_owner_takes_over_from_a_node_that_dies() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let download = paused_download(&mut cluster).await;
 
     cluster.kill("a");
@@ -86,7 +88,7 @@ async fn the_other_owner_takes_over_from_a_node_that_dies() {
 
 #[tokio::test]
 async fn the_other_owner_takes_over_from_a_node_that_freezes() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let download = paused_download(&mut cluster).await;
 
     cluster.freeze("a");
@@ -96,7 +98,7 @@ async fn the_other_owner_takes_over_from_a_node_that_freezes() {
 
 #[tokio::test]
 async fn a_download_is_cut_short_rather_than_finished_from_a_newer_version() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let mut download = paused_download(&mut cluster).await;
     assert_eq!(
         cluster

@@ -76,7 +76,7 @@ async fn assert_b_stands_in(cluster: &Cluster, full: &Disk, files: &mut Files) {
 
 #[tokio::test]
 async fn a_node_at_its_reserve_is_stood_in_for_and_catches_up_later() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let mut files = fill_primary(&cluster, "a", 8).await;
     make_full(&mut cluster, "a").await;
 
@@ -90,7 +90,7 @@ async fn a_node_at_its_reserve_is_stood_in_for_and_catches_up_later() {
 
 #[tokio::test]
 async fn with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing() {
-    let mut cluster = Cluster::of(2).start().await;
+    let mut cluster = uncached(2).start().await;
     let mut files = cluster.fill("photos", 8).await;
     make_full(&mut cluster, "a").await;
     make_full(&mut cluster, "b").await;
@@ -114,7 +114,7 @@ async fn with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing() {
 }
 
 async fn uploads_fill_the_disks(limits: &str) {
-    let mut cluster = on_tmpfs(on_tmpfs(Cluster::of(2), "a", limits), "b", limits)
+    let mut cluster = on_tmpfs(on_tmpfs(uncached(2), "a", limits), "b", limits)
         .start()
         .await;
     let mut files = Files::new();
@@ -156,7 +156,7 @@ async fn uploads_stop_with_507_while_there_are_inodes_left_for_deletes() {
 
 /// Another program takes the last byte or inode of a's disk, reserve and all, and later frees it.
 async fn something_else_fills_the_disk(limits: &str) {
-    let mut cluster = on_tmpfs(Cluster::of(2), "a", limits).start().await;
+    let mut cluster = on_tmpfs(uncached(2), "a", limits).start().await;
     let mut files = fill_primary(&cluster, "a", 8).await;
     let disk = tmpfs_of(&mut cluster, "a");
     let junk = disk.root().join("junk");

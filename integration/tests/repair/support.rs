@@ -4,13 +4,18 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{CLUSTER, Cluster, Files, content, wait_until};
+use thumbring_integration::{Builder, CLUSTER, Cluster, Files, content, wait_until};
 
 pub const PULLS: &str = "thumbring_node_pulls_total";
 pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
 
 /// Repair timers at their shortest, for tests of what happens once tombstones are forgotten.
 pub const FORGETFUL: &str = "repair: { compare_every: 1s, keep_tombstones: 1s }";
+
+/// A cluster in which every read reaches a node, so that a cache cannot hide what the nodes hold.
+pub fn uncached(nodes: usize) -> Builder {
+    Cluster::of(nodes).proxy_yaml("cache: { memory: 0 }")
+}
 
 pub fn inbox(id: &str) -> String {
     format!("{CLUSTER}:inbox:{id}")
