@@ -73,7 +73,10 @@ async fn entries_need_no_node_while_the_stream_is_healthy() {
     let before = node_reads(&cluster).await;
 
     throughout(3 * LAG, async || {
-        cluster.put("another", b"keeps the stream busy").await;
+        // A write would keep the stream busy too, but its replica's pull is a node read.
+        let admin = cluster.admin(0).client();
+        let purge = admin.request(Method::POST, "/purge/another");
+        purge.expect(204).await;
         for index in 0..2 {
             assert_read(cluster.proxy(index), "replaced", b"old", "HIT").await;
         }
