@@ -103,7 +103,6 @@ impl Admin {
 
 /// The reply to `GET /status`.
 #[derive(Debug, Clone, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the route's own")]
 pub struct Status {
     pub cluster: String,
     pub ring: RingStatus,
@@ -133,7 +132,6 @@ impl Status {
 
 /// The ring in a [`Status`].
 #[derive(Debug, Clone, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the route's own")]
 pub struct RingStatus {
     pub epoch: u64,
     pub phase: String,
@@ -144,7 +142,6 @@ pub struct RingStatus {
 
 /// How far a ring change has come.
 #[derive(Debug, Clone, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the route's own")]
 pub struct Progress {
     pub files_done: Option<u64>,
     pub files_left: Option<u64>,
@@ -156,7 +153,6 @@ pub struct Progress {
 
 /// One node in a [`Status`].
 #[derive(Debug, Clone, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the route's own")]
 pub struct NodeStatus {
     pub id: String,
     pub address: String,
@@ -172,7 +168,6 @@ pub struct NodeStatus {
 
 /// One owner in the reply to `GET /locate/{key}`.
 #[derive(Debug, Clone, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the route's own")]
 pub struct Owner {
     pub id: String,
     pub ring: String,

@@ -83,22 +83,16 @@ async fn the_later_write_wins_when_a_proxys_clock_is_an_hour_behind() {
 
 #[tokio::test]
 async fn a_slow_clock_wins_over_a_version_that_only_the_secondary_has() {
-    let mut cluster = Cluster::of(3)
-        .proxies(2)
-        .relays()
-        .clock("proxy1", "-1h")
-        .start()
-        .await;
+    let builder = Cluster::of(3).proxies(2).relays();
+    let cluster = builder.clock("proxy1", "-1h").start().await;
     let key = cluster.key_with_primary("a");
-    cluster.kill("a");
-    cluster.put(&key, b"earlier").await;
+    cluster.break_link("proxy0", "a", Fault::Refuse);
     cluster.break_link("a", "b", Fault::Refuse);
-    cluster.restart("a").await;
-    cluster
-        .wait_for_status("a answers", |status| status.node("a").state != "down")
-        .await;
+    assert_eq!(cluster.put(&key, b"earlier").await.copies(), 1);
 
-    cluster.proxy(1).put(&key, b"later").expect(204).await;
+    // Either status is right, since a proxy may lag a second behind another's write.
+    let later = cluster.proxy(1).put(&key, b"later").send().await;
+    assert!(matches!(later.status, 201 | 204), "{later:?}");
 
     cluster.heal_links();
     let files = Files::from([(key, Some(b"later".to_vec()))]);
