@@ -12,6 +12,7 @@ mod error;
 mod ledger;
 mod metrics;
 mod node;
+mod pool;
 mod repair;
 mod replication;
 mod ring;

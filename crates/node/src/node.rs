@@ -17,6 +17,7 @@ use thumbring_store::{Store, Wait};
 use crate::disk_watch::DiskWatch;
 use crate::error::Error;
 use crate::ledger::LedgerFile;
+use crate::pool::Pool;
 use crate::repair::doubts::Doubts;
 use crate::repair::rounds::Rounds;
 use crate::replication::consumer::Drained;
@@ -59,8 +60,21 @@ impl Node {
         T: Send + 'static,
         Error: From<E>,
     {
+        self.on(Pool::Prompt, work).await
+    }
+
+    /// As [`Node::blocking`], on the given threads.
+    pub async fn on<T, E>(
+        self: &Arc<Self>,
+        pool: Pool,
+        work: impl FnOnce(&Self) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        Error: From<E>,
+    {
         let node = Arc::clone(self);
-        let task = tokio::task::spawn_blocking(move || Ok(work(&node)?));
+        let task = pool.spawn(move || Ok(work(&node)?));
         task.await.unwrap_or_else(|crash| {
             let crash = std::io::Error::other(crash);
             Err(Error::Disk(crash.into()))

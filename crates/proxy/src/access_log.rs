@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use http::header;
+use http::{StatusCode, header};
 use parking_lot::Mutex;
 
 use crate::config::{LogConfig, LogFormat, LogTarget};
@@ -68,6 +68,27 @@ impl AccessLog {
             LogFormat::Combined => combined(exchange, visit),
             LogFormat::Json => json(exchange, visit),
         };
+        self.append(&line);
+    }
+
+    /// For a request whose head could not be read, so that little is known of it.
+    pub fn record_unread(&self, config: &LogConfig, client: IpAddr, status: StatusCode) {
+        let status = status.as_u16();
+        if config.to != LogTarget::Off {
+            self.append(&match config.format {
+                LogFormat::Combined => format!(
+                    "{client} - - [{}] \"-\" {status} 0 \"-\" \"-\"",
+                    combined_time()
+                ),
+                LogFormat::Json => {
+                    serde_json::json!({ "time": json_time(), "client": client, "status": status })
+                        .to_string()
+                }
+            });
+        }
+    }
+
+    fn append(&self, line: &str) {
         let mut lines = self.lines.lock();
         if lines.len() < MAX_BUFFER_BYTES {
             lines.extend_from_slice(line.as_bytes());
@@ -107,15 +128,10 @@ fn output(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
 fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
     let request = exchange.request();
     let field = |name| escaped(&unsigned(exchange.header(name).unwrap_or(b"-")));
-    // "Mon, 21 Dec 2026 15:04:05 GMT"
-    let date = httpdate::fmt_http_date(SystemTime::now());
     format!(
-        "{} - - [{}/{}/{}:{} +0000] \"{} {} {:?}\" {} {} \"{}\" \"{}\"",
+        "{} - - [{}] \"{} {} {:?}\" {} {} \"{}\" \"{}\"",
         visit.client,
-        &date[5..7],
-        &date[8..11],
-        &date[12..16],
-        &date[17..25],
+        combined_time(),
         request.method,
         escaped(&unsigned(request.raw_path())),
         request.version,
@@ -130,7 +146,7 @@ fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
     let request = exchange.request();
     let field = |name| exchange.header(name).map(String::from_utf8_lossy);
     let line = serde_json::json!({
-        "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+        "time": json_time(),
         "client": visit.client,
         "method": request.method.as_str(),
         "target": String::from_utf8_lossy(&unsigned(request.raw_path())),
@@ -144,6 +160,22 @@ fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
         "user_agent": field(header::USER_AGENT),
     });
     line.to_string()
+}
+
+fn combined_time() -> String {
+    // "Mon, 21 Dec 2026 15:04:05 GMT"
+    let date = httpdate::fmt_http_date(SystemTime::now());
+    format!(
+        "{}/{}/{}:{} +0000",
+        &date[5..7],
+        &date[8..11],
+        &date[12..16],
+        &date[17..25]
+    )
+}
+
+fn json_time() -> String {
+    humantime::format_rfc3339_millis(SystemTime::now()).to_string()
 }
 
 /// A signature is a credential until it expires, so it is not logged.

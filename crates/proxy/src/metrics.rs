@@ -70,8 +70,10 @@ pub fn declare() {
 }
 
 impl Metrics {
-    pub fn count_request(&self, method: &Method, status: StatusCode) {
-        let known = METHODS.iter().position(|name| *name == method.as_str());
+    pub fn count_request(&self, method: Option<&Method>, status: StatusCode) {
+        let known = METHODS
+            .iter()
+            .position(|name| Some(*name) == method.map(Method::as_str));
         let method = known.unwrap_or(METHODS.len() - 1);
         let slot = method * STATUSES + usize::from(status.as_u16()) % STATUSES;
         let series = || {

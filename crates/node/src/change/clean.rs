@@ -16,6 +16,7 @@ use super::report;
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::pool::Pool;
 use crate::ring::View;
 
 /// The owners read whole files before they answer.
@@ -68,7 +69,7 @@ async fn pass(
         while let Some(span) = rest {
             let list = move |node: &Node| node.store.list(span, Check::Trailers, PAGE_ENTRIES);
             let mut listing;
-            (listing, rest) = node.blocking(list).await?;
+            (listing, rest) = node.on(Pool::Background, list).await?;
             found += listing.entries.len();
             while !listing.entries.is_empty() {
                 let rate = node.files_per_second();

@@ -19,6 +19,7 @@ use super::{POLL, report};
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::pool::Pool;
 use crate::repair::compare::{self, Scope};
 use crate::ring::View;
 
@@ -124,7 +125,7 @@ async fn send(node: &Arc<Node>, view: &View) -> Result<(), Error> {
         while let Some(span) = rest {
             let list = move |node: &Node| node.store.list(span, Check::Trailers, PAGE_ENTRIES);
             let listing;
-            (listing, rest) = node.blocking(list).await?;
+            (listing, rest) = node.on(Pool::Background, list).await?;
             let mut entries = listing.entries.as_slice();
             while !entries.is_empty() {
                 let rate = node.files_per_second();

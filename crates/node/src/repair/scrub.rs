@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(250);
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -38,7 +39,10 @@ pub async fn run(node: Arc<Node>) {
             first: Span::with_prefix(next, BITS).first,
             last: Span::with_prefix(next + steps - 1, BITS).last,
         };
-        if let Err(error) = node.blocking(move |node| check(node, span)).await {
+        if let Err(error) = node
+            .on(Pool::Background, move |node| check(node, span))
+            .await
+        {
             tracing::warn!("the scrub could not read some files: {error}");
             sleep(TICK).await;
         }

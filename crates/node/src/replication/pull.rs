@@ -19,6 +19,7 @@ use super::receive::Receiver;
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::pool::Pool;
 
 /// Background pulls from one node at a time. Confirmations, which a client waits for, are extra.
 pub const PULLS_AT_ONCE: usize = 32;
@@ -245,7 +246,11 @@ impl Node {
         let record = record.filter(|record| record.stamp >= wanted);
         let record = record.ok_or(Error::SourceLacks)?;
         let length = record.length;
-        let mut receiver = Receiver::new(self, key.clone(), record);
+        let pool = match cause {
+            Cause::Event(Reason::Rebalance) => Pool::Background,
+            _ => Pool::Prompt,
+        };
+        let mut receiver = Receiver::new(self, pool, key.clone(), record);
         while body.left() > 0 {
             receiver.push(source.promptly(body.chunk()).await?).await?;
         }

@@ -11,10 +11,12 @@ use thumbring_store::Draft;
 use super::outbox::Receipts;
 use crate::error::Error;
 use crate::node::Node;
+use crate::pool::Pool;
 
 /// Holds about one chunk in memory. A small file thus takes a single trip to the blocking pool.
 pub struct Receiver<'a> {
     node: &'a Arc<Node>,
+    pool: Pool,
     key: Key,
     record: Record,
     draft: Option<Draft>,
@@ -29,9 +31,10 @@ pub struct Committed {
 }
 
 impl<'a> Receiver<'a> {
-    pub fn new(node: &'a Arc<Node>, key: Key, record: Record) -> Self {
+    pub fn new(node: &'a Arc<Node>, pool: Pool, key: Key, record: Record) -> Self {
         Self {
             node,
+            pool,
             key,
             record,
             draft: None,
@@ -45,7 +48,7 @@ impl<'a> Receiver<'a> {
             let (key, record) = (self.key.clone(), self.record.clone());
             let (draft, chunks) = (self.draft.take(), std::mem::take(&mut self.unwritten));
             let write = move |node: &Node| write(node, draft, key, record, &chunks);
-            self.draft = Some(self.node.blocking(write).await?);
+            self.draft = Some(self.node.on(self.pool, write).await?);
         }
         Ok(())
     }
@@ -55,12 +58,13 @@ impl<'a> Receiver<'a> {
     pub async fn commit(self, epoch: u64, announce: Option<Reason>) -> Result<Committed, Error> {
         let Self {
             node,
+            pool,
             key,
             record,
             draft,
             mut unwritten,
         } = self;
-        node.blocking(move |node| {
+        node.on(pool, move |node| {
             let _busy = draft.is_none().then(|| node.disk_watch.begin());
             let stamp = record.stamp;
             let sealed = if stamp.deleted {

@@ -20,6 +20,7 @@ use super::{Reply, Request, next_chunk, optional, reply, required};
 use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::pool::Pool;
 use crate::replication::pull::Cause;
 use crate::replication::receive::Receiver;
 
@@ -189,7 +190,7 @@ pub async fn put(
     }
 
     let stamp = record.stamp;
-    let mut receiver = Receiver::new(node, key.clone(), record);
+    let mut receiver = Receiver::new(node, Pool::Prompt, key.clone(), record);
     while let Some(chunk) = next_chunk(request.body_mut()).await? {
         receiver.push(chunk).await?;
     }

@@ -126,6 +126,16 @@ impl NodeClient {
         }))
     }
 
+    pub fn with_own_pool(&self) -> Self {
+        Self(Arc::new(Pool {
+            id: self.0.id.clone(),
+            address: self.0.address.clone(),
+            common_headers: self.0.common_headers.clone(),
+            idle: Mutex::default(),
+            message_bytes: AtomicU64::new(0),
+        }))
+    }
+
     pub fn id(&self) -> &NodeId {
         &self.0.id
     }

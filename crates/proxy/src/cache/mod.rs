@@ -97,10 +97,12 @@ impl Cache {
         let max_file = config.max_file.0.min(memory / 4);
         let cores = std::thread::available_parallelism().map_or(1, usize::from) as u64;
         // Each shard has its own part of the memory, and the largest file must fit well within it.
-        let shards = (memory / (4 * max_file).max(1)).clamp(1, 4 * cores);
+        let shards = (memory / (16 * max_file).max(1)).clamp(1, 4 * cores);
         let options = OptionsBuilder::new()
             .weight_capacity(memory)
             .estimated_items_capacity((memory / 16_384).max(64) as usize)
+            // New files wait in the rest. It must hold several, or each would push out a hot one.
+            .hot_allocation(0.9)
             .shards(1 << shards.ilog2())
             .build();
         let options = options.expect("the capacities are set");

@@ -13,16 +13,22 @@ use parking_lot::Mutex;
 use thumbring_protocol::api::Health;
 use thumbring_protocol::client::{self, NodeClient};
 use thumbring_ring::{Stamp, Standing};
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 /// How often a waiting request looks at whether its node has been found down.
 const GLANCE_EVERY: Duration = Duration::from_millis(50);
 /// How long a node that is thought to be down gets, when it is asked as a last resort.
 const LAST_RESORT: Duration = Duration::from_millis(750);
+const READS_AT_ONCE: usize = 192;
 const MAX_MISSED_WRITES: usize = 100_000;
 
 pub struct Node {
     pub client: NodeClient,
+    /// Its own connection, so that a probe never waits behind traffic.
+    pub(super) prober: NodeClient,
+    /// Reads past this many wait here, which bounds the connections and memory of both sides.
+    pub(super) reads: Semaphore,
     standing: AtomicU8,
     has_missed: AtomicBool,
     trust: Mutex<Trust>,
@@ -53,6 +59,8 @@ impl Node {
             (trust.missed, trust.overflowed) = (old.missed.clone(), old.overflowed);
         }
         Self {
+            prober: client.with_own_pool(),
+            reads: Semaphore::new(READS_AT_ONCE),
             client,
             standing: AtomicU8::new(Standing::CatchingUp as u8),
             has_missed: AtomicBool::new(!trust.missed.is_empty()),

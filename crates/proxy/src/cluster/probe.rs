@@ -61,7 +61,7 @@ async fn probe(cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
 
 /// Silence is counted in ticks, so that a pause of the proxy's own costs the node only one of them.
 async fn call<C: Call>(node: &Node, call: &C) -> Result<C::Reply, String> {
-    let mut reply = std::pin::pin!(node.client.call(ANY_EPOCH, call, Duration::MAX));
+    let mut reply = std::pin::pin!(node.prober.call(ANY_EPOCH, call, Duration::MAX));
     for _ in 0..SILENT_TICKS {
         if let Ok(reply) = tokio::time::timeout(TICK, &mut reply).await {
             return reply.map_err(|error| error.to_string());

@@ -22,6 +22,7 @@ const RACE_AFTER: Duration = Duration::from_millis(50);
 const SECOND_OPINION: Duration = Duration::from_secs(1);
 pub(super) const READ_LIMIT: Duration = Duration::from_secs(10);
 
+static RACES: Semaphore = Semaphore::const_new(128);
 /// Repairs past this many at once are left to the next read, or to a comparison.
 static REPAIRS: Semaphore = Semaphore::const_new(64);
 
@@ -119,12 +120,22 @@ impl<'a> Search<'a> {
     async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
         let (cluster, routes, key, part) = (self.cluster, self.routes, self.key, self.part);
         let ask = |owner| Box::pin(ask(cluster, routes, owner, key, part));
-        let mut demoted = Vec::new();
+        let (mut demoted, mut race) = (Vec::new(), None);
         let mut asked = Vec::new();
         for &owner in owners {
             if routes.nodes[owner.node].standing() != Standing::Up {
                 demoted.push(owner);
                 continue;
+            }
+            // When every read is slow the cause is load, and racing them all would double it.
+            while !asked.is_empty() && race.is_none() {
+                race = RACES.try_acquire().ok();
+                if race.is_none()
+                    && let Ok(Some(reply)) = timeout(RACE_AFTER, first_of(&mut asked)).await
+                    && self.count(reply)?
+                {
+                    return Ok(());
+                }
             }
             asked.push(ask(owner));
             if let Ok(Some(reply)) = timeout(RACE_AFTER, first_of(&mut asked)).await
@@ -205,6 +216,7 @@ async fn ask(
     // Both are read first: a catch-up that ends during the request does not vouch for its answer.
     let (floor, was_up) = (node.floor(key.position()), node.standing() == Standing::Up);
     let request = || async {
+        let _turn = node.reads.acquire().await;
         let mut fetched = node.client.get(state.epoch, key, part.clone()).await?;
         // A file that breaks off at its start says something about the file, not about the node.
         let first = fetched.body.chunk().await;

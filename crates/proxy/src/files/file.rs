@@ -109,6 +109,7 @@ pub(super) fn by_extension(key: &Key) -> HeaderValue {
             "jpg" | "jpeg" => Some("image/jpeg"),
             "png" => Some("image/png"),
             "webp" => Some("image/webp"),
+            "woff" => Some("font/woff"),
             other => mime_guess::from_ext(other).first_raw(),
         }
     };

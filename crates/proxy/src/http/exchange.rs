@@ -171,13 +171,7 @@ impl Exchange {
     }
 
     pub fn peer(&self) -> IpAddr {
-        let address = self
-            .session
-            .client_addr()
-            .and_then(|address| address.as_inet());
-        address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| {
-            address.ip().to_canonical()
-        })
+        peer(&self.session)
     }
 
     pub fn require_token<'a>(
@@ -331,6 +325,13 @@ impl Exchange {
     pub fn bytes_sent(&self) -> u64 {
         self.sent
     }
+}
+
+pub fn peer(session: &ServerSession) -> IpAddr {
+    let address = session.client_addr().and_then(|address| address.as_inet());
+    address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| {
+        address.ip().to_canonical()
+    })
 }
 
 pub fn within(length: u64, limit: Size) -> Result<(), Refusal> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::StatusCode;
+use http::{StatusCode, Version, header};
 use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
 use pingora_core::listeners::ListenerConfig;
 use pingora_core::listeners::tls::Acceptor;
@@ -21,7 +21,7 @@ use pingora_core::services::listening::Service;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, peer};
 use super::load::Load;
 use super::refusal::Refusal;
 use super::wire::{Bounds, Meter, Wire};
@@ -38,6 +38,8 @@ const LINGER: Duration = Duration::from_secs(5);
 pub trait Handler: Send + Sync + 'static {
     fn limits(&self) -> Limits;
     fn handle(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
+    /// Hears of a request that was refused before it could be handled.
+    fn turned_away(&self, _peer: std::net::IpAddr, _status: StatusCode) {}
 }
 
 struct App<H> {
@@ -135,6 +137,10 @@ impl<H: Handler> App<H> {
                 Ok(true) if read > head_limit && session.to_h1_raw().len() > head_limit => {
                     too_large()
                 }
+                Ok(true) if lacks_host(&session) => Refusal::bad_request("the request has no Host"),
+                Ok(true) if has_two_lengths(&session) => Refusal::bad_request(
+                    "the request has both Transfer-Encoding and Content-Length",
+                ),
                 Ok(true) => {
                     let mut exchange = Exchange::new(session, limits.client_timeout);
                     let _counted = self.load.requests.enter();
@@ -153,6 +159,7 @@ impl<H: Handler> App<H> {
                 ),
                 Err(_) => Refusal::bad_request("the request is not valid HTTP"),
             };
+            self.handler.turned_away(peer(&session), refusal.status);
             if let ServerSession::H1(session) = session {
                 Box::pin(turn_away(session.into_inner(), refusal)).await;
             }
@@ -210,6 +217,21 @@ impl<H: Handler> HttpServerApp for App<H> {
 
     fn server_options(&self) -> Option<&HttpServerOptions> {
         Some(&self.options)
+    }
+}
+
+fn lacks_host(session: &ServerSession) -> bool {
+    session.req_header().version == Version::HTTP_11 && session.get_header(header::HOST).is_none()
+}
+
+/// A front server might go by the other one. Pingora drops `Content-Length` from what it parsed.
+fn has_two_lengths(session: &ServerSession) -> bool {
+    session.get_header(header::TRANSFER_ENCODING).is_some() && {
+        let name = b"\ncontent-length:";
+        session
+            .to_h1_raw()
+            .windows(name.len())
+            .any(|part| part.eq_ignore_ascii_case(name))
     }
 }
 

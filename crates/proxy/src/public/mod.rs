@@ -16,7 +16,7 @@ mod rate;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{HeaderName, Method};
+use http::{HeaderName, Method, StatusCode};
 use thumbring_ring::Key;
 
 use crate::Shared;
@@ -82,6 +82,13 @@ impl Handler for Public {
         self.shared.config.load().limits
     }
 
+    fn turned_away(&self, peer: IpAddr, status: StatusCode) {
+        METRICS.count_request(None, status);
+        self.shared
+            .log
+            .record_unread(&self.shared.config.load().access_log, peer, status);
+    }
+
     async fn handle(&self, exchange: &mut Exchange) {
         let config = self.shared.config.load_full();
         let id = client::request_id(exchange, &config.trusted_proxies);
@@ -94,7 +101,7 @@ impl Handler for Public {
         if let Err(refusal) = self.route(&mut request).await {
             Box::pin(request.exchange.refuse(refusal)).await;
         }
-        METRICS.count_request(request.exchange.method(), request.exchange.status());
+        METRICS.count_request(Some(request.exchange.method()), request.exchange.status());
         if config.access_log.to != LogTarget::Off {
             let visit = Visit {
                 client: request.client(),

@@ -48,6 +48,15 @@ fn differences() -> Vec<(&'static str, Vec<Row>)> {
             vec![(Case::new(&long), 404, 414)],
         ),
         (
+            "Characters that a URL must encode",
+            vec![
+                (Case::new(&format!("GET /{SMALL}?q=\"x\"")), 200, 400),
+                (Case::new(&format!("GET /{SMALL}?q=<x>")), 200, 400),
+                (Case::new("GET /<a>`b`.jpg"), 404, 400),
+                (Case::new("GET /no such.jpg"), 400, 404),
+            ],
+        ),
+        (
             "No directories",
             vec![
                 (Case::new("GET /photos"), 301, 404),
