@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use thumbring_integration::{Cluster, Fault, Files, Load, content, wait_until};
+use thumbring_integration::{Fault, Files, Load, content, wait_until};
 
-use crate::ABC;
+use crate::{ABC, uncached};
 
 #[tokio::test]
 async fn each_node_in_turn_is_killed_under_load() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let files = cluster.fill("photos", 50).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
 
@@ -26,7 +26,7 @@ async fn each_node_in_turn_is_killed_under_load() {
 
 #[tokio::test]
 async fn each_node_in_turn_is_frozen_under_load() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let files = cluster.fill("photos", 50).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
 
@@ -45,7 +45,7 @@ async fn each_node_in_turn_is_frozen_under_load() {
 
 #[tokio::test]
 async fn the_primary_collects_uploads_overwrites_and_deletes_that_it_missed() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let [uploaded, overwritten, deleted] = ["a"; 3].map(|id| cluster.key_with_primary(id));
     cluster.put(&overwritten, b"old").await;
     cluster.put(&deleted, b"old").await;
@@ -82,7 +82,7 @@ async fn the_primary_collects_uploads_overwrites_and_deletes_that_it_missed() {
 
 /// Writes while `absent` is down, then keeps it from catching up for as long as it likes.
 async fn assert_returning_owner_serves_nothing_old(absent: &str, partner: &str) {
-    let mut cluster = Cluster::of(3).relays().start().await;
+    let mut cluster = uncached(3).relays().start().await;
     let [overwritten, deleted] = ["a"; 2].map(|id| cluster.key_with_primary(id));
     cluster.put(&overwritten, b"old").await;
     cluster.put(&deleted, b"old").await;
@@ -123,7 +123,7 @@ async fn a_returning_secondary_serves_nothing_old() {
 
 #[tokio::test]
 async fn a_slow_node_is_raced_not_waited_out() {
-    let cluster = Cluster::of(3).relays().start().await;
+    let cluster = uncached(3).relays().start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"cover").await;
     let delay = Duration::from_millis(600);
@@ -146,7 +146,7 @@ async fn a_slow_node_is_raced_not_waited_out() {
 
 #[tokio::test]
 async fn an_upload_succeeds_when_the_primary_dies_just_after_storing_it() {
-    let mut cluster = Cluster::of(3).relays().start().await;
+    let mut cluster = uncached(3).relays().start().await;
     let (key, body) = (cluster.key_with_primary("a"), content("cover", 2_000_000));
     cluster.break_links_to("a", Fault::HoldReplies);
 
@@ -165,7 +165,7 @@ async fn an_upload_succeeds_when_the_primary_dies_just_after_storing_it() {
 
 #[tokio::test]
 async fn an_upload_gets_two_copies_when_the_secondary_cannot_reach_the_primary() {
-    let cluster = Cluster::of(3).relays().start().await;
+    let cluster = uncached(3).relays().start().await;
 
     for fault in [Fault::Refuse, Fault::BlackHole, Fault::CutAfter(1000)] {
         let (key, body) = (cluster.key_with_primary("a"), content("cover", 50_000));
@@ -187,7 +187,7 @@ async fn an_upload_gets_two_copies_when_the_secondary_cannot_reach_the_primary()
 
 #[tokio::test]
 async fn an_outage_never_looks_like_a_missing_file() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let [stored, never_stored] = ["a"; 2].map(|id| cluster.key_with_primary(id));
     cluster.put(&stored, b"cover").await;
 
@@ -214,7 +214,7 @@ async fn an_outage_never_looks_like_a_missing_file() {
 
 #[tokio::test]
 async fn every_acknowledged_write_survives_sigkill_of_everything() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let mut files = cluster.fill("before", 30).await;
     for (key, body) in files.iter_mut().take(10) {
         cluster.delete(key).await;

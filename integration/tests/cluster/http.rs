@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use http::Method;
 use thumbring_integration::{Cluster, RawConnection, UPLOAD_TOKEN, content};
 
+use crate::uncached;
+
 /// curl waits a second for `100 Continue`, so any pause of that kind is longer than this.
 const NO_PAUSE: Duration = Duration::from_millis(900);
 
@@ -114,7 +116,7 @@ async fn content_type_is_kept_or_else_follows_the_extension() {
 
 #[tokio::test]
 async fn validators_survive_a_failover_and_match_on_every_proxy() {
-    let mut cluster = Cluster::of(3).proxies(2).start().await;
+    let mut cluster = uncached(3).proxies(2).start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"cover").await;
     let before = cluster.proxy(0).get(&key).expect(200).await;
@@ -125,6 +127,8 @@ async fn validators_survive_a_failover_and_match_on_every_proxy() {
     for proxy in 0..2 {
         let after = cluster.proxy(proxy).get(&key).expect(200).await;
         assert_eq!(after.header("etag"), Some(etag));
+        let revalidation = cluster.proxy(proxy).get(&key).header("if-none-match", etag);
+        revalidation.expect(304).await;
         assert_eq!(
             after.header("last-modified"),
             before.header("last-modified")

@@ -14,4 +14,11 @@ mod secrets;
 mod uploads;
 mod versions;
 
+use thumbring_integration::{Builder, Cluster};
+
 const ABC: [&str; 3] = ["a", "b", "c"];
+
+/// A cluster whose every read goes to the nodes. A cache hit would hide a failover that is broken.
+fn uncached(nodes: usize) -> Builder {
+    Cluster::of(nodes).proxy_yaml("cache: { memory: 0 }")
+}

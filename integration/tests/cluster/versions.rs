@@ -1,13 +1,13 @@
 //! The later write wins, whatever order it arrives in and whatever the clocks say.
 
 use futures_util::future::join_all;
-use thumbring_integration::{Cluster, Fault, Files};
+use thumbring_integration::{Fault, Files};
 
-use crate::ABC;
+use crate::{ABC, uncached};
 
 #[tokio::test]
 async fn an_upload_stuck_in_a_frozen_node_does_not_beat_a_newer_one() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     let [overwritten, deleted] = ["a"; 2].map(|id| cluster.key_with_primary(id));
 
     cluster.freeze("a");
@@ -28,11 +28,7 @@ async fn an_upload_stuck_in_a_frozen_node_does_not_beat_a_newer_one() {
 }
 
 async fn assert_later_write_wins_with_clock(offset: &str) {
-    let cluster = Cluster::of(3)
-        .proxies(2)
-        .clock("proxy1", offset)
-        .start()
-        .await;
+    let cluster = uncached(3).proxies(2).clock("proxy1", offset).start().await;
     let clock_of = async |proxy: usize| {
         let key = cluster.key_with_primary("a");
         cluster
@@ -83,7 +79,7 @@ async fn the_later_write_wins_when_a_proxys_clock_is_an_hour_behind() {
 
 #[tokio::test]
 async fn a_slow_clock_wins_over_a_version_that_only_the_secondary_has() {
-    let builder = Cluster::of(3).proxies(2).relays();
+    let builder = uncached(3).proxies(2).relays();
     let cluster = builder.clock("proxy1", "-1h").start().await;
     let key = cluster.key_with_primary("a");
     cluster.break_link("proxy0", "a", Fault::Refuse);
@@ -102,7 +98,7 @@ async fn a_slow_clock_wins_over_a_version_that_only_the_secondary_has() {
 
 #[tokio::test]
 async fn overlapping_writes_settle_on_one_winner_everywhere() {
-    let cluster = Cluster::of(3).proxies(2).start().await;
+    let cluster = uncached(3).proxies(2).start().await;
     let mut files = Files::new();
 
     for key in ABC.map(|id| cluster.key_with_primary(id)) {
@@ -121,7 +117,7 @@ async fn overlapping_writes_settle_on_one_winner_everywhere() {
 
 #[tokio::test]
 async fn the_later_write_wins_after_a_proxy_restarts_with_its_clock_set_back() {
-    let mut cluster = Cluster::of(3).start().await;
+    let mut cluster = uncached(3).start().await;
     cluster.put("overwritten", b"earlier").await;
     cluster.put("deleted", b"earlier").await;
 

@@ -5,8 +5,8 @@ use serde_json::json;
 use thumbring_integration::{Cluster, Placement, Status};
 
 use super::{ABCD, assert_settled, begin_crawling, finish, members, new_copies};
-use crate::ABC;
 use crate::commands::row;
+use crate::{ABC, uncached};
 
 #[derive(Debug, Deserialize)]
 struct Plan {
@@ -44,7 +44,7 @@ fn write_ring(cluster: &Cluster, nodes: &[&str]) {
 
 #[tokio::test]
 async fn a_dry_run_says_what_would_move_and_moves_nothing() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 200).await;
     let (before, after) = (cluster.placement(), Placement::of(&ABCD));
     let ring = cluster.admin(0).ring().await;
@@ -76,7 +76,7 @@ async fn a_dry_run_says_what_would_move_and_moves_nothing() {
 
 #[tokio::test]
 async fn the_plan_warns_when_a_node_would_run_out_of_space() {
-    let builder = Cluster::of(3)
+    let builder = uncached(3)
         .spares(1)
         .nodes_yaml_for("d", "storage: { reserve: 1000000GiB }");
     let cluster = builder.start().await;
@@ -95,7 +95,7 @@ async fn the_plan_warns_when_a_node_would_run_out_of_space() {
 
 #[tokio::test]
 async fn an_operator_plans_applies_and_shows_a_ring() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     write_ring(&cluster, &ABCD);
 
@@ -125,7 +125,7 @@ async fn an_operator_plans_applies_and_shows_a_ring() {
 
 #[tokio::test]
 async fn an_operator_slows_and_aborts_a_change() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     write_ring(&cluster, &ABCD);
 
@@ -153,7 +153,7 @@ async fn an_operator_slows_and_aborts_a_change() {
 
 #[tokio::test]
 async fn apply_reports_why_it_was_refused() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     cluster.kill("d");
     let apply = ["ring", "apply", "next.yaml", "--wait"];
 
@@ -176,7 +176,7 @@ async fn apply_reports_why_it_was_refused() {
 
 #[tokio::test]
 async fn a_ring_may_be_sent_as_json_with_only_ids_and_addresses() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
     let nodes = ABCD.map(|id| json!({ "id": id, "address": cluster.address(id) }));
 
     let epoch = cluster
@@ -190,7 +190,7 @@ async fn a_ring_may_be_sent_as_json_with_only_ids_and_addresses() {
 
 #[tokio::test]
 async fn status_follows_a_removal_until_the_node_may_be_switched_off() {
-    let mut cluster = Cluster::of(4).start().await;
+    let mut cluster = uncached(4).start().await;
     let files = cluster.fill("photos", 200).await;
     let moving = new_copies(&files, cluster.placement(), &Placement::of(&ABC)) as u64;
     let epoch = begin_crawling(&cluster, &ABC).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use thumbring_integration::{Cluster, Load, REDIS, Status, wait_until};
 
 use super::{ABCD, UNPACED, assert_settled, begin_crawling, finish, members};
-use crate::ABC;
+use crate::{ABC, uncached};
 
 /// A change of 100 files then takes about as long as the longest wait for a random point.
 const PACE: &str = "migration: { files_per_second: 50 }";
@@ -37,7 +37,7 @@ async fn toggle_d(cluster: &Cluster) -> (u64, &'static [&'static str]) {
 
 #[tokio::test]
 async fn a_change_is_aborted_ten_times_at_random_points() {
-    let cluster = Cluster::of(3)
+    let cluster = uncached(3)
         .spares(1)
         .proxies(2)
         .nodes_yaml(PACE)
@@ -66,7 +66,7 @@ async fn a_change_is_aborted_ten_times_at_random_points() {
 
 #[tokio::test]
 async fn a_change_completes_ten_times_with_a_process_killed_at_a_random_point() {
-    let mut cluster = Cluster::of(3)
+    let mut cluster = uncached(3)
         .spares(1)
         .proxies(2)
         .nodes_yaml(PACE)
@@ -96,7 +96,7 @@ async fn a_change_completes_ten_times_with_a_process_killed_at_a_random_point() 
 
 #[tokio::test]
 async fn another_proxy_completes_the_change_of_one_that_died() {
-    let mut cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let mut cluster = uncached(3).spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 100).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
 
@@ -109,7 +109,7 @@ async fn another_proxy_completes_the_change_of_one_that_died() {
 
 #[tokio::test]
 async fn a_change_resumes_after_everything_is_killed() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 150).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
     wait_until("a file has moved", async || {
@@ -134,7 +134,7 @@ async fn a_change_resumes_after_everything_is_killed() {
 
 #[tokio::test]
 async fn a_change_completes_although_redis_is_flushed() {
-    let cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let cluster = uncached(3).spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 150).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
     wait_until("a file has moved", async || {
@@ -150,7 +150,7 @@ async fn a_change_completes_although_redis_is_flushed() {
 
 #[tokio::test]
 async fn clients_do_not_notice_an_old_or_a_new_owner_dying_during_a_change() {
-    let mut cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let mut cluster = uncached(3).spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 150).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
     let epoch = begin_crawling(&cluster, &ABCD).await;

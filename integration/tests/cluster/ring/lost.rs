@@ -6,7 +6,7 @@ use thumbring_integration::{Cluster, Load, Status, throughout};
 
 use super::refusals::assert_refused;
 use super::{ABCD, UNPACED, assert_settled, begin_cleaning, begin_crawling, finish, members};
-use crate::ABC;
+use crate::{ABC, uncached};
 
 /// Long enough for an unpaced node to have done, many times over, what it must not do.
 const WATCH: Duration = Duration::from_millis(1500);
@@ -32,7 +32,7 @@ fn waits_for(status: &Status, id: &str) -> bool {
 
 #[tokio::test]
 async fn clean_up_deletes_nothing_while_a_new_owner_is_unreachable() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 150).await;
     begin_cleaning(&cluster).await;
 
@@ -63,7 +63,7 @@ async fn clean_up_deletes_nothing_while_a_new_owner_is_unreachable() {
 
 #[tokio::test]
 async fn removing_a_dead_node_waits_until_it_is_declared_lost() {
-    let mut cluster = Cluster::of(4).proxies(2).start().await;
+    let mut cluster = uncached(4).proxies(2).start().await;
     let files = cluster.fill("photos", 100).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
     begin_crawling(&cluster, &ABC).await;
@@ -89,7 +89,7 @@ async fn removing_a_dead_node_waits_until_it_is_declared_lost() {
 
 #[tokio::test]
 async fn a_dead_machine_is_replaced_from_the_surviving_copies() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     cluster.kill("c");
     let replaced = ["a", "b", "d"];
@@ -111,7 +111,7 @@ async fn a_dead_machine_is_replaced_from_the_surviving_copies() {
 
 #[tokio::test]
 async fn a_joining_node_that_dies_is_declared_lost() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     begin_crawling(&cluster, &ABCD).await;
     cluster.kill("d");
@@ -125,7 +125,7 @@ async fn a_joining_node_that_dies_is_declared_lost() {
 
 #[tokio::test]
 async fn a_lost_node_that_returns_brings_nothing_back() {
-    let mut cluster = Cluster::of(4).start().await;
+    let mut cluster = uncached(4).start().await;
     let mut files = cluster.fill("photos", 40).await;
     cluster.kill("d");
     cluster
@@ -145,7 +145,7 @@ async fn a_lost_node_that_returns_brings_nothing_back() {
 
 #[tokio::test]
 async fn only_a_silent_member_that_is_not_listed_can_be_declared_lost() {
-    let mut cluster = Cluster::of(4).start().await;
+    let mut cluster = uncached(4).start().await;
 
     assert_refused(&cluster, "?lost=d", "", "answer").await;
     assert_refused(&cluster, "?lost=zed", "", "zed").await;

@@ -3,13 +3,13 @@
 use thumbring_integration::{Cluster, Fault, Files, Load, Placement, content};
 
 use super::{ABCD, assert_settled, change, members, new_copies};
-use crate::ABC;
+use crate::{ABC, uncached};
 
 const SIX: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 
 /// Makes each change in turn under load, and checks all disks after each.
 async fn assert_unnoticed(spares: usize, changes: &[(&[&str], &str)]) -> Cluster {
-    let builder = Cluster::of(3).spares(spares).proxies(2);
+    let builder = uncached(3).spares(spares).proxies(2);
     // Slow enough for every phase to meet many requests.
     let cluster = builder
         .nodes_yaml("migration: { files_per_second: 100 }")
@@ -68,7 +68,7 @@ async fn every_node_is_replaced_at_once() {
 
 #[tokio::test]
 async fn copies_order_weights_and_virtual_nodes_can_change() {
-    let cluster = Cluster::of(3).start().await;
+    let cluster = uncached(3).start().await;
     let files = cluster.fill("photos", 100).await;
     let zoned = ["a, weight: 3, zone: east", "b, zone: east", "c, zone: west"];
 
@@ -91,7 +91,7 @@ async fn copies_order_weights_and_virtual_nodes_can_change() {
 
 #[tokio::test]
 async fn a_node_changes_address_without_moving_data() {
-    let cluster = Cluster::of(3).relays().start().await;
+    let cluster = uncached(3).relays().start().await;
     let files = cluster.fill("photos", 40).await;
     let pulls = async || {
         cluster
@@ -129,7 +129,7 @@ async fn a_node_changes_address_without_moving_data() {
 #[tokio::test]
 async fn each_file_crosses_the_network_once_for_each_new_copy() {
     const SIZE: usize = 256 * 1024;
-    let cluster = Cluster::of(3).spares(3).relays().start().await;
+    let cluster = uncached(3).spares(3).relays().start().await;
     let mut files = Files::new();
     for key in (0..60).map(|number| format!("photos/{number}.jpg")) {
         cluster.put(&key, content(&key, SIZE)).await;

@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use thumbring_integration::{CLUSTER, Cluster, Fault, REDIS, Status, eventually};
+use thumbring_integration::{CLUSTER, Fault, REDIS, Status, eventually};
 
 use super::{ABCD, assert_settled, begin_crawling, change, members};
-use crate::ABC;
+use crate::{ABC, uncached};
 
 #[tokio::test]
 async fn a_spare_waits_and_holds_nothing() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
 
     let files = cluster.fill("photos", 30).await;
 
@@ -20,7 +20,7 @@ async fn a_spare_waits_and_holds_nothing() {
 
 #[tokio::test]
 async fn every_proxy_follows_a_change_within_a_second_even_without_redis() {
-    let cluster = Cluster::of(3).spares(1).proxies(3).relays().start().await;
+    let cluster = uncached(3).spares(1).proxies(3).relays().start().await;
     cluster.break_link("proxy2", REDIS, Fault::BlackHole);
 
     let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&ABCD, "")).await;
@@ -38,7 +38,7 @@ async fn every_proxy_follows_a_change_within_a_second_even_without_redis() {
 
 #[tokio::test]
 async fn the_ring_is_in_redis_and_on_every_nodes_disk() {
-    let cluster = Cluster::of(3).spares(1).start().await;
+    let cluster = uncached(3).spares(1).start().await;
 
     change(&cluster, &ABCD, "").await;
 
@@ -56,7 +56,7 @@ async fn the_ring_is_in_redis_and_on_every_nodes_disk() {
 
 #[tokio::test]
 async fn a_proxy_with_an_outdated_nodes_yaml_uses_the_stored_ring_and_says_so() {
-    let mut cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let mut cluster = uncached(3).spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 50).await;
     cluster.kill("proxy1");
     change(&cluster, &ABCD, "").await;
@@ -76,7 +76,7 @@ async fn a_proxy_with_an_outdated_nodes_yaml_uses_the_stored_ring_and_says_so() 
 
 #[tokio::test]
 async fn everything_starts_without_redis_and_restores_its_ring() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let mut files = cluster.fill("photos", 50).await;
     change(&cluster, &ABCD, "").await;
     let ring = cluster.admin(0).ring().await;
@@ -109,7 +109,7 @@ async fn everything_starts_without_redis_and_restores_its_ring() {
 
 #[tokio::test]
 async fn a_new_proxy_does_not_found_a_second_ring_in_an_empty_redis() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 50).await;
     change(&cluster, &ABCD, "").await;
     let epoch = cluster.status().await.ring.epoch;
@@ -130,7 +130,7 @@ async fn a_new_proxy_does_not_found_a_second_ring_in_an_empty_redis() {
 
 #[tokio::test]
 async fn a_proxy_that_was_frozen_through_a_change_plans_afresh() {
-    let mut cluster = Cluster::of(3).spares(1).proxies(2).start().await;
+    let mut cluster = uncached(3).spares(1).proxies(2).start().await;
     let mut files = cluster.fill("photos", 50).await;
     cluster.freeze("proxy1");
     let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&ABCD, "")).await;
@@ -154,7 +154,7 @@ async fn a_proxy_that_was_frozen_through_a_change_plans_afresh() {
 
 #[tokio::test]
 async fn a_change_needs_most_of_the_old_rings_nodes() {
-    let mut cluster = Cluster::of(3).spares(1).start().await;
+    let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     cluster.kill("b");
     cluster.kill("c");
