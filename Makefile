@@ -15,7 +15,7 @@ help: ## List these targets
 # `exec` leaves no shell to die of Ctrl-C, so make waits until the cluster has stopped.
 run: ## Build for release and start a local cluster (ARGS="--port 9000")
 	@scripts/setup.sh run
-	cargo build --release --locked --package thumbring
+	cargo build --release --locked --bin thumbring
 	exec $(BUILT)/release/thumbring dev $(ARGS)
 
 # The integration tests start the binary, so it is built first. Each runs a whole cluster
@@ -47,5 +47,5 @@ chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 
 bench: ## Build for release and measure it (ARGS="traffic migration scale", or ARGS=--help)
 	@scripts/setup.sh bench
-	cargo build --release --locked --package thumbring
+	cargo build --release --locked --bin thumbring
 	exec python3 -m scripts.bench --binary $(BUILT)/release/thumbring $(ARGS)

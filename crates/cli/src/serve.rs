@@ -17,8 +17,9 @@ use tokio::sync::mpsc;
 use crate::failure::Failure;
 use crate::output::say;
 
-/// Threads that may wait for the disk at once. Concurrent syncs share a journal commit.
-const DISK_THREADS: usize = 64;
+/// Threads that may wait for the disk at once. Concurrent syncs share a journal commit, but each
+/// thread holds over half a MiB in the allocator.
+const DISK_THREADS: usize = 32;
 
 /// One worker for each core that the process may use.
 pub fn runtime() -> io::Result<Runtime> {

@@ -80,3 +80,18 @@ impl LedgerFile {
         Ok(result)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_format_1_ledger_opens_whole() {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1");
+        let ledger = LedgerFile::open(&folder).unwrap().get();
+
+        // Missing fields take defaults, so a renamed one would otherwise be lost in silence.
+        let stored: Option<serde_json::Value> = saved::load(&folder.join("ledger.json")).unwrap();
+        assert_eq!(serde_json::to_value(&**ledger).ok(), stored);
+    }
+}

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
-const BACKGROUND_THREADS: usize = 32;
+const BACKGROUND_THREADS: usize = 12;
 
 /// Only its blocking threads are used. A thread cannot raise its priority again, so they are apart.
 static BACKGROUND: LazyLock<Option<Runtime>> = LazyLock::new(|| {

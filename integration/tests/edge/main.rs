@@ -3,6 +3,7 @@
 mod cache;
 mod certificates;
 mod coherence;
+mod framing;
 mod limits;
 mod mock;
 mod origin;

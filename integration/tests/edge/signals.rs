@@ -187,3 +187,23 @@ async fn sigquit_with_no_successor_leaves_the_proxy_serving() {
     cluster.put("file", b"more").await;
     assert!(cluster.terminate("proxy0").await.success());
 }
+
+#[tokio::test]
+async fn successor_that_could_not_listen_gives_up_before_the_hand_over() {
+    let cluster = Cluster::of(2).start().await;
+    cluster.put("file", b"body").await;
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let folder = cluster.folder_of("proxy0");
+    let settings = fs::read_to_string(folder.join("proxy.yaml")).unwrap();
+    let (ours, theirs) = (cluster.address("proxy0"), taken.local_addr().unwrap());
+    let moved = settings.replace(&ours.to_string(), &theirs.to_string());
+    fs::write(folder.join("moved.yaml"), moved).unwrap();
+
+    let cli = Cli::in_folder(&folder);
+    let output = cli
+        .run(&["proxy", "--config", "moved.yaml", "--upgrade"])
+        .await;
+
+    output.assert_failure(1, &["already in use"]);
+    assert_eq!(cluster.get("file").await, b"body");
+}

@@ -13,10 +13,10 @@ use crate::support::*;
 
 const NO_ROOM: &str = "storage: { reserve: 1000000GiB }";
 const SMALL_RESERVE: &str = "storage: { reserve: 256KiB }";
-const FEW_BYTES: &str = "size=3m";
+pub const FEW_BYTES: &str = "size=3m";
 const FEW_INODES: &str = "size=64m,nr_inodes=500";
 
-fn on_tmpfs(plan: Builder, id: &str, limits: &str) -> Builder {
+pub fn on_tmpfs(plan: Builder, id: &str, limits: &str) -> Builder {
     let allowed = Command::new("unshare")
         .args(["-rm", "true"])
         .output()
@@ -39,7 +39,7 @@ fn tmpfs_of(cluster: &mut Cluster, id: &str) -> Disk {
     ))
 }
 
-async fn make_full(cluster: &mut Cluster, id: &str) {
+pub async fn make_full(cluster: &mut Cluster, id: &str) {
     cluster.kill(id);
     cluster.wait_for_state(id, "down").await;
     cluster.set_nodes_yaml(id, NO_ROOM);

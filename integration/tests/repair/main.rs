@@ -9,6 +9,7 @@ mod damage;
 mod downloads;
 mod expiry;
 mod full_disk;
+mod full_ring_change;
 mod operator;
 mod pauses;
 mod redis_outage;

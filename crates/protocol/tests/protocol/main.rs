@@ -3,6 +3,7 @@
 mod config;
 mod config_errors;
 mod events;
+mod purges;
 mod ring_file;
 mod secrets;
 mod settings;
