@@ -24,6 +24,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     let args = Args::parse();
     output::start_logging();
+    if matches!(args.command, Command::Node { .. }) {
+        serve::wait_for_turns();
+    }
     let result = serve::runtime().map_err(Failure::from).and_then(|runtime| {
         let result = runtime.block_on(run(args.command));
         // A disk that hangs must not keep the process from ending.
