@@ -1,6 +1,6 @@
 //! Ring changes are the remedy for a full disk, so a full node must not hold one up or spoil it.
 
-use thumbring_integration::{Builder, Cluster, Files, content};
+use thumbring_integration::{Builder, Cluster, Files, content, wait_until};
 
 use crate::full_disk::{FEW_BYTES, make_full, on_tmpfs};
 
@@ -54,14 +54,27 @@ async fn a_node_is_added_to_relieve_a_full_one() {
     let builder = uncached(3).spares(1).nodes_yaml("placement: spread");
     let mut cluster = builder.start().await;
     let files = overwrite_behind_a(&mut cluster).await;
-    let held = cluster.disk("a").contents().len();
+    let held = cluster.disk("a").contents().len() as u64;
 
     cluster.admin(0).pace(30).await;
     let ring = cluster.ring_yaml(&["a", "b", "c", "d"], "placement: spread");
     let epoch = cluster.admin(0).apply(&ring).await;
 
+    wait_until("a has given up files", async || {
+        cluster.assert_serves(&files).await;
+        cluster.status().await.node("a").files < Some(held)
+    })
+    .await;
+
+    // This reserve outlasts any clean-up, and the others keep each copy that a cannot take.
+    assert_eq!(cluster.status().await.ring.phase, "cleaning");
+    cluster.kill("a");
+    cluster.set_nodes_yaml("a", "storage: { reserve: 64MiB }");
+    cluster.restart("a").await;
     assert_serves_until_stable(&cluster, epoch, &files).await;
-    assert!(cluster.disk("a").contents().len() < held);
+    cluster
+        .wait_for_exact_copies(&["a", "b", "c", "d"], &files)
+        .await;
 }
 
 #[tokio::test]
