@@ -7,17 +7,13 @@ use tokio::task::JoinHandle;
 
 const BACKGROUND_THREADS: usize = 12;
 
-/// Only its blocking threads are used. A thread cannot raise its priority again, so they are apart.
+/// Only its blocking threads are used. They keep the usual priority: they share locks with the
+/// threads that serve clients, and one that was starved while holding a lock would stall those.
 static BACKGROUND: LazyLock<Option<Runtime>> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();
     builder
         .thread_name("background")
         .max_blocking_threads(BACKGROUND_THREADS);
-    // Elsewhere this would apply to the whole process.
-    #[cfg(target_os = "linux")]
-    builder.on_thread_start(|| {
-        let _ = rustix::process::nice(15);
-    });
     builder.build().ok()
 });
 
@@ -25,7 +21,7 @@ static BACKGROUND: LazyLock<Option<Runtime>> = LazyLock::new(|| {
 pub enum Pool {
     /// For work that a client, or the safety of a file, waits on.
     Prompt,
-    /// For ring changes and the scrub, which yield the processor to everything else.
+    /// For ring changes and the scrub, which must not take up the threads that clients need.
     Background,
 }
 

@@ -92,7 +92,13 @@ fn moves(view: &View) -> Vec<(Span, Vec<NodeId>)> {
 async fn send(node: &Arc<Node>, view: &View) -> Result<(), Error> {
     let (since, moves) = (view.state().since, moves(view));
     let path = node.store.root().join("migration.json");
-    let saved = saved::load::<Place>(&path).ok().flatten();
+    let saved = {
+        let path = path.clone();
+        node.blocking(move |_| saved::load::<Place>(&path))
+            .await
+            .ok()
+            .flatten()
+    };
     let mut place = saved
         .filter(|place| place.since == since)
         .unwrap_or_default();
