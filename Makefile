@@ -22,7 +22,7 @@ run: ## Build for release and start a local cluster (ARGS="--port 9000")
 # against deadlines, so only two run at once.
 test: ## Run every test
 	@scripts/setup.sh test
-	cargo build --workspace --locked
+	cargo build --workspace --all-targets --locked
 	cargo test --workspace --locked -- --test-threads=2
 
 lint: lint-scripts lint-rust ## Check formatting, lints and types
@@ -31,7 +31,7 @@ lint-rust:
 	@scripts/setup.sh lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
-	cargo check --workspace --locked
+	cargo check --workspace --all-targets --locked
 
 lint-scripts:
 	@scripts/setup.sh lint
@@ -42,7 +42,7 @@ lint-scripts:
 
 chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	@scripts/setup.sh test
-	cargo build --workspace --locked
+	cargo build --workspace --all-targets --locked
 	exec $(BUILT)/debug/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
 
 bench: ## Build for release and measure it (ARGS="traffic migration scale", or ARGS=--help)
