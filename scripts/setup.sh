@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs whatever is missing for each purpose named: run, test, lint or bench.
+# Installs whatever is missing for each purpose named. `needs_of` lists them.
 # Written for bash 3.2, which is what macOS ships.
 set -euo pipefail
 
@@ -16,15 +16,22 @@ needs_of() {
     local build="cc c++ make cmake"
     case $1 in
         run) echo "$build redis-server" ;;
-        test) echo "$build redis-server strace libfaketime openssl curl nginx util-linux" ;;
+        test)
+            echo "$build redis-server strace libfaketime openssl curl nginx util-linux" \
+                "prometheus promtool chromium chromedriver"
+            ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
         bench) echo "$build redis-server nginx varnishd wrk python3 util-linux" ;;
+        install) echo "$build redis-server git curl systemd-analyze" ;;
+        compose) echo "docker docker-compose curl jq" ;;
+        images) echo "debootstrap" ;;
         *) return 1 ;;
     esac
 }
 
 is_present() {
     case $1 in
+        docker-compose) docker compose version >/dev/null 2>&1 || have docker-compose ;;
         libfaketime) have_libfaketime ;;
         nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
         python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
@@ -53,6 +60,12 @@ package_for() {
         dnf:shellcheck) echo ShellCheck ;;
         dnf:python3-venv | brew:python3-venv) echo python3 ;;
         brew:redis-server) echo redis ;;
+        apt-get:chromedriver) echo chromium-driver ;;
+        apt-get:docker) echo docker.io ;;
+        dnf:docker) echo moby-engine ;;
+        dnf:prometheus | dnf:promtool) echo "/usr/bin/$1" ;;
+        *:promtool) echo prometheus ;;
+        *:systemd-analyze) echo systemd ;;
         *:varnishd) echo varnish ;;
         *) echo "$1" ;;
     esac
@@ -94,8 +107,8 @@ install_packages() {
             as_root apt-get update
             as_root env DEBIAN_FRONTEND=noninteractive \
                 apt-get install --yes --no-install-recommends "${packages[@]}"
-            if [[ $* == *nginx* || $* == *varnish* || $* == *redis-server* ]]; then
-                say "apt may have started nginx, varnish or redis-server as a system service." \
+            if [[ $* == *nginx* || $* == *varnish* || $* == *redis-server* || $* == *prom* ]]; then
+                say "apt may have started nginx, varnish, redis-server or prometheus as a system service." \
                     "Thumbring starts its own, so the service can be disabled."
             fi
             ;;
@@ -119,7 +132,7 @@ install_linters() {
 }
 
 usage() {
-    echo "usage: scripts/setup.sh run|test|lint|bench ..." >&2
+    echo "usage: scripts/setup.sh run|test|lint|bench|install|compose|images ..." >&2
     exit 2
 }
 
@@ -128,11 +141,13 @@ main() {
     [[ $# -gt 0 ]] || usage
     for purpose in "$@"; do
         list="${list:-} $(needs_of "$purpose")" || usage
-        if [[ $purpose == test || $purpose == bench ]] && [[ $(uname) != Linux ]]; then
-            die "'$purpose' needs Linux, for strace, taskset and /proc."
+        if [[ $purpose =~ ^(test|bench|install|images)$ && $(uname) != Linux ]]; then
+            die "'$purpose' uses tools that only Linux has."
         fi
+        # Compose builds inside a container.
+        [[ $purpose == compose ]] || have cargo ||
+            die "cargo is missing. Install Rust from https://rustup.rs and open a new shell."
     done
-    have cargo || die "cargo is missing. Install Rust from https://rustup.rs and open a new shell."
 
     read -ra needs <<<"$list"
     list=$(missing_of "${needs[@]}")
