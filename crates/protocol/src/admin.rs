@@ -1,7 +1,7 @@
 //! The JSON that a proxy's admin listener returns. A figure that cannot be known is `null`.
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::{NodeId, Phase, Placement, Standing, Version};
+use thumbring_ring::{Key, NodeId, Phase, Placement, Standing, Version};
 
 use crate::api::Refill;
 
@@ -147,4 +147,46 @@ pub enum Verification {
     Problem(Problem),
     Failed(String),
     Done { copies: u64 },
+}
+
+/// A live file, as `GET /keys` lists it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    #[serde(with = "public_key")]
+    pub key: Key,
+    pub size: u64,
+    /// As the `ETag` header, quotes included.
+    pub etag: String,
+    /// Seconds since 1970.
+    pub modified: u64,
+    /// As the `Content-Type` header.
+    pub content_type: String,
+    /// Milliseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<u64>,
+}
+
+/// One line of the reply to `GET /keys`. The last is `End` or `Failed`. Empty lines mean nothing.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Listing {
+    File(Listed),
+    End { end: bool, count: u64 },
+    Failed { error: String },
+}
+
+/// A key as it is written in a URL: percent-encoded, with no namespace.
+mod public_key {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+    use thumbring_ring::{Key, Namespace};
+
+    pub fn serialize<S: Serializer>(key: &Key, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&key.encoded_name())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
+        let name = String::deserialize(deserializer)?;
+        let text = format!("{}/{name}", Namespace::Public.as_str());
+        text.parse().map_err(de::Error::custom)
+    }
 }

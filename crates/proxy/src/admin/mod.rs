@@ -1,11 +1,14 @@
 //! The admin listener.
 
 mod change;
+mod keys;
 mod plan;
 mod status;
 mod verify;
+mod walk;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, StatusCode, header};
 use thumbring_protocol::bus::Bus;
@@ -20,6 +23,10 @@ use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::http::server::Handler;
 use crate::metrics::METRICS;
+
+/// A socket takes more only once a megabyte or so has been read from it. For a client that fetches
+/// each file of a listing as it goes, that can be many minutes.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Admin {
     shared: Arc<Shared>,
@@ -114,6 +121,10 @@ impl Operations {
                 only("POST")?;
                 self.abort(exchange).await?;
             }
+            "/keys" => {
+                only("GET")?;
+                self.keys(exchange).await?;
+            }
             "/verify" => {
                 only("POST")?;
                 self.verify(exchange).await?;
@@ -157,7 +168,10 @@ impl Operations {
 impl Handler for Admin {
     /// Its own, so that a flood of clients or a tight limit on them cannot lock the operator out.
     fn limits(&self) -> Limits {
-        Limits::default()
+        Limits {
+            client_timeout: CLIENT_TIMEOUT,
+            ..Limits::default()
+        }
     }
 
     async fn handle(&self, exchange: &mut Exchange) {

@@ -116,7 +116,7 @@ impl Operations {
 }
 
 /// Asks again rather than use the last probe, so that counts include the writes just made.
-async fn fresh_health(node: &Node) -> Option<Health> {
+pub async fn fresh_health(node: &Node) -> Option<Health> {
     node.health()?;
     let ask = node.client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT);
     node.watching(ASK_TIMEOUT, ask).await.ok()

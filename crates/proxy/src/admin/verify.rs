@@ -2,19 +2,19 @@
 //!
 //! It runs under live traffic, so a difference is looked at again before it is reported.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use http::{StatusCode, header};
+use http::StatusCode;
 use thumbring_protocol::admin::{Fault, Problem, Verification};
 use thumbring_protocol::api::{Entry, List, Page, Scrutiny, Tidy};
 use thumbring_protocol::client::{self, Stored};
 use thumbring_ring::{Key, Owner, Phase, Span, Stamp};
 
+use super::walk::{self, send};
 use super::{Operations, flag};
 use crate::cluster::{Node, Routes, now_millis};
-use crate::http::exchange::{Exchange, Head};
+use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 
 const SPANS_AT_ONCE: usize = 4;
@@ -70,14 +70,12 @@ impl Operations {
             repair,
             collectable: now_millis().saturating_sub(keep),
         };
-        let head =
-            Head::new(StatusCode::OK).with_static(header::CONTENT_TYPE, "application/x-ndjson");
-        exchange.start(head, None).await;
+        walk::start(exchange).await;
         let last = match verifier.run(exchange, total).await {
             Ok(copies) => Verification::Done { copies },
             Err(cause) => Verification::Failed(cause),
         };
-        let _ = send(exchange, &last).await;
+        let _ = send(exchange, [last]).await;
         Ok(())
     }
 }
@@ -95,9 +93,9 @@ impl Verifier<'_> {
             let findings = findings?;
             copies += findings.copies;
             for problem in findings.problems {
-                send(exchange, &Verification::Problem(problem)).await?;
+                send(exchange, [Verification::Problem(problem)]).await?;
             }
-            send(exchange, &Verification::Progress { copies, total }).await?;
+            send(exchange, [Verification::Progress { copies, total }]).await?;
         }
         Ok(copies)
     }
@@ -132,18 +130,10 @@ impl Verifier<'_> {
 
     fn compare(&self, pages: &[Page]) -> Findings {
         let mut findings = Findings::default();
-        let mut keys = BTreeMap::<&Key, Vec<(usize, &Entry)>>::new();
-        for (node, page) in pages.iter().enumerate() {
+        for page in pages {
             findings.copies += (page.entries.len() + page.damaged.len()) as u64;
-            for entry in page
-                .entries
-                .iter()
-                .filter(|e| self.owns(node, e.key.position()))
-            {
-                keys.entry(&entry.key).or_default().push((node, entry));
-            }
         }
-        for (key, copies) in &keys {
+        for (key, copies) in walk::owned_copies(&self.routes.rings, pages) {
             let Some(&(holder, best)) = copies.iter().max_by_key(|copy| copy.1.stamp) else {
                 continue;
             };
@@ -157,7 +147,7 @@ impl Verifier<'_> {
                     held.is_none() && best.stamp.deleted && best.modified <= self.collectable;
                 if damaged || (held != Some(best.stamp) && !collected) {
                     findings.suspects.push(Suspect {
-                        key: (*key).clone(),
+                        key: key.clone(),
                         highest: best.stamp,
                         holder,
                         lacking: node,
@@ -237,10 +227,7 @@ impl Verifier<'_> {
         node: &Node,
         call: &C,
     ) -> Result<C::Reply, String> {
-        let call = node
-            .client
-            .call(self.routes.state().epoch, call, CALL_TIMEOUT);
-        node.watching(CALL_TIMEOUT, call)
+        walk::call(self.routes, node, call, CALL_TIMEOUT)
             .await
             .map_err(|error| failure(node, &error))
     }
@@ -265,14 +252,4 @@ fn failure(node: &Node, error: &client::Error) -> String {
         client::Error::Epoch(_) => "the ring changed; verify again once it is stable".into(),
         _ => format!("node {}: {error}", node.client.id()),
     }
-}
-
-async fn send(exchange: &mut Exchange, line: &Verification) -> Result<(), String> {
-    let mut json = serde_json::to_vec(line).map_err(|error| error.to_string())?;
-    json.push(b'\n');
-    exchange
-        .send(json.into())
-        .await
-        .then_some(())
-        .ok_or("the client left".into())
 }
