@@ -38,7 +38,6 @@ pub async fn run(
 ) -> Result<(), StartError> {
     let (node, outbox, mut refusals) = start::open(config, &entry, replace_disk).await?;
     let listener = listen::bind(&entry.listen.0)?;
-    metrics::declare();
     tracing::info!(
         "node {} listens on {} and keeps its files in {}",
         entry.id,

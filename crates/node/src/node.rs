@@ -17,6 +17,7 @@ use thumbring_store::{Store, Wait};
 use crate::disk_watch::DiskWatch;
 use crate::error::Error;
 use crate::ledger::LedgerFile;
+use crate::metrics::METRICS;
 use crate::pool::Pool;
 use crate::repair::doubts::Doubts;
 use crate::repair::rounds::Rounds;
@@ -74,7 +75,7 @@ impl Node {
         Error: From<E>,
     {
         let node = Arc::clone(self);
-        let task = pool.spawn(move || Ok(work(&node)?));
+        let task = pool.spawn(move || work(&node).map_err(|error| counted(Error::from(error))));
         task.await.unwrap_or_else(|crash| {
             let crash = std::io::Error::other(crash);
             Err(Error::Disk(crash.into()))
@@ -88,7 +89,7 @@ impl Node {
     ) -> Result<T, Error> {
         match read(&self.store, Wait::Never) {
             Err(thumbring_store::Error::WouldBlock) => {}
-            result => return result.map_err(Error::Disk),
+            result => return result.map_err(|error| counted(Error::Disk(error))),
         }
         self.blocking(move |node| read(&node.store, Wait::ForDisk))
             .await
@@ -133,4 +134,12 @@ impl Node {
                 .then(|| self.rounds.refill(self.store.total())),
         }
     }
+}
+
+/// Notes the failures that are the disk's own.
+fn counted(error: Error) -> Error {
+    if matches!(error, Error::Disk(thumbring_store::Error::Io(_))) {
+        METRICS.disk_errors.inc();
+    }
+    error
 }

@@ -7,7 +7,6 @@ use arc_swap::ArcSwapOption;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing, Vote};
 use thumbring_protocol::client::NodeClient;
-use thumbring_protocol::metrics::RING_EPOCH;
 use thumbring_protocol::saved;
 use thumbring_ring::{Acceptor, Ballot, NodeId, Owner, RingState, Rings, Span};
 use tokio::sync::{mpsc, watch};
@@ -242,7 +241,6 @@ impl Node {
         let state = view.state();
         let changed = |since: &mut u64| std::mem::replace(since, state.since) != state.since;
         self.ring.since.send_if_modified(changed);
-        RING_EPOCH.set(state.epoch as i64);
         let spare = view.me.map_or("; this node is a spare", |_| "");
         tracing::info!("ring epoch {} is {}{spare}", state.epoch, state.phase);
     }

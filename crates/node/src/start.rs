@@ -16,7 +16,7 @@ use thumbring_store::{Directory, Marker, OpenError, Options, Store};
 use tokio::sync::mpsc;
 
 use crate::ledger::LedgerFile;
-use crate::metrics::METRICS;
+use crate::metrics::{self, METRICS};
 use crate::node::Node;
 use crate::repair::doubts::Doubts;
 use crate::repair::rounds::Rounds;
@@ -116,6 +116,7 @@ pub async fn open(
             return Err(refusals.try_recv().unwrap_or(error.into()));
         }
     }
+    metrics::declare(&node);
     Ok((node, queue, refusals))
 }
 

@@ -45,7 +45,7 @@ pub async fn run(
     mut orders: mpsc::Receiver<Order>,
 ) -> io::Result<()> {
     prepare_state_folder(&config)?;
-    metrics::declare();
+    metrics::declare(&config);
     let shared = Arc::new(Shared {
         log: AccessLog::open(&config.access_log.to)?,
         files: Arc::new(Files::open(&config).await?),
@@ -57,6 +57,7 @@ pub async fn run(
     if let Some(cluster) = &shared.files.cluster {
         tasks.spawn(cluster::coordinate(Arc::clone(cluster)));
         tasks.spawn(cluster::follow(Arc::clone(cluster)));
+        tasks.spawn(metrics::watch(Arc::clone(cluster)));
     }
     let mut sockets = match take_over {
         false => Sockets::none(),
@@ -188,7 +189,10 @@ fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Cert
     });
     let mut config = match opened {
         Ok(config) => config,
-        Err(problem) => return tracing::error!("the old settings stay in force: {problem}"),
+        Err(problem) => {
+            metrics::METRICS.failed_reloads.inc();
+            return tracing::error!("the old settings stay in force: {problem}");
+        }
     };
     let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
     let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());

@@ -36,6 +36,10 @@ impl Doubts {
         self.any.load(Ordering::Acquire) && self.positions.lock().contains_key(&position)
     }
 
+    pub fn count(&self) -> usize {
+        self.positions.lock().len()
+    }
+
     /// Another node has this stamp, and it could not be fetched.
     pub fn awaited(&self, position: u64, stamp: Stamp) {
         self.raise(position, Some(stamp));

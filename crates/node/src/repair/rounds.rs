@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::compare::{self, Scope};
 use crate::error::Error;
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, Task};
 use crate::node::Node;
 use crate::ring::View;
 
@@ -237,6 +237,7 @@ async fn conclude(
             let report = &mut node.rounds.numbers.lock().report;
             (report.caught_up, report.complete) = (number, number);
             METRICS.comparisons.inc();
+            Task::Comparison.stepped();
         }
         Outcome::Partial if !refilling => {
             // What only an absent partner has is named by its events, which raise doubts.

@@ -11,7 +11,7 @@ use thumbring_store::Check;
 use tokio::time::{Instant, sleep};
 
 use crate::error::Error;
-use crate::metrics::METRICS;
+use crate::metrics::{METRICS, Task};
 use crate::node::Node;
 use crate::pool::Pool;
 
@@ -20,6 +20,10 @@ const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// The scrub moves in whole second-level folders.
 const BITS: u32 = 16;
 const STEPS: u64 = 1 << BITS;
+
+pub fn step_interval(scrub_every: Duration) -> Duration {
+    (scrub_every / STEPS as u32).max(TICK)
+}
 
 pub async fn run(node: Arc<Node>) {
     let path = node.store.root().join("scrub.json");
@@ -46,6 +50,7 @@ pub async fn run(node: Arc<Node>) {
             tracing::warn!("the scrub could not read some files: {error}");
             sleep(TICK).await;
         }
+        Task::Scrub.stepped();
         due -= steps as f64;
         next = (next + steps) % STEPS;
         if saved_at.elapsed() >= SAVE_EVERY {

@@ -13,6 +13,8 @@ use crate::metrics::METRICS;
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_secs(1);
+/// Uploads stop short of the reserve, so a full disk still has a little room.
+const USABLE_ROOM: u64 = 1 << 20;
 
 pub async fn run(node: Arc<Node>) {
     let settle = async {
@@ -48,6 +50,8 @@ fn measure(node: &Node) -> Result<(), Error> {
     METRICS.files.set(total.files as i64);
     METRICS.tombstones.set(total.tombstones as i64);
     METRICS.stored_bytes.set(total.bytes as i64);
+    let is_full = node.store.ensure_room(USABLE_ROOM).is_err();
+    METRICS.disk_full.set(is_full.into());
     if node.store.ensure_room(0).is_ok() {
         node.store.restock_ballast();
     }

@@ -5,7 +5,7 @@ mod files;
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE};
@@ -21,6 +21,7 @@ use thumbring_protocol::metrics;
 use tokio::net::TcpListener;
 
 use crate::error::Error;
+use crate::metrics::{METRICS, Operation};
 use crate::node::Node;
 
 /// How long a connection may sit idle, or take over a request's head.
@@ -54,17 +55,24 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener) {
 }
 
 async fn answer(node: Arc<Node>, mut request: Request) -> Result<Reply, Infallible> {
-    if let Some(reply) = open_route(&node, &request).or_else(|| turn_away(&node, &request)) {
+    if let Some(reply) = open_route(&node, &request) {
         return Ok(reply);
     }
-    Ok(match route(&node, &mut request).await {
-        Ok(reply) => reply,
-        Err(error) => {
-            // The caller reads the reply only after sending all of the body.
-            while let Ok(Some(_)) = next_chunk(request.body_mut()).await {}
-            refuse(&error)
-        }
-    })
+    let (began, operation) = (Instant::now(), Operation::of(&request));
+    let reply = match turn_away(&node, &request) {
+        Some(reply) => reply,
+        None => match route(&node, &mut request).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                // The caller reads the reply only after sending all of the body.
+                while let Ok(Some(_)) = next_chunk(request.body_mut()).await {}
+                refuse(&error)
+            }
+        },
+    };
+    let took = began.elapsed();
+    METRICS.requests.served(operation, reply.status(), took);
+    Ok(reply)
 }
 
 fn open_route(node: &Node, request: &Request) -> Option<Reply> {

@@ -8,7 +8,7 @@ use thumbring_ring::NodeId;
 use super::{Bus, Delivery, Error};
 use crate::Fields;
 
-const STREAM: &str = "dead-letters";
+pub(super) const STREAM: &str = "dead-letters";
 /// Older ones are dropped. Comparison mends whatever they stood for.
 const MAX_DEAD_LETTERS: usize = 1000;
 

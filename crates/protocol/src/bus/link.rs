@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::Error;
 use crate::config::RedisConfig;
+use crate::metrics::REDIS_ERRORS;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(750);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -55,6 +56,7 @@ impl Link {
         let result = run(self.connection().await?).await.map_err(Error::from);
         self.up.store(result.is_ok(), Ordering::Relaxed);
         if let Err(error) = &result {
+            REDIS_ERRORS.inc();
             *self.state.lock().await = State::Failed(Instant::now(), error.clone());
         }
         result
@@ -71,6 +73,7 @@ impl Link {
         *state = match &result {
             Ok(connection) => State::Open(connection.clone()),
             Err(error) => {
+                REDIS_ERRORS.inc();
                 self.up.store(false, Ordering::Relaxed);
                 State::Failed(Instant::now(), error.clone())
             }

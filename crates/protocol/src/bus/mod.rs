@@ -12,6 +12,7 @@ mod dead_letters;
 mod inbox;
 mod link;
 mod purges;
+mod survey;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -25,6 +26,7 @@ pub use dead_letters::DeadLetter;
 pub use inbox::{Delivery, Inbox};
 use link::Link;
 pub use purges::{Purge, PurgeMessage, PurgeReader};
+pub use survey::{Backlog, Survey};
 
 /// How long a read waits for an entry.
 const BLOCK: Duration = Duration::from_millis(250);

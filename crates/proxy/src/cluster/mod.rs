@@ -24,7 +24,6 @@ use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing};
 use thumbring_protocol::bus::Bus;
 use thumbring_protocol::client::{self, Caller, NodeClient};
 use thumbring_protocol::config::NodesConfig;
-use thumbring_protocol::metrics::RING_EPOCH;
 use thumbring_protocol::saved;
 use thumbring_ring::{Clock, Phase, RingState, Rings};
 
@@ -155,7 +154,6 @@ impl Cluster {
                 self.nodes_path.display()
             );
         }
-        RING_EPOCH.set(state.epoch as i64);
         self.install(Rings::new(state.clone()), old.as_deref());
         let path = self.state_folder.join(saved::RING_FILE);
         let save = tokio::task::spawn_blocking(move || saved::save(&path, &state));

@@ -83,7 +83,7 @@ impl Handler for Public {
     }
 
     fn turned_away(&self, peer: IpAddr, status: StatusCode) {
-        METRICS.count_request(None, status);
+        METRICS.requests.turned_away(status);
         self.shared
             .log
             .record_unread(&self.shared.config.load().access_log, peer, status);
@@ -101,7 +101,9 @@ impl Handler for Public {
         if let Err(refusal) = self.route(&mut request).await {
             Box::pin(request.exchange.refuse(refusal)).await;
         }
-        METRICS.count_request(Some(request.exchange.method()), request.exchange.status());
+        let (method, status) = (request.exchange.method(), request.exchange.status());
+        let took = request.exchange.began().elapsed();
+        METRICS.requests.served(method, request.cache, status, took);
         if config.access_log.to != LogTarget::Off {
             let visit = Visit {
                 client: request.client(),

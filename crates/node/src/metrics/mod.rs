@@ -1,14 +1,24 @@
-//! A node's metrics.
+//! A node's metrics. `requests` has those of the server, and `state` those read at each scrape.
 
-use std::sync::LazyLock;
+mod requests;
+mod state;
 
-use prometheus::{Counter, IntCounter, IntCounterVec, IntGauge};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use prometheus::{Counter, GaugeVec, IntCounter, IntCounterVec, IntGauge};
 use thumbring_protocol::Reason;
-use thumbring_protocol::metrics::{counter, counters, gauge, seconds};
+use thumbring_protocol::metrics::{counter, counters, float_gauges, gauge, on_scrape, seconds};
+use thumbring_protocol::time::now_millis;
 
+use crate::node::Node;
+use crate::repair::scrub;
 use crate::replication::pull::Cause;
+pub use requests::Operation;
+use requests::Requests;
 
 pub struct Metrics {
+    pub requests: Requests,
     pub reads: IntCounter,
     pub writes: IntCounter,
     pub pulls: IntCounterVec,
@@ -30,6 +40,10 @@ pub struct Metrics {
     pub free_bytes: IntGauge,
     pub disk_bytes: IntGauge,
     pub free_inodes: IntGauge,
+    pub disk_full: IntGauge,
+    pub disk_errors: IntCounter,
+    repair_times: GaugeVec,
+    repair_intervals: GaugeVec,
 }
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
@@ -37,6 +51,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     let count = |name, help| counter(&total(name), help);
     let level = |name: &str, help| gauge(&format!("thumbring_node_{name}"), help);
     Metrics {
+        requests: Requests::declare(),
         reads: count("reads", "Reads by proxies and other nodes"),
         writes: count("writes", "Files and tombstones sent by proxies"),
         pulls: counters(
@@ -65,11 +80,62 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
             "disk_free_inodes",
             "Free inodes, or -1 if they cannot run out",
         ),
+        disk_full: level(
+            "disk_full",
+            "1 while the disk has no room for a file of 1 MiB",
+        ),
+        disk_errors: count(
+            "disk_errors",
+            "Disk operations that failed, other than for room",
+        ),
+        repair_times: float_gauges(
+            "thumbring_node_repair_timestamp_seconds",
+            "When a repair task last ended a step, or else when the node started",
+            &["task"],
+        ),
+        repair_intervals: float_gauges(
+            "thumbring_node_repair_interval_seconds",
+            "The time that the settings put between the steps of a repair task",
+            &["task"],
+        ),
     }
 });
 
+/// Repair work that runs on a timer, and would stall unseen.
+#[derive(Debug, Clone, Copy)]
+pub enum Task {
+    /// A step is a comparison that covered every partner.
+    Comparison,
+    /// A step is a run of folders.
+    Scrub,
+}
+
+impl Task {
+    /// From now on, a step is due this often.
+    fn expect_every(self, interval: Duration) {
+        let series = METRICS.repair_intervals.with_label_values(&[self.as_str()]);
+        series.set(interval.as_secs_f64());
+        self.stepped();
+    }
+
+    pub fn stepped(self) {
+        let series = METRICS.repair_times.with_label_values(&[self.as_str()]);
+        series.set(now_millis() as f64 / 1000.0);
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Comparison => "comparison",
+            Self::Scrub => "scrub",
+        }
+    }
+}
+
 /// Makes every series exist from the start, so that its first rise shows as one.
-pub fn declare() {
+pub fn declare(node: &Arc<Node>) {
+    on_scrape(node, state::show);
+    Task::Comparison.expect_every(node.config.repair.compare_every);
+    Task::Scrub.expect_every(scrub::step_interval(node.config.repair.scrub_every));
     for cause in Cause::ALL {
         METRICS.pulls.with_label_values(&[cause.as_str()]);
     }

@@ -1,22 +1,25 @@
-//! A proxy's metrics.
+//! A proxy's metrics. `requests` has those of the public listener, and `cluster` those of the nodes.
 
-use std::sync::{LazyLock, OnceLock};
+mod cluster;
+mod requests;
 
-use http::{Method, StatusCode};
-use prometheus::{IntCounter, IntCounterVec, IntGauge};
+use std::sync::LazyLock;
+
+use prometheus::{IntCounter, IntGauge};
 use thumbring_protocol::metrics::{counter, counters, gauge};
 
-const METHODS: [&str; 6] = ["GET", "HEAD", "PUT", "DELETE", "POST", "other"];
-const STATUSES: usize = 600;
+use crate::config::ProxyConfig;
+pub use cluster::watch;
+use requests::Requests;
 
 pub struct Metrics {
-    requests: IntCounterVec,
-    /// Each series of `requests`, looked up by its labels only once.
-    request_series: Vec<OnceLock<IntCounter>>,
+    pub requests: Requests,
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub cache_entries: IntGauge,
     pub cache_bytes: IntGauge,
+    cache_limit: IntGauge,
+    pub failed_reloads: IntCounter,
     pub origin_fetches: IntCounter,
     pub dropped_log_lines: IntCounter,
     pub failovers: IntCounter,
@@ -36,14 +39,21 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         &["cache"],
     );
     Metrics {
-        requests: counters(&total("requests"), "Public requests", &["method", "status"]),
-        request_series: vec![OnceLock::new(); METHODS.len() * STATUSES],
+        requests: Requests::declare(),
         cache_hits: reads.with_label_values(&["hit"]),
         cache_misses: reads.with_label_values(&["miss"]),
         cache_entries: gauge("thumbring_proxy_cache_entries", "Files in the cache"),
         cache_bytes: gauge(
             "thumbring_proxy_cache_bytes",
             "Memory that the cached files take",
+        ),
+        cache_limit: gauge(
+            "thumbring_proxy_cache_limit_bytes",
+            "Memory that the cache may take",
+        ),
+        failed_reloads: count(
+            "failed_reloads",
+            "Reloads that left the old settings in force",
         ),
         origin_fetches: count("origin_fetches", "Requests to the origin"),
         dropped_log_lines: count(
@@ -65,21 +75,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     }
 });
 
-pub fn declare() {
-    LazyLock::force(&METRICS);
-}
-
-impl Metrics {
-    pub fn count_request(&self, method: Option<&Method>, status: StatusCode) {
-        let known = METHODS
-            .iter()
-            .position(|name| Some(*name) == method.map(Method::as_str));
-        let method = known.unwrap_or(METHODS.len() - 1);
-        let slot = method * STATUSES + usize::from(status.as_u16()) % STATUSES;
-        let series = || {
-            self.requests
-                .with_label_values(&[METHODS[method], status.as_str()])
-        };
-        self.request_series[slot].get_or_init(series).inc();
-    }
+/// Makes every series exist from the start, so that its first rise shows as one.
+pub fn declare(config: &ProxyConfig) {
+    METRICS.cache_limit.set(config.cache.memory.0 as i64);
 }
