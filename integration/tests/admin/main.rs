@@ -1,6 +1,8 @@
 //! Tests of the admin listener's key listing and status page.
 
+mod browser;
 mod keys;
+mod page;
 
 use thumbring_integration::Cluster;
 

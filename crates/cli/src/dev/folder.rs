@@ -150,7 +150,8 @@ fn write_nodes(folder: &Path, nodes: u8, has_redis: bool) -> io::Result<()> {
     write_private(&folder.join("nodes.yaml"), &text)
 }
 
-/// The two addresses follow the flags at each start. Every other line is left as it is.
+/// The two addresses follow the flags at each start, and `dev` is added if it is missing. Every
+/// other line is left as it is.
 fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
     const MARKS: [&str; 2] = ["# set by --port", "# set by --admin-port"];
     let path = folder.join("proxy.yaml");
@@ -173,7 +174,11 @@ fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
         Some(_) => format!("  listen: {admin}  {}\n", MARKS[1]),
         None => format!("{line}\n"),
     };
-    write_private(&path, &text.lines().map(line).collect::<String>())
+    let mut text: String = text.lines().map(line).collect();
+    if !text.lines().any(|line| line.starts_with("dev:")) {
+        text += "dev: true  # the status page takes pictures\n";
+    }
+    write_private(&path, &text)
 }
 
 fn write_private(path: &Path, text: &str) -> io::Result<()> {

@@ -124,10 +124,10 @@ fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis:
     ));
     children.lines().for_each(say);
     say(format_args!(
-        "\n  admin listener: http://{}",
-        folder.config.admin.listen
+        "\n  status page: {}",
+        page_link(&folder.config.admin)
     ));
-    say("  (its token is in proxy.yaml there; `thumbring status` finds it by itself)\n");
+    say("  (the link holds the admin token; `thumbring status` finds it by itself)\n");
     match (has_redis, nodes) {
         (false, 1) => say("redis-server is not installed, so this is one unreplicated node."),
         (false, _) => say("redis-server is not installed, so the nodes copy files without it."),
@@ -151,4 +151,14 @@ fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis:
         say(format_args!("  curl -o copy.jpg {url}/photo.jpg\n"));
     }
     say(format_args!("Ready on {url}. Ctrl-C stops everything."));
+}
+
+/// The token is in the fragment, which a browser sends to no server.
+fn page_link(admin: &AdminConfig) -> String {
+    let escape = |byte: u8| match byte.is_ascii_alphanumeric() {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    let token: String = admin.token.expose().bytes().map(escape).collect();
+    format!("http://{}/#token={token}", admin.listen)
 }

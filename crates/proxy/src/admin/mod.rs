@@ -2,6 +2,7 @@
 
 mod change;
 mod keys;
+mod page;
 mod plan;
 mod status;
 mod verify;
@@ -51,6 +52,9 @@ impl Admin {
 
     async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
         let (path, files) = (exchange.target().0.to_vec(), &self.shared.files);
+        if let Some(asset) = page::Asset::at(&path) {
+            return asset.serve(exchange).await;
+        }
         if !matches!(&path[..], b"/healthz" | b"/readyz" | b"/metrics") {
             let token = &self.shared.config.load_full().admin.token;
             exchange.require_token([token].into_iter(), "admin")?;
@@ -82,72 +86,71 @@ impl Admin {
                     .reply(Head::new(StatusCode::NO_CONTENT), Default::default())
                     .await;
             }
-            (_, Some(operations)) => operations.route(exchange, &path).await?,
-            (_, None) => files.cluster().map(drop)?,
+            _ if path.starts_with(b"/page/") => {
+                self.feed_page(exchange, &path["/page".len()..]).await?;
+            }
+            _ => self.operations()?.route(exchange, &path).await?,
         }
         Ok(())
+    }
+
+    fn operations(&self) -> Result<&Operations, Refusal> {
+        self.shared.files.cluster()?;
+        self.operations.as_ref().ok_or_else(no_such_route)
     }
 }
 
 impl Operations {
     async fn route(&self, exchange: &mut Exchange, raw_path: &[u8]) -> Result<(), Refusal> {
         let path = &*String::from_utf8_lossy(raw_path);
-        let method = match exchange.method() {
-            &Method::HEAD => Method::GET,
-            other => other.clone(),
-        };
-        let only = |allowed: &'static str| match method.as_str() == allowed {
-            true => Ok(()),
-            false => Err(Refusal::method(allowed)),
-        };
         let ok = StatusCode::OK;
         match path {
             "/status" => {
-                only("GET")?;
+                allow(exchange, "GET")?;
                 exchange
                     .json(ok, &self.status(&*self.routes()?).await)
                     .await;
             }
-            "/ring" => match method {
-                Method::GET => exchange.json(ok, self.routes()?.state()).await,
+            "/ring" => match *exchange.method() {
+                Method::GET | Method::HEAD => exchange.json(ok, self.routes()?.state()).await,
                 Method::PUT => self.apply(exchange).await?,
                 _ => return Err(Refusal::method("GET, PUT")),
             },
             "/ring/pace" => {
-                only("PUT")?;
+                allow(exchange, "PUT")?;
                 self.pace(exchange).await?;
             }
             "/ring/abort" => {
-                only("POST")?;
+                allow(exchange, "POST")?;
                 self.abort(exchange).await?;
             }
             "/keys" => {
-                only("GET")?;
+                allow(exchange, "GET")?;
                 self.keys(exchange).await?;
             }
             "/verify" => {
-                only("POST")?;
+                allow(exchange, "POST")?;
                 self.verify(exchange).await?;
             }
             "/dead-letters" => {
-                only("GET")?;
+                allow(exchange, "GET")?;
                 exchange.json(ok, &self.bus()?.dead_letters().await?).await;
             }
             "/dead-letters/replay" => {
-                only("POST")?;
+                allow(exchange, "POST")?;
                 let replayed = self.bus()?.replay_dead_letters().await?;
                 exchange
                     .json(ok, &serde_json::json!({ "replayed": replayed }))
                     .await;
             }
             _ if path.starts_with("/locate/") => {
-                only("GET")?;
+                allow(exchange, "GET")?;
                 let key = Key::from_path(&raw_path["/locate".len()..])?;
                 exchange
                     .json(ok, &status::locate(&*self.routes()?, &key).await)
                     .await;
             }
-            _ => return Err(Refusal::new(StatusCode::NOT_FOUND, "no such admin route")),
+            _ => return Err(no_such_route()),
         }
         Ok(())
     }
@@ -179,6 +182,19 @@ impl Handler for Admin {
             exchange.refuse(refusal).await;
         }
     }
+}
+
+/// Refuses every other method. `GET` allows `HEAD` too.
+fn allow(exchange: &Exchange, allowed: &'static str) -> Result<(), Refusal> {
+    let method = exchange.method();
+    match method == allowed || (method == Method::HEAD && allowed == "GET") {
+        true => Ok(()),
+        false => Err(Refusal::method(allowed)),
+    }
+}
+
+fn no_such_route() -> Refusal {
+    Refusal::new(StatusCode::NOT_FOUND, "no such admin route")
 }
 
 /// A yes-or-no query parameter. A misspelt value is refused, since `dry_run=ture` must not apply.

@@ -41,6 +41,8 @@ pub struct ProxyConfig {
     pub cors: Option<Cors>,
     pub trusted_proxies: Vec<IpNet>,
     pub limits: Limits,
+    /// Lets the status page store pictures. `thumbring dev` sets it.
+    pub dev: bool,
 }
 
 #[derive(Debug)]
@@ -78,6 +80,8 @@ struct File {
     trusted_proxies: Vec<Value<sections::Network>>,
     #[serde(default)]
     limits: Limits,
+    #[serde(default, deserialize_with = "setting")]
+    dev: bool,
 }
 
 impl ProxyConfig {
@@ -138,6 +142,7 @@ impl ProxyConfig {
                 .map(|net| net.0.0)
                 .collect(),
             limits: file.limits,
+            dev: file.dev,
         })
     }
 }
