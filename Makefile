@@ -7,7 +7,7 @@ FIRST ?= 1
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := target/lint-venv/bin
 
-.PHONY: help run test lint lint-rust lint-scripts chaos bench
+.PHONY: help run test test-compose test-install lint lint-rust lint-scripts chaos bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -25,6 +25,14 @@ test: ## Run every test
 	cargo build --workspace --all-targets --locked
 	cargo test --workspace --locked -- --test-threads=2
 
+test-compose: ## Build the image, and take docker-compose.yml through faults and growth
+	@scripts/setup.sh compose
+	scripts/test-compose.sh
+
+test-install: ## Install from a git URL and from packaged crates, and run each (ARGS=--debug)
+	@scripts/setup.sh install
+	scripts/test-install.sh $(ARGS)
+
 lint: lint-scripts lint-rust ## Check formatting, lints and types
 
 lint-rust:
@@ -35,7 +43,7 @@ lint-rust:
 
 lint-scripts:
 	@scripts/setup.sh lint
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh deploy/compose/*.sh
 	$(LINTERS)/ruff format --check scripts
 	$(LINTERS)/ruff check scripts
 	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench
@@ -43,7 +51,8 @@ lint-scripts:
 chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	@scripts/setup.sh test
 	cargo build --workspace --all-targets --locked
-	exec $(BUILT)/debug/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
+	THUMBRING_BIN=$${THUMBRING_BIN:-$(BUILT)/debug/thumbring} \
+		exec $(BUILT)/debug/examples/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
 
 bench: ## Build for release and measure it (ARGS="traffic migration scale", or ARGS=--help)
 	@scripts/setup.sh bench

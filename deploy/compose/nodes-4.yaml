@@ -1,0 +1,8 @@
+# nodes.yaml with a fourth node: what node d reads, and the ring to apply once it runs.
+redis: redis://:${THUMBRING_REDIS_PASSWORD}@redis:6379
+secret: ${THUMBRING_SECRET}
+nodes:
+  - { id: a, address: "node-a:7001", listen: "0.0.0.0:7001", data: /var/lib/thumbring }
+  - { id: b, address: "node-b:7001", listen: "0.0.0.0:7001", data: /var/lib/thumbring }
+  - { id: c, address: "node-c:7001", listen: "0.0.0.0:7001", data: /var/lib/thumbring }
+  - { id: d, address: "node-d:7001", listen: "0.0.0.0:7001", data: /var/lib/thumbring }
