@@ -174,6 +174,11 @@ quietly thumbring verify
 expect "copies stored" $((4 * batch_size * 2)) "$(admin status | jq '[.nodes[].files] | add')"
 expect "node d holds files" true "$(admin status | jq '.nodes[3] | .id == "d" and .files > 0')"
 
+step "a one-off container exports every file"
+mkdir "$work/exported"
+quietly compose run --rm -T --user "$(id -u)" -v "$work/exported:/photos" proxy export /photos
+diff --recursive --brief --exclude .thumbring "$work/sent" "$work/exported" || fail "the export differs"
+
 step "Prometheus scrapes every process, and has the alerts"
 quietly everything up -d prometheus
 wait_until are_healthy redis prometheus "${ours[@]}"
