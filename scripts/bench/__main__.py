@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import chart, cold, costs, endurance, migration, scale, shapes, traffic
+from . import chart, cold, costs, endurance, migration, scale, shapes, traffic, transfer
 from .options import Options, parse
 from .report import Report, Result
 from .rig import Rig
@@ -43,10 +43,11 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
     },
     "migration": {"migration": lambda rig: migration.measure(rig.options, rig.sandbox)},
     "scale": {"scale": lambda rig: scale.measure(rig.options, rig.sandbox)},
+    "transfer": {"transfer": lambda rig: transfer.measure(rig.options, rig.sandbox)},
 }
 ROWS = {name: row for rows in SCENARIOS.values() for name, row in rows.items()}
 # These build clusters of their own, and want the machine and the disk to themselves.
-SOLITARY = ("migration", "scale")
+SOLITARY = ("migration", "scale", "transfer")
 MOST_DESCRIPTORS = 1 << 20
 
 

@@ -25,6 +25,7 @@ class Options:
     mixed_requests: int
     many_connections: int
     migration_files: int
+    transfer_files: int
     scale_files: list[int]
     cores: list[int]
 
@@ -58,6 +59,7 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     number("--mixed-requests", 2_000_000, "mixed: requests in all")
     number("--many-connections", 5_000, "connections: how many")
     number("--migration-files", 100_000, "migration: files in the cluster")
+    number("--transfer-files", 100_000, "transfer: files to import and export")
     parser.add_argument(
         "--scale-files",
         type=lambda text: sorted(set(map(_positive, text.split(",")))),

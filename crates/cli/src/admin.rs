@@ -19,12 +19,12 @@ use crate::dev;
 use crate::failure::Failure;
 use crate::output::printable;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Admin {
-    address: String,
-    token: Secret,
+    pub address: String,
+    pub token: Secret,
 }
 
 impl Target {
@@ -32,13 +32,7 @@ impl Target {
     /// often set for a real cluster while `thumbring dev` has a token of its own.
     pub fn admin(self) -> Result<Admin, Failure> {
         let usage = |what: &str, problem| Failure::Usage(format!("{what}: {problem}"));
-        let address = self.admin.as_deref().map(|url| {
-            let address = url
-                .strip_prefix("http://")
-                .unwrap_or(url)
-                .trim_end_matches('/');
-            Address::parse(address).map_err(|problem| usage("--admin", problem))
-        });
+        let address = self.admin.as_deref().map(|url| address_in("--admin", url));
         let from_environment = || std::env::var("THUMBRING_ADMIN_TOKEN").ok();
         let token = self
             .token
@@ -69,14 +63,28 @@ impl Target {
     }
 }
 
+/// The address in the URL that a flag was given.
+pub fn address_in(flag: &str, url: &str) -> Result<Address, Failure> {
+    let address = url.strip_prefix("http://").unwrap_or(url);
+    let address = match url.starts_with("https://") {
+        true => Err("commands speak plain HTTP; give the listener's http://host:port".into()),
+        false => Address::parse(address.trim_end_matches('/')),
+    };
+    address.map_err(|problem| Failure::Usage(format!("{flag}: {problem}")))
+}
+
+/// Where to reach a listener, which may be bound to every address.
+pub fn reachable(listen: Address) -> String {
+    match listen.0.rsplit_once(':') {
+        Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
+        Some(("[::]", port)) => format!("[::1]:{port}"),
+        _ => listen.0,
+    }
+}
+
 impl Admin {
     pub fn new(config: AdminConfig) -> Self {
-        let address = match config.listen.0.rsplit_once(':') {
-            Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
-            Some(("[::]", port)) => format!("[::1]:{port}"),
-            _ => config.listen.0,
-        };
-        let token = config.token;
+        let (address, token) = (reachable(config.listen), config.token);
         Self { address, token }
     }
 

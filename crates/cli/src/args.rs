@@ -4,32 +4,42 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, Subcommand};
+use clap::{Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
 use thumbring_protocol::config::Setting;
 use thumbring_ring::NodeId;
 
-const EXAMPLES: &str = "\
-Examples:
-  thumbring dev                              run a cluster on this machine
-  thumbring node --config nodes.yaml --id a  run one node of a real cluster
-  thumbring proxy --config proxy.yaml        run a proxy for it
-  thumbring ring apply nodes.yaml --wait     add or remove nodes
-
-Exit status: 0 success, 1 failure, 2 wrong usage or configuration.";
+use crate::help;
 
 /// A replicated store for thumbnails and other small files.
 #[derive(Parser)]
-#[command(name = "thumbring", version, after_help = EXAMPLES)]
+#[command(name = "thumbring", version, after_help = help::THUMBRING)]
 pub struct Args {
     #[command(subcommand)]
     pub command: Command,
+    /// How logs and errors are written to stderr
+    #[arg(long, global = true, value_name = "FORMAT", env = LogFormat::VARIABLE)]
+    #[arg(default_value = "text", help_heading = "Logging")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogFormat {
+    pub const VARIABLE: &str = "THUMBRING_LOG_FORMAT";
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a proxy, nodes and Redis on this machine, to try things out
+    #[command(after_help = help::DEV)]
     Dev(DevOptions),
     /// Run a proxy. SIGHUP reloads its settings, SIGUSR1 reopens its log, SIGTERM drains it
+    #[command(after_help = help::PROXY)]
     Proxy {
         #[arg(long, value_name = "FILE", default_value = "proxy.yaml")]
         config: PathBuf,
@@ -38,6 +48,7 @@ pub enum Command {
         upgrade: bool,
     },
     /// Run a storage node
+    #[command(after_help = help::NODE)]
     Node {
         #[arg(long, value_name = "FILE", default_value = "nodes.yaml")]
         config: PathBuf,
@@ -49,8 +60,10 @@ pub enum Command {
         replace_disk: bool,
     },
     /// Check a proxy.yaml or a nodes.yaml
+    #[command(after_help = help::CHECK)]
     Check { file: PathBuf },
     /// Show the ring and each node's state
+    #[command(after_help = help::STATUS)]
     Status {
         #[arg(long)]
         json: bool,
@@ -58,6 +71,7 @@ pub enum Command {
         target: Target,
     },
     /// Show a key's owners and the version that each holds
+    #[command(after_help = help::LOCATE)]
     Locate {
         /// The file's path, not percent-encoded
         key: OsString,
@@ -66,7 +80,25 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// List the keys of the files, in no set order
+    #[command(after_help = help::LIST)]
+    List {
+        /// Only keys that begin with this, not percent-encoded
+        prefix: Option<OsString>,
+        /// Print a JSON line for each file, with its exact key, size, time and type
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Upload a folder's files, skipping those that the cluster already has
+    #[command(after_help = help::IMPORT)]
+    Import(ImportOptions),
+    /// Write the files to a folder, skipping those that it already has
+    #[command(after_help = help::EXPORT)]
+    Export(ExportOptions),
     /// Show or change the ring
+    #[command(after_help = help::RING)]
     Ring {
         #[command(subcommand)]
         command: RingCommand,
@@ -74,6 +106,7 @@ pub enum Command {
         target: Target,
     },
     /// Check every copy of every file; exits 1 if any is missing, differing, corrupt or orphaned
+    #[command(after_help = help::VERIFY)]
     Verify {
         /// Mend what is found
         #[arg(long)]
@@ -82,14 +115,19 @@ pub enum Command {
         target: Target,
     },
     /// Print a signed path, with which its holder can make one kind of request without a token
+    #[command(after_help = help::SIGN)]
     Sign(SignOptions),
     /// List or replay the events that nodes could not use
+    #[command(after_help = help::DEAD_LETTERS)]
     DeadLetters {
         #[command(subcommand)]
         command: DeadLetterCommand,
         #[command(flatten)]
         target: Target,
     },
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = help::COMPLETIONS)]
+    Completions { shell: Shell },
 }
 
 #[derive(clap::Args)]
@@ -104,6 +142,46 @@ pub struct DevOptions {
     /// How many nodes a new cluster has [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=26))]
     pub nodes: Option<u8>,
+}
+
+#[derive(clap::Args)]
+pub struct ImportOptions {
+    /// A file's path inside this folder becomes its key
+    pub dir: PathBuf,
+    /// The folder in the cluster to put the files in
+    #[arg(long)]
+    pub prefix: Option<OsString>,
+    /// Drop the three leading hex folders of a hashed tree: ab/cd/ef/cat.jpg becomes cat.jpg
+    #[arg(long)]
+    pub flatten: bool,
+    /// Import what symbolic links lead to, even outside DIR
+    #[arg(long)]
+    pub follow_links: bool,
+    /// Replace a file even if the cluster's is newer
+    #[arg(long)]
+    pub overwrite: bool,
+    /// Do not bring back files that were deleted in the cluster
+    #[arg(long)]
+    pub keep_deleted: bool,
+    #[command(flatten)]
+    pub target: FileTarget,
+}
+
+#[derive(clap::Args)]
+pub struct ExportOptions {
+    /// A file's whole key becomes its path inside this folder
+    pub dir: PathBuf,
+    /// Only keys that begin with this, not percent-encoded
+    #[arg(long)]
+    pub prefix: Option<OsString>,
+    /// Read a node's data directory instead of a cluster. Repeat it for each node
+    #[arg(long, value_name = "NODE_DIR")]
+    pub from_data: Vec<PathBuf>,
+    #[command(flatten)]
+    pub target: FileTarget,
+    /// The token for private files, if not the upload token [env: THUMBRING_READ_TOKEN]
+    #[arg(long, value_name = "TOKEN")]
+    pub read_token: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -126,11 +204,13 @@ pub struct SignOptions {
 #[derive(Subcommand)]
 pub enum RingCommand {
     /// Show the current ring, and the previous one during a change
+    #[command(after_help = help::RING_SHOW)]
     Show {
         #[arg(long)]
         json: bool,
     },
     /// Show what applying a nodes.yaml would move
+    #[command(after_help = help::RING_PLAN)]
     Plan {
         file: PathBuf,
         /// A node that is dead for good
@@ -138,6 +218,7 @@ pub enum RingCommand {
         lost: Vec<NodeId>,
     },
     /// Change the ring to match a nodes.yaml
+    #[command(after_help = help::RING_APPLY)]
     Apply {
         file: PathBuf,
         /// Show progress until the change has ended
@@ -148,28 +229,32 @@ pub enum RingCommand {
         lost: Vec<NodeId>,
     },
     /// Return to the previous ring
+    #[command(after_help = help::RING_ABORT)]
     Abort {
         /// Show progress until the clean-up has ended
         #[arg(long)]
         wait: bool,
     },
     /// Set how many files each node moves a second; 0 is unpaced
+    #[command(after_help = help::RING_PACE)]
     Pace { files_per_second: u32 },
 }
 
 #[derive(Subcommand)]
 pub enum DeadLetterCommand {
     /// Print each one, with the reason
+    #[command(after_help = help::DEAD_LETTERS)]
     List,
     /// Put each one back in its node's inbox
+    #[command(after_help = help::DEAD_LETTERS)]
     Replay,
 }
 
 /// Which cluster to talk to. With none of these, a running `thumbring dev`.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster (by default, a running `thumbring dev`)")]
 pub struct Target {
-    /// A proxy.yaml to take the admin address and token from
+    /// A proxy.yaml to take the addresses and tokens from
     #[arg(long, global = true, value_name = "FILE", env = "THUMBRING_CONFIG")]
     pub config: Option<PathBuf>,
     /// A proxy's admin listener, such as http://127.0.0.1:8081
@@ -178,4 +263,17 @@ pub struct Target {
     /// The admin token [env: THUMBRING_ADMIN_TOKEN]
     #[arg(long, global = true)]
     pub token: Option<String>,
+}
+
+/// Which cluster to move files to or from, which takes both of a proxy's listeners.
+#[derive(clap::Args)]
+pub struct FileTarget {
+    #[command(flatten)]
+    pub cluster: Target,
+    /// A proxy's public listener, such as http://127.0.0.1:8080
+    #[arg(long, env = "THUMBRING_URL")]
+    pub url: Option<String>,
+    /// The upload token [env: THUMBRING_UPLOAD_TOKEN]
+    #[arg(long, value_name = "TOKEN")]
+    pub upload_token: Option<String>,
 }

@@ -4,11 +4,14 @@ mod admin;
 mod args;
 mod dev;
 mod failure;
+mod help;
 mod inspect;
+mod list;
 mod output;
 mod ring;
 mod serve;
 mod sign;
+mod transfer;
 mod verify;
 
 use std::process::ExitCode;
@@ -23,11 +26,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    output::start_logging();
+    output::start_logging(args.log_format);
     if matches!(args.command, Command::Node { .. }) {
         serve::wait_for_turns();
     }
-    let result = serve::runtime().map_err(Failure::from).and_then(|runtime| {
+    let runtime = match args.command {
+        Command::Import(_) | Command::Export(_) => transfer::runtime(),
+        _ => serve::runtime(),
+    };
+    let result = runtime.map_err(Failure::from).and_then(|runtime| {
         let result = runtime.block_on(run(args.command));
         // A disk that hangs must not keep the process from ending.
         runtime.shutdown_background();
@@ -50,6 +57,17 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Status { json, target } => inspect::status(&target.admin()?, json).await,
         Command::Locate { key, json, target } => {
             inspect::locate(&target.admin()?, &key, json).await
+        }
+        Command::List {
+            prefix,
+            json,
+            target,
+        } => list::run(&target.admin()?, prefix.as_deref(), json).await,
+        Command::Import(options) => transfer::import::run(options).await,
+        Command::Export(options) => transfer::export::run(options).await,
+        Command::Completions { shell } => {
+            help::completions(shell);
+            Ok(())
         }
         Command::Ring { command, target } => ring::run(&target.admin()?, command).await,
         Command::Verify { repair, target } => verify::run(&target.admin()?, repair).await,

@@ -2,22 +2,47 @@
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write, stderr, stdout};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing_subscriber::EnvFilter;
 
+use crate::args::LogFormat;
+
 /// Pingora logs each client's mistake as an error, which would let clients fill the log.
 const QUIET_LIBRARIES: &str = "pingora_core=off,rustls=warn";
 
-pub fn start_logging() {
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+/// Call this before any thread is started.
+pub fn start_logging(format: LogFormat) {
     let wanted = std::env::var("THUMBRING_LOG").unwrap_or("info".into());
-    tracing_subscriber::fmt()
+    let logs = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(format!("{QUIET_LIBRARIES},{wanted}")))
         .with_writer(stderr)
-        .with_ansi(stderr().is_terminal())
+        .with_ansi(format == LogFormat::Text && stderr().is_terminal())
         .with_target(false)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    IS_JSON.store(format == LogFormat::Json, Ordering::Relaxed);
+    pass_on(format);
+    match format {
+        LogFormat::Text => logs.init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+}
+
+/// Lets the processes that `dev` starts follow its flag.
+#[allow(unsafe_code)]
+fn pass_on(format: LogFormat) {
+    let name = match format {
+        LogFormat::Text => "text",
+        LogFormat::Json => "json",
+    };
+    // SAFETY: the process has one thread so far, so nothing else is reading the environment.
+    unsafe { std::env::set_var(LogFormat::VARIABLE, name) };
 }
 
 /// A line of the result.
@@ -27,7 +52,31 @@ pub fn say(line: impl Display) {
 
 /// A line about the work.
 pub fn note(line: impl Display) {
-    let _ = writeln!(stderr(), "{line}");
+    tell("INFO", "", line);
+}
+
+/// A line about something that the work had to leave undone.
+pub fn warn(line: impl Display) {
+    tell("WARN", "", line);
+}
+
+/// Why the command failed.
+pub fn last_words(line: &str) {
+    tell("ERROR", "thumbring: ", line);
+}
+
+/// In JSON these have the fields of a log line, but no `THUMBRING_LOG` filter hides them.
+fn tell(level: &str, lead: &str, line: impl Display) {
+    let line = match IS_JSON.load(Ordering::Relaxed) {
+        true => {
+            let now = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
+            let message = line.to_string();
+            let line = serde_json::json!({ "timestamp": now, "level": level, "message": message });
+            format!("{line}\n")
+        }
+        false => format!("{lead}{line}\n"),
+    };
+    let _ = stderr().write_all(line.as_bytes());
 }
 
 /// Text from a user, with anything that a terminal would act on escaped.
@@ -37,6 +86,17 @@ pub fn printable(text: &str) -> String {
         false => c.to_string(),
     };
     text.chars().map(escape).collect()
+}
+
+/// As [`printable`], with `\xNN` for each byte that is not UTF-8.
+pub fn printable_bytes(bytes: &[u8]) -> String {
+    let chunks = bytes.utf8_chunks();
+    let parts = chunks.flat_map(|c| [printable(c.valid()), c.invalid().escape_ascii().to_string()]);
+    parts.collect()
+}
+
+pub fn printable_path(path: &Path) -> String {
+    printable_bytes(path.as_os_str().as_bytes())
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

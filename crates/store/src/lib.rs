@@ -8,9 +8,11 @@
 //! - `read` and `write`: one key at a time
 //! - `index`: digests and listings of spans
 //! - `space`: what happens as the disk fills
+//! - [`offline`]: reading a directory with no store open
 
 mod index;
 mod marker;
+pub mod offline;
 mod paths;
 mod read;
 mod space;

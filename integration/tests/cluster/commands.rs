@@ -1,7 +1,7 @@
 //! `status` and `locate`, how commands find a cluster, and how servers start and stop.
 
 use serde_json::Value;
-use thumbring_integration::{ADMIN_TOKEN, Cli, Client, Cluster, Status, eventually};
+use thumbring_integration::{ADMIN_TOKEN, Cli, Client, Cluster, Port, Status, eventually};
 
 use crate::ABC;
 
@@ -133,6 +133,40 @@ async fn wrong_usage_exits_2() {
         .await
         .assert_failure(2, &["--id"]);
     assert!(cli.run(&["--help"]).await.success().contains("proxy"));
+}
+
+#[tokio::test]
+async fn the_binary_gives_its_version_and_completions() {
+    let folder = tempfile::tempdir().unwrap();
+    let cli = Cli::in_folder(folder.path());
+
+    let version = cli.run(&["--version"]).await.success();
+    let number = version.strip_prefix("thumbring ").expect("the name");
+    assert_eq!(number.split('.').count(), 3, "{version}");
+    for shell in ["bash", "zsh", "fish"] {
+        let script = cli.run(&["completions", shell]).await.success();
+        assert!(script.contains("from-data"), "{shell}: {script}");
+    }
+}
+
+#[tokio::test]
+async fn the_json_log_flag_reaches_the_children_of_dev_and_last_words() {
+    let folder = tempfile::tempdir().unwrap();
+    let cli = Cli::in_folder(folder.path());
+    let ports = [Port::reserve(), Port::reserve()];
+    let [port, admin] = ports.each_ref().map(|port| port.number().to_string());
+    let args = ["dev", "--port", &port, "--admin-port", &admin];
+    let dev = cli.spawn("dev", &[&args[..], &["--log-format", "json"]].concat());
+    dev.wait_for_log("Ready").await;
+
+    let log = std::fs::read_to_string(folder.path().join("data/dev/logs/node-a.log")).unwrap();
+    let first: Value = log.lines().next().expect("a line").parse().unwrap();
+    assert!(first["timestamp"].is_string() && first["message"].is_string());
+
+    let cli = cli.env("THUMBRING_LOG_FORMAT", "json");
+    let failure: Value = cli.run(&["check", "absent"]).await.stderr.parse().unwrap();
+    assert_eq!(failure["level"], "ERROR");
+    assert!(failure["message"].as_str().unwrap().contains("absent"));
 }
 
 #[tokio::test]

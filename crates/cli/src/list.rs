@@ -1,0 +1,91 @@
+//! `thumbring list`, and reading the admin listener's stream of keys.
+
+use std::ffi::OsStr;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+
+use http::Method;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use thumbring_protocol::admin::{Listed, Listing};
+use thumbring_ring::{Key, Namespace};
+use tokio::time::timeout;
+
+use crate::admin::{Admin, REPLY_TIMEOUT};
+use crate::failure::Failure;
+use crate::output::{printable, printable_bytes};
+
+const MAX_LINE_BYTES: usize = 1 << 20;
+
+pub async fn run(admin: &Admin, given: Option<&OsStr>, json: bool) -> Result<(), Failure> {
+    let mut keys = Keys::open(admin, &prefix(given)?).await?;
+    let mut out = BufWriter::new(io::stdout());
+    while let Some(files) = keys.next().await? {
+        let line = |file: &Listed| match json {
+            true => writeln!(out, "{}", serde_json::to_string(file)?),
+            false => writeln!(out, "{}", printable_bytes(file.key.name())),
+        };
+        match files.iter().try_for_each(line).and_then(|()| out.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+            result => result?,
+        }
+    }
+    Ok(())
+}
+
+/// The start of a key as a person gives it, with or without a leading slash.
+pub fn prefix(given: Option<&OsStr>) -> Result<Key, Failure> {
+    let given = given.unwrap_or_default().as_bytes();
+    let slashes = given.iter().take_while(|&&byte| byte == b'/').count();
+    Key::new(Namespace::Public, &given[slashes..])
+        .map_err(|error| Failure::Usage(format!("the prefix: {error}")))
+}
+
+pub struct Keys<'a> {
+    admin: &'a Admin,
+    body: Incoming,
+    received: Vec<u8>,
+    ended: bool,
+}
+
+impl<'a> Keys<'a> {
+    pub async fn open(admin: &'a Admin, prefix: &Key) -> Result<Self, Failure> {
+        let path = format!("/keys?prefix={}", prefix.encoded_name());
+        Ok(Self {
+            body: admin.open(Method::GET, &path, Vec::new()).await?,
+            admin,
+            received: Vec::new(),
+            ended: false,
+        })
+    }
+
+    /// The files that have arrived since the last call. `None` only after a whole listing.
+    pub async fn next(&mut self) -> Result<Option<Vec<Listed>>, Failure> {
+        if self.ended {
+            return Ok(None);
+        }
+        let admin = self.admin;
+        let frame = timeout(REPLY_TIMEOUT, self.body.frame()).await;
+        let frame = frame.map_err(|_| admin.failure("its reply stalled"))?;
+        let frame = frame.ok_or_else(|| admin.failure("its reply ended early"))?;
+        let data = frame.map_err(|error| admin.failure(error))?.into_data();
+        self.received.extend_from_slice(&data.unwrap_or_default());
+
+        let whole = self.received.iter().rposition(|&byte| byte == b'\n');
+        let whole = whole.map_or(0, |last| last + 1);
+        let unexpected = |_| admin.failure("its reply is not a listing");
+        let mut files = Vec::new();
+        for line in serde_json::Deserializer::from_slice(&self.received[..whole]).into_iter() {
+            match line.map_err(unexpected)? {
+                Listing::File(file) => files.push(file),
+                Listing::End { .. } => self.ended = true,
+                Listing::Failed { error } => return Err(Failure::Failed(printable(&error))),
+            }
+        }
+        self.received.drain(..whole);
+        match self.received.len() > MAX_LINE_BYTES {
+            true => Err(admin.failure("its reply is not a listing")),
+            false => Ok(Some(files)),
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Whether a local file should replace the one that the cluster has under its key.
+
+use std::cmp::Ordering;
+
+use crate::transfer::Setback;
+use crate::transfer::catalog::Entry;
+
+/// The last second of the year 9999, past which an HTTP date cannot be written.
+pub const LATEST_SECOND: u64 = 253_402_300_799;
+/// File times come from a clock that can be a tick behind the proxy's.
+const TICK_MICROS: u64 = 20_000;
+
+#[derive(Debug, Clone)]
+pub struct Local {
+    pub size: u64,
+    pub checksum: u64,
+    /// Seconds since 1970.
+    pub modified: u64,
+    /// When it last changed in any way, which no program can set back. Microseconds since 1970.
+    pub changed: u64,
+    /// Empty unless an export recorded it.
+    pub content_type: String,
+    pub expires: Option<u64>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Same,
+    /// The bytes are the same, but not the time, type or expiry.
+    Relabel,
+    Replace,
+    /// The cluster's is different, and newer.
+    Keep,
+}
+
+impl Local {
+    /// Takes on what an export recorded. Returns whether the file has been edited since.
+    pub fn recall(&mut self, exported: Option<&Entry>) -> Result<bool, Setback> {
+        let Some(exported) = exported.filter(|entry| !entry.stamp.deleted) else {
+            return Ok(false);
+        };
+        let is_intact = exported.describes(self.size, self.checksum);
+        if is_intact {
+            // The folder may have been copied by a tool that keeps no times.
+            self.modified = exported.modified.min(LATEST_SECOND);
+        } else if self.modified == exported.modified {
+            let cause =
+                "its bytes are not those that were exported; `touch` it to import it anyway";
+            return Err(Setback::Lasting(cause.into()));
+        }
+        self.inherit(exported);
+        Ok(!is_intact)
+    }
+
+    /// Fills in what a plain file cannot say.
+    pub fn inherit(&mut self, other: &Entry) {
+        if self.content_type.is_empty() {
+            self.content_type.clone_from(&other.content_type);
+            self.expires = self.expires.or(other.expires);
+        }
+    }
+}
+
+pub fn judge(ours: &Local, theirs: &Entry, overwrite: bool) -> Verdict {
+    let keeps = !overwrite && is_newer(theirs, ours);
+    if !theirs.describes(ours.size, ours.checksum) {
+        return if keeps {
+            Verdict::Keep
+        } else {
+            Verdict::Replace
+        };
+    }
+    let has_our_labels = ours.content_type.is_empty()
+        || (ours.content_type == theirs.content_type
+            && ours.expires.is_some() == theirs.expires.is_some());
+    match keeps || (ours.modified == theirs.modified && has_our_labels) {
+        true => Verdict::Same,
+        false => Verdict::Relabel,
+    }
+}
+
+/// Modification times decide, except that a file which was imported before follows its original
+/// wherever that has changed since, even back in time.
+fn is_newer(theirs: &Entry, ours: &Local) -> bool {
+    let stored = theirs.stamp.version.clock;
+    // An upload that sets no `Last-Modified` is dated as it is stored.
+    let is_direct = (stored / 1_000_000).abs_diff(theirs.modified) <= 1;
+    let came_later = stored > ours.changed.saturating_add(TICK_MICROS);
+    match theirs.modified.cmp(&ours.modified) {
+        Ordering::Less => false,
+        Ordering::Equal => is_direct && came_later,
+        Ordering::Greater => is_direct || came_later,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use thumbring_protocol::admin::Listed;
+    use thumbring_ring::Key;
+
+    use super::*;
+
+    /// Times are in seconds.
+    fn verdict(same: bool, (modified, changed): (u64, u64), theirs: (u64, u64)) -> Verdict {
+        let ours = Local {
+            size: 1,
+            checksum: same.into(),
+            modified,
+            changed: changed * 1_000_000,
+            content_type: String::new(),
+            expires: None,
+        };
+        let theirs = Entry::listed(Listed {
+            key: Key::public(b"k"),
+            size: 1,
+            etag: format!("\"{:x}-1\"", theirs.1 * 1_000_000),
+            modified: theirs.0,
+            content_type: "a/b".into(),
+            expires: None,
+        });
+        let theirs = theirs.unwrap();
+        assert_ne!(judge(&ours, &theirs, true), Verdict::Keep);
+        judge(&ours, &theirs, false)
+    }
+
+    #[test]
+    fn a_file_changed_since_its_import_goes_whatever_its_time() {
+        for modified in [5, 10, 200] {
+            assert_eq!(verdict(false, (modified, 200), (10, 100)), Verdict::Replace);
+        }
+    }
+
+    #[test]
+    fn a_later_upload_is_kept_even_from_a_fresh_copy_of_the_old_tree() {
+        assert_eq!(verdict(false, (10, 10), (100, 100)), Verdict::Keep);
+        assert_eq!(verdict(false, (10, 200), (100, 100)), Verdict::Keep);
+        assert_eq!(verdict(false, (10, 10), (50, 100)), Verdict::Keep);
+        assert_eq!(verdict(false, (200, 200), (100, 100)), Verdict::Replace);
+    }
+
+    #[test]
+    fn the_same_bytes_go_again_only_for_a_new_time() {
+        assert_eq!(verdict(true, (10, 200), (10, 100)), Verdict::Same);
+        assert_eq!(verdict(true, (10, 10), (100, 100)), Verdict::Same);
+        assert_eq!(verdict(true, (200, 200), (10, 100)), Verdict::Relabel);
+    }
+}

@@ -1,0 +1,44 @@
+//! Reading a data directory with no store open. Nothing here locks or changes it.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use thumbring_ring::{Key, Record};
+
+use crate::read::read_trailer;
+use crate::{Error, OpenError, Wait, paths};
+
+/// The layout of a directory that this module knows how to read.
+const FORMAT: u64 = 1;
+
+/// The folder to search for stored files. Each of them describes itself, so a marker that is
+/// missing or damaged is no obstacle, but one from a later release is.
+pub fn files_in(directory: &Path) -> Result<PathBuf, OpenError> {
+    let (marker, files) = (directory.join("marker.json"), directory.join(paths::FILES));
+    let json = fs::read(&marker).unwrap_or_default();
+    let json: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
+    if let Some(format) = json["format"].as_u64().filter(|&format| format != FORMAT) {
+        return Err(OpenError::Format(marker, format));
+    }
+    match fs::read_dir(&files) {
+        Ok(_) => Ok(files),
+        Err(error) => Err(OpenError::Io(files, error)),
+    }
+}
+
+/// Whether this is named like a stored file. Strangers' files are not.
+pub fn is_stored(path: &Path) -> bool {
+    let name = path.file_name().and_then(|name| name.to_str());
+    name.and_then(paths::position_in).is_some()
+}
+
+/// Opens a stored file and checks its trailer. The upload is the first `length` bytes, which the
+/// caller must hold against the record's `checksum`.
+pub fn open(path: &Path) -> Result<(Key, Record, File), Error> {
+    let file = File::open(path)?;
+    let (key, record) = read_trailer(&file, Wait::ForDisk)?;
+    match (1..=3).any(|depth| path.ends_with(paths::file(&key, depth))) {
+        true => Ok((key, record, file)),
+        false => Err(Error::Damaged("it holds another key")),
+    }
+}

@@ -1,0 +1,71 @@
+//! `export --from-data`, with no cluster running.
+
+use std::fs;
+
+use thumbring_integration::{Cli, Cluster, content};
+
+use crate::support::{assert_counts, snapshot, texts};
+
+#[tokio::test]
+async fn several_nodes_give_the_newest_versions_in_any_order() {
+    let mut cluster = Cluster::of(2).start().await;
+    for key in ["same", "replaced", "deleted", "expired"] {
+        cluster.put(key, "old").await;
+    }
+    cluster.kill("a");
+    cluster.put("replaced", "new").await;
+    cluster.put("added", "new").await;
+    cluster.delete("deleted").await;
+    let brief = cluster.proxy(0).put("expired", "new");
+    brief.header("Thumbring-Expires-In", "1ms").send().await;
+    cluster.kill_everything();
+    let cli = Cli::in_folder(cluster.folder());
+    let [a, b] = ["a", "b"].map(|id| cluster.disk(id).root().to_owned());
+    let before = [snapshot(&a), snapshot(&b)];
+    let (stale, fresh) = (a.to_str().unwrap(), b.to_str().unwrap());
+
+    for (out, data) in [("ab", stale), ("ab", fresh), ("ba", fresh), ("ba", stale)] {
+        let output = cli.run(&["export", out, "--from-data", data]).await;
+        output.success();
+    }
+    let both = ["export", "both", "--from-data", stale, "--from-data", fresh];
+    cli.run(&both).await.success();
+
+    for out in ["ab", "ba", "both"] {
+        let files = texts(&cluster.folder().join(out));
+        assert_eq!(files, ["added=new", "replaced=new", "same=old"], "{out}");
+    }
+    assert_counts(&cli.run(&both).await, [0, 4, 3, 0]);
+    let inside = format!("{stale}/absent/../files/out");
+    let output = cli.run(&["export", &inside, "--from-data", stale]).await;
+    output.assert_failure(2, &["overlaps"]);
+    let output = cli.run(&["export", "out", "--from-data", "ab"]).await;
+    output.assert_failure(2, &["a node's directory"]);
+    assert!([snapshot(&a), snapshot(&b)] == before);
+}
+
+#[tokio::test]
+async fn damaged_copies_are_named_and_another_node_fills_in() {
+    let mut cluster = Cluster::of(2).start().await;
+    let body = content("large", 500_000);
+    for key in ["flipped", "cut", "sound"] {
+        cluster.put(key, &body).await;
+    }
+    cluster.kill_everything();
+    let [a, b] = ["a", "b"].map(|id| cluster.disk(id));
+    let [flipped, cut] = ["flipped", "cut"].map(|key| a.path_of(key).unwrap());
+    let mut bytes = fs::read(&flipped).unwrap();
+    bytes[400_000] ^= 1;
+    fs::write(flipped, bytes).unwrap();
+    fs::write(cut, &body[..1000]).unwrap();
+    let (cli, out) = (Cli::in_folder(cluster.folder()), cluster.folder().join("o"));
+    let [a, b] = [&a, &b].map(|disk| ["export", "o", "--from-data", disk.root().to_str().unwrap()]);
+
+    let output = cli.run(&a).await;
+    assert_counts(&output, [1, 0, 0, 2]);
+    output.assert_failure(1, &["copy of flipped is damaged", "-cut: "]);
+    assert_eq!(snapshot(&out).into_keys().collect::<Vec<_>>(), ["sound"]);
+
+    assert_counts(&cli.run(&b).await, [2, 1, 0, 0]);
+    assert!(snapshot(&out).values().map(|file| &file.0).eq([&body; 3]));
+}
