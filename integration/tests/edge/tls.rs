@@ -59,7 +59,12 @@ async fn http2_keeps_to_the_limits() {
     fs::write(tls.path("upload"), [0; 2 * KIB]).expect("write");
     let header = format!("X-Padding: {}", "x".repeat(5 * KIB));
 
-    tls.expect("file", &["-T", "upload"], "2 413").await;
+    fs::write(tls.path("large"), vec![0; 4096 * KIB]).expect("write");
+
+    // The refusal races with the body, and must reach the client whichever comes first.
+    for upload in ["upload", "large"].repeat(10) {
+        tls.expect("file", &["-T", upload], "2 413").await;
+    }
     tls.expect("file", &["-H", &header], "2 431").await;
 
     cluster.assert_missing("file").await;

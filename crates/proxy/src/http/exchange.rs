@@ -12,12 +12,15 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use thumbring_protocol::Secret;
 use thumbring_protocol::config::Size;
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 
 use super::refusal::Refusal;
 
 /// Past its first `client_timeout`, a body must have come at this many bytes a second on average.
 const SLOWEST_BODY: u64 = 1024;
+/// After a refusal, how long the rest of the request is read and dropped. Closing at once would
+/// reset the connection, and many clients would then never see the refusal.
+pub(super) const LINGER: Duration = Duration::from_secs(5);
 /// NGINX's status for a client that left before the reply.
 const CLIENT_LEFT: u16 = 499;
 
@@ -96,12 +99,14 @@ impl Exchange {
             Box::pin(self.session.shutdown()).await;
             return Err(None);
         }
-        if self.has_unread_body() && !self.session.is_http2() {
+        if self.has_unread_body() {
             let _ = Box::pin(self.session.finish_body()).await;
-            return Err(match self.session {
-                ServerSession::H1(session) => Some(session.into_inner()),
-                _ => None,
-            });
+            if let ServerSession::H1(session) = self.session {
+                return Err(Some(session.into_inner()));
+            }
+            // Dropping an HTTP/2 stream resets it, and curl then reports that and not the reply.
+            let _ = timeout(LINGER, Box::pin(self.session.drain_request_body())).await;
+            return Err(None);
         }
         let settings = HttpPersistentSettings::for_session(&self.session);
         let stream = self.session.finish().await.ok().flatten().ok_or(None)?;

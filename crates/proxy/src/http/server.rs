@@ -21,7 +21,7 @@ use pingora_core::services::listening::Service;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::exchange::{Exchange, peer};
+use super::exchange::{Exchange, LINGER, peer};
 use super::load::Load;
 use super::refusal::Refusal;
 use super::wire::{Bounds, Meter, Wire};
@@ -31,9 +31,6 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Connections past the limit that are told so. Any more are closed unanswered.
 const MAX_TURNED_AWAY: usize = 256;
 const TURN_AWAY_TIMEOUT: Duration = Duration::from_secs(1);
-/// After a refusal, how long the rest of the request is read and dropped. Closing at once would
-/// reset the connection, and many clients would then never see the refusal.
-const LINGER: Duration = Duration::from_secs(5);
 
 pub trait Handler: Send + Sync + 'static {
     fn limits(&self) -> Limits;
