@@ -27,9 +27,6 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     let args = Args::parse();
     output::start_logging(args.log_format);
-    if matches!(args.command, Command::Node { .. }) {
-        serve::wait_for_turns();
-    }
     let runtime = match args.command {
         Command::Import(_) | Command::Export(_) => transfer::runtime(),
         _ => serve::runtime(),

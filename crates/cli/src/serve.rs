@@ -33,25 +33,6 @@ pub fn runtime() -> io::Result<Runtime> {
         .build()
 }
 
-/// Keeps this thread, and those that it starts, from preempting a busy process each time they wake.
-///
-/// A node that shares a core with a proxy otherwise interrupts it for every request. Taking them in
-/// batches gives about a sixth more reads a second there. On an idle core it changes nothing.
-#[cfg(target_os = "linux")]
-#[allow(unsafe_code)]
-pub fn wait_for_turns() {
-    // SAFETY: `sched_param` is plain integers, for which zero is valid, and it outlives the call.
-    unsafe {
-        // A policy that the operator chose stays.
-        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
-            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
-        }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn wait_for_turns() {}
-
 /// Resolves at SIGTERM or SIGINT. The handlers are in place on return.
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;

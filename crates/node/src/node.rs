@@ -21,6 +21,7 @@ use crate::metrics::METRICS;
 use crate::pool::Pool;
 use crate::repair::doubts::Doubts;
 use crate::repair::rounds::Rounds;
+use crate::replication::commit::Commits;
 use crate::replication::consumer::Drained;
 use crate::replication::outbox::Outbox;
 use crate::replication::pull::KeyLocks;
@@ -37,6 +38,7 @@ pub struct Node {
     pub ledger: LedgerFile,
     pub ring: RingKeeper,
     pub bus: Option<Bus>,
+    pub commits: Commits,
     pub outbox: Outbox,
     pub drained: Drained,
     pub pulls: KeyLocks,

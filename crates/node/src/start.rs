@@ -102,6 +102,7 @@ pub async fn open(
         bus,
         outbox,
         disk_watch: Default::default(),
+        commits: Default::default(),
         drained: Default::default(),
         pulls: Default::default(),
         rounds,

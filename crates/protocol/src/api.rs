@@ -6,8 +6,9 @@
 //! | `PUT` | stores the file or tombstone that the record header describes |
 //! | `POST` | confirms a stamp: pulls it from the source, unless it is here already |
 //!
-//! Every other route takes and returns JSON, and is declared by a [`Call`]. Any route may answer
-//! 409 with the node's epoch when the caller planned with another ring.
+//! [`crate::batch`] describes a read of several small files at once. Every other route takes and
+//! returns JSON, and is declared by a [`Call`]. Any route may answer 409 with the node's epoch when
+//! the caller planned with another ring.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

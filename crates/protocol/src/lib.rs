@@ -1,6 +1,6 @@
 //! What Thumbring's processes say to each other, and what they have in common.
 //!
-//! - [`api`]: a node's routes, headers and messages. [`client`] calls them.
+//! - [`api`] and [`batch`]: a node's routes, headers and messages. [`client`] calls them.
 //! - [`admin`]: the JSON of a proxy's admin listener.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
 //! - [`config`]: reading YAML with exact errors, and `nodes.yaml` itself.
@@ -8,6 +8,7 @@
 
 pub mod admin;
 pub mod api;
+pub mod batch;
 pub mod bus;
 pub mod client;
 pub mod config;

@@ -87,11 +87,15 @@ impl Index {
         total.add(bucket.digest);
     }
 
+    pub(crate) fn is_unlocked(&self, position: u64) -> bool {
+        self.slot(position).try_lock().is_some()
+    }
+
     fn slot(&self, position: u64) -> &Mutex<Bucket> {
         &self.buckets[(position >> (64 - self.bits)) as usize]
     }
 
-    fn span_of(&self, position: u64) -> Span {
+    pub(crate) fn span_of(&self, position: u64) -> Span {
         Span::with_prefix(position >> (64 - self.bits), self.bits)
     }
 }

@@ -5,17 +5,20 @@
 //!
 //! - `marker`: whose directory this is
 //! - `paths` and `trailer`: where a key's file is, and what is in it
-//! - `read` and `write`: one key at a time
+//! - `read`, `draft` and `write`: a key's file
+//! - `sync`: one sync for many files
 //! - `index`: digests and listings of spans
 //! - `space`: what happens as the disk fills
 //! - [`offline`]: reading a directory with no store open
 
+mod draft;
 mod index;
 mod marker;
 pub mod offline;
 mod paths;
 mod read;
 mod space;
+mod sync;
 mod sys;
 mod trailer;
 mod write;
@@ -25,12 +28,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+pub use draft::{Draft, Sealed};
 pub use index::{Check, Listing};
 pub use marker::{Directory, Marker, OpenError};
 pub use read::{Contents, Opened, Reader, inspect};
 pub use space::Space;
 pub use sys::Wait;
-pub use write::{Draft, Sealed};
+
+use sync::SharedSync;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -73,6 +78,8 @@ pub struct Store {
     files: File,
     depth: u8,
     options: Options,
+    /// `None` with syncs off, or where it cannot be relied on.
+    shared_sync: Option<SharedSync>,
     index: index::Index,
     /// Set once whatever an earlier process renamed but did not sync is known to be on disk.
     settled: AtomicBool,
@@ -89,12 +96,15 @@ impl Store {
         let depth = marker
             .ok_or_else(|| OpenError::NoMarker(root.clone()))?
             .depth;
-        let files = prepare(&root).map_err(|error| OpenError::Io(root.clone(), error))?;
+        let failed = |error| OpenError::Io(root.clone(), error);
+        let files = prepare(&root).map_err(failed)?;
+        let shared_sync = shared_sync(&root, &options).map_err(failed)?;
         let store = Self {
             root,
             files,
             depth,
             options,
+            shared_sync,
             index: index::Index::new(depth),
             settled: AtomicBool::new(false),
             next_draft: AtomicU64::new(0),
@@ -107,6 +117,16 @@ impl Store {
     pub fn root(&self) -> &Path {
         &self.root
     }
+}
+
+fn shared_sync(root: &Path, options: &Options) -> io::Result<Option<SharedSync>> {
+    // Opened anew: each open file is told of a failure once, and no other caller may take that.
+    let files = File::open(root.join(paths::FILES))?;
+    if !options.fsync || !sys::syncs_filesystem_faithfully(&files) {
+        return Ok(None);
+    }
+    tracing::info!("on this filesystem, concurrent writes share syncs");
+    SharedSync::start(move || sys::sync_filesystem(&files)).map(Some)
 }
 
 /// Drops unfinished writes and makes the fixed folders. The top level of `files/` is made here so

@@ -86,6 +86,19 @@ impl Store {
         Ok(record)
     }
 
+    /// As [`Store::held`], but it fails rather than wait for the disk or for a write.
+    pub fn held_now(&self, key: &Key) -> Result<Option<Record>, Error> {
+        // What is not visible is surely not there. What is visible was synced if no one holds its
+        // lock afterwards, since a write keeps that from before its rename until after its sync.
+        let record = self.peek(key, Wait::Never)?;
+        let is_synced =
+            || self.index.is_unlocked(key.position()) && self.settled.load(Ordering::Acquire);
+        match record.is_none() || is_synced() {
+            true => Ok(record),
+            false => Err(Error::WouldBlock),
+        }
+    }
+
     /// As [`Store::held`], but every byte is checked too.
     pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
         let Some(record) = self.held(key)? else {

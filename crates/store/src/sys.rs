@@ -44,7 +44,27 @@ pub(crate) fn sync_filesystem(file: &File) -> io::Result<()> {
     rustix::fs::syncfs(file)?;
     #[cfg(not(target_os = "linux"))]
     rustix::fs::sync();
+    // With no journal, ext4 writes its inodes after the flush that ends `syncfs`. This flushes again.
     file.sync_all()
+}
+
+/// Whether [`sync_filesystem`] is as good as syncing each file. Some filesystems ignore it, and
+/// before Linux 5.17 it could hide a failure.
+#[cfg(target_os = "linux")]
+pub(crate) fn syncs_filesystem_faithfully(file: &File) -> bool {
+    const EXT4: rustix::fs::FsWord = 0xef53;
+    const XFS: rustix::fs::FsWord = 0x5846_5342;
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let numbers = release.split(|c: char| !c.is_ascii_digit());
+    numbers
+        .map_while(|number| number.parse::<u32>().ok())
+        .ge([5, 17])
+        && rustix::fs::fstatfs(file).is_ok_and(|stats| matches!(stats.f_type, EXT4 | XFS))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn syncs_filesystem_faithfully(_: &File) -> bool {
+    false
 }
 
 #[cfg(target_os = "linux")]

@@ -1,161 +1,129 @@
-//! Changing a key's file: write a draft, sync it, rename it, sync the folder.
+//! Changing a key's file: sync a draft, rename it, sync the folder.
 //!
 //! The bucket's lock is held from the comparison of stamps until the folder is synced. So whoever
-//! takes the lock and finds a file may report it as being on disk.
+//! takes the lock and finds a file may report it as being on disk. A commit of several files takes
+//! their locks in the order of the ring, and nothing else holds two.
 
-use std::fs::{self, File};
-use std::io::{self, IoSlice, Write};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
-use thumbring_ring::{Checksummer, Key, Record, Stamp};
+use parking_lot::MutexGuard;
+use thumbring_ring::{Key, Record, Span, Stamp};
 
 use crate::index::Bucket;
+use crate::sync::SharedSync;
 use crate::sys::{self, Wait};
-use crate::{Error, Store, paths, trailer};
+use crate::{Error, Sealed, Store, paths};
 
-/// A file being received. Dropping it leaves nothing behind.
-pub struct Draft {
-    key: Key,
-    record: Record,
-    file: File,
-    path: Temporary,
-    checksummer: Checksummer,
-    written: u64,
-    fsync: bool,
-}
+/// A file alone has syncs of its own, which never wait for another program's writes.
+const WORTH_SHARING: usize = 2;
 
-/// A whole, checked and synced file that is not yet visible.
-pub struct Sealed {
-    key: Key,
-    record: Record,
-    path: Temporary,
-}
-
-struct Temporary(Option<PathBuf>);
-
-impl Temporary {
-    fn rename(&mut self, to: &Path) -> io::Result<()> {
-        let path = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        fs::rename(path, to)?;
-        self.0 = None;
-        Ok(())
-    }
-}
-
-impl Drop for Temporary {
-    fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            // One that cannot be removed now goes at the next start.
-            let _ = fs::remove_file(path);
-        }
-    }
-}
-
-impl Draft {
-    pub fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        self.count(bytes)?;
-        Ok(self.file.write_all(bytes)?)
-    }
-
-    /// Writes the last of the bytes with the trailer, if the whole matches its record, and syncs.
-    pub fn seal(mut self, last: &[u8]) -> Result<Sealed, Error> {
-        self.count(last)?;
-        let mut trailer = self.checksummer.finish();
-        if self.written != self.record.length
-            || Checksummer::combine(&trailer) != self.record.checksum
-        {
-            return Err(Error::Mismatch);
-        }
-        trailer::encode(&self.key, &self.record, &mut trailer);
-        let parts = [IoSlice::new(last), IoSlice::new(&trailer)];
-        let written = self.file.write_vectored(&parts)?;
-        self.file.write_all(&last[written.min(last.len())..])?;
-        self.file
-            .write_all(&trailer[written.saturating_sub(last.len())..])?;
-        if self.fsync {
-            self.file.sync_data()?;
-        }
-        Ok(Sealed {
-            key: self.key,
-            record: self.record,
-            path: self.path,
-        })
-    }
-
-    fn count(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        self.written += bytes.len() as u64;
-        if self.written > self.record.length {
-            return Err(Error::Mismatch);
-        }
-        self.checksummer.update(bytes);
-        Ok(())
-    }
-}
-
-impl Sealed {
-    pub fn key(&self) -> &Key {
-        &self.key
-    }
-
-    pub fn record(&self) -> &Record {
-        &self.record
-    }
-}
+/// What a key had before a commit.
+type Outcome = Result<Option<Record>, Error>;
 
 impl Store {
-    /// Begins the file that `record` describes.
-    pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
-        if !record.stamp.deleted {
-            self.ensure_room(record.length)?;
-        }
-        let number = self.next_draft.fetch_add(1, Ordering::Relaxed);
-        let path = self.root.join(format!("{}/{number}", paths::DRAFTS));
-        Ok(Draft {
-            key,
-            record,
-            file: File::create_new(&path)?,
-            path: Temporary(Some(path)),
-            checksummer: Checksummer::default(),
-            written: 0,
-            fsync: self.options.fsync,
-        })
-    }
-
-    /// Seals a tombstone, even on a disk that something else has filled.
-    pub fn seal_tombstone(&self, key: &Key, record: &Record) -> Result<Sealed, Error> {
-        self.with_ballast(|| self.draft(key.clone(), record.clone())?.seal(&[]))
-    }
-
     /// Makes a file the key's own, unless the key already has that stamp or a higher one. Returns
     /// what the key had before. Either way, the winner is on disk on return.
-    pub fn commit(&self, mut sealed: Sealed) -> Result<Option<Record>, Error> {
-        let key = &sealed.key;
-        let mut bucket = self.bucket(key.position())?;
-        let before = self.record_in(&mut bucket, key)?;
-        if before
-            .as_ref()
-            .is_none_or(|b| b.stamp < sealed.record.stamp)
-        {
-            let path = self.path_of(key);
-            let folder = path.parent().unwrap_or(&path);
-            let mut place = || match sealed.path.rename(&path) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                    self.create_folder(folder)?;
-                    Ok(sealed.path.rename(&path)?)
-                }
-                other => Ok(other?),
-            };
-            if sealed.record.stamp.deleted {
-                self.with_ballast(place)?;
-            } else {
-                place()?;
-            }
-            let after = Some(&sealed.record);
-            self.index.replace(&mut bucket, key, before.as_ref(), after);
-            self.sync_folder(folder)?;
+    pub fn commit(&self, sealed: Sealed) -> Outcome {
+        self.commit_all(vec![sealed]).remove(0)
+    }
+
+    /// Whether [`Store::commit_all`] is quicker, for now, than commits on several threads.
+    pub fn shares_syncs(&self) -> bool {
+        self.is_indexed()
+            && self
+                .shared_sync
+                .as_ref()
+                .is_some_and(SharedSync::is_available)
+    }
+
+    /// As [`Store::commit`] for each file, with two syncs for all of them if it can be done.
+    pub fn commit_all(&self, files: Vec<Sealed>) -> Vec<Outcome> {
+        let shared = self.shared_sync.as_ref();
+        let shared = shared.filter(|_| files.len() >= WORTH_SHARING);
+        let mut outcomes: Vec<Outcome> = files.iter().map(|_| Ok(None)).collect();
+        let mut files: Vec<_> = files.into_iter().zip(&mut outcomes).collect();
+        if !shared.is_some_and(SharedSync::join) {
+            files.retain_mut(|(sealed, outcome)| {
+                **outcome = sealed.sync().map(|()| None).map_err(Error::from);
+                outcome.is_ok()
+            });
         }
-        self.settle(key)?;
+
+        files.sort_by_key(|(sealed, _)| sealed.key.position());
+        let (mut locks, mut folders) = (Vec::new(), Vec::new());
+        for (sealed, outcome) in &mut files {
+            let bucket = self.lock_next(&mut locks, sealed.key.position());
+            **outcome = bucket.and_then(|bucket| self.place(bucket, sealed, &mut folders));
+        }
+        let synced = match shared.is_some_and(SharedSync::join) {
+            true => Ok(()),
+            false => self.sync_folders(&folders),
+        };
+        // One failure fails all, since a file may rest on a folder or a version that another made.
+        for (sealed, outcome) in files.into_iter().filter(|(_, outcome)| outcome.is_ok()) {
+            let durable = match &synced {
+                Ok(()) => self.settle(&sealed.key),
+                Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
+            };
+            if let Err(error) = durable {
+                *outcome = Err(error.into());
+            }
+        }
+        outcomes
+    }
+
+    /// The bucket of a position that is no lower than any locked so far.
+    fn lock_next<'a, 'b>(
+        &'a self,
+        locks: &'b mut Vec<(Span, MutexGuard<'a, Bucket>)>,
+        position: u64,
+    ) -> Result<&'b mut Bucket, Error> {
+        if !locks
+            .last()
+            .is_some_and(|(span, _)| span.contains(position))
+        {
+            locks.push((self.index.span_of(position), self.bucket(position)?));
+        }
+        let last = locks.len() - 1;
+        Ok(&mut locks[last].1)
+    }
+
+    /// Renames a file into place if it wins, and notes the folders that then need a sync.
+    fn place(
+        &self,
+        bucket: &mut Bucket,
+        sealed: &mut Sealed,
+        folders: &mut Vec<PathBuf>,
+    ) -> Outcome {
+        let Sealed {
+            key,
+            record,
+            path: draft,
+            ..
+        } = sealed;
+        let before = self.record_in(bucket, key)?;
+        if before.as_ref().is_some_and(|it| it.stamp >= record.stamp) {
+            return Ok(before);
+        }
+        let path = self.path_of(key);
+        let folder = path.parent().unwrap_or(&path);
+        let mut rename = || match draft.rename(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                create_folder(folder, self.depth, folders)?;
+                Ok(draft.rename(&path)?)
+            }
+            other => Ok(other?),
+        };
+        match record.stamp.deleted {
+            true => self.with_ballast(rename)?,
+            false => rename()?,
+        }
+        folders.push(folder.to_owned());
+        self.index
+            .replace(bucket, key, before.as_ref(), Some(record));
         Ok(before)
     }
 
@@ -220,23 +188,25 @@ impl Store {
         fs::rename(path, self.root.join(paths::QUARANTINE).join(name))
     }
 
-    fn create_folder(&self, folder: &Path) -> io::Result<()> {
-        let missing = folder.ancestors().take_while(|path| !path.exists()).count();
-        // Past the hashed levels, the data directory itself is gone. Making it again would hide that.
-        if missing > self.depth.into() {
-            return Err(io::ErrorKind::NotFound.into());
-        }
-        fs::create_dir_all(folder)?;
-        let mut parents = folder.ancestors().skip(1).take(missing);
-        parents.try_for_each(|parent| self.sync_folder(parent))
+    fn sync_folders(&self, folders: &[PathBuf]) -> io::Result<()> {
+        let mut folders = folders.iter().filter(|_| self.options.fsync);
+        let result = folders.try_for_each(|folder| sys::sync_folder(folder));
+        // After a failed sync, nothing found on disk is trusted without syncing it again.
+        result.inspect_err(|_| self.settled.store(false, Ordering::Release))
     }
+}
 
-    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
-        if self.options.fsync {
-            // After a failed sync, nothing found on disk is trusted without syncing it again.
-            sys::sync_folder(folder)
-                .inspect_err(|_| self.settled.store(false, Ordering::Release))?;
+/// Makes at most `levels` folders. Past the hashed ones, the data directory itself is gone, and
+/// making it again would hide that.
+fn create_folder(folder: &Path, levels: u8, changed: &mut Vec<PathBuf>) -> io::Result<()> {
+    let parent = folder.parent().unwrap_or(folder);
+    match fs::create_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound && levels > 1 => {
+            create_folder(parent, levels - 1, changed)?;
+            fs::create_dir(folder)?;
         }
-        Ok(())
+        other => other?,
     }
+    changed.push(parent.to_owned());
+    Ok(())
 }

@@ -4,6 +4,7 @@
 //! the test shows that the fault itself sets off the repair.
 
 mod absence;
+mod batches;
 mod comparison;
 mod damage;
 mod downloads;

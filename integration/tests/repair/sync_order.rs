@@ -6,6 +6,7 @@
 
 use std::path::Path;
 
+use futures_util::future::join_all;
 use thumbring_integration::{Cluster, content, eventually};
 
 use crate::trace::{Call, Trace};
@@ -14,7 +15,7 @@ const WRITES: &[&str] = &[
     "write", "writev", "pwrite64", "pwritev", "sendto", "sendmsg",
 ];
 const READS: &[&str] = &["read", "readv", "recvfrom", "recvmsg"];
-const SYNCS: &[&str] = &["fsync", "fdatasync"];
+const SYNCS: &[&str] = &["fsync", "fdatasync", "syncfs"];
 const RENAMES: &[&str] = &["rename", "renameat", "renameat2"];
 const MKDIRS: &[&str] = &["mkdir", "mkdirat"];
 
@@ -27,16 +28,20 @@ async fn traced(wait_for: &str) -> Cluster {
         "-e",
         &calls,
         "-e",
-        "inject=fsync,fdatasync:delay_enter=20ms",
+        "inject=fsync,fdatasync,syncfs:delay_enter=20ms",
     ];
     let plan = Cluster::of(2).uploads(&format!("wait_for: {wait_for}"));
     Trace::wrap(plan, "b", &options).start().await
 }
 
-/// A key that is spelled the same in a URL and in a file name.
+/// Keys that are spelled the same in a URL and in a file name.
+fn plain_keys() -> impl Iterator<Item = String> {
+    (0..).map(|number| format!("traced{number}x"))
+}
+
 fn plain_key(cluster: &Cluster, primary: &str) -> String {
     let placement = cluster.placement();
-    let mut keys = (0..).map(|number| format!("traced{number}x"));
+    let mut keys = plain_keys();
     keys.find(|key| placement.owners(key)[0] == primary)
         .expect("a key")
 }
@@ -50,7 +55,8 @@ fn durable_at(trace: &Trace, key: &str) -> usize {
             .filter(move |call| call.is(names) && call.succeeded())
     };
     let sync_after = |call: &Call, path: &Path| {
-        let is_it = |sync: &&Call| sync.began > call.ended && Path::new(sync.target()) == path;
+        let covers = |sync: &Call| sync.is(&["syncfs"]) || Path::new(sync.target()) == path;
+        let is_it = |sync: &&Call| sync.began > call.ended && covers(sync);
         let sync = all(SYNCS).find(is_it);
         sync.unwrap_or_else(|| panic!("no sync of {} after {call:?}", path.display()))
             .ended
@@ -162,4 +168,23 @@ async fn a_consumer_syncs_its_copy_before_it_acknowledges_the_event() {
     cluster.put(&key, b"cover").await;
 
     assert_durable_before(first_xack, &cluster, &key).await;
+}
+
+#[tokio::test]
+async fn writes_that_share_syncs_each_wait_for_one_that_covers_them() {
+    let cluster = traced("all").await;
+    let keys: Vec<_> = plain_keys().take(64).collect();
+
+    for stored in join_all(keys.iter().map(|key| cluster.put(key, b"cover"))).await {
+        assert_eq!(stored.copies(), 2);
+    }
+
+    for key in &keys {
+        assert_durable_before(first_success, &cluster, key).await;
+    }
+    let trace = Trace::of(&cluster, "b");
+    let mut since_uploads = trace.calls.iter().skip_while(|call| !call.has("traced"));
+    let shared = since_uploads.any(|call| call.is(&["syncfs"]));
+    let expected = cluster.log("b").contains("concurrent writes share syncs");
+    assert!(shared || !expected, "no sync was shared");
 }

@@ -86,6 +86,9 @@ function init(args)
   read_head = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
   upload_head = head .. "Content-Length: " .. load.size .. "\r\n\r\n"
   if load.requests > 0 or load.rate > 0 then delay = wait_for_turn end
+  -- Each body is a new string, so by default every few replies would set off a whole collection.
+  collectgarbage()
+  collectgarbage("setpause", 400)
   setup_cpu, settled_ms = os.clock(), now_ms() + load.settle * 1e3
 end
 

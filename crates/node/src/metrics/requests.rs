@@ -27,6 +27,7 @@ pub enum Operation {
 impl Operation {
     pub fn of<B>(request: &Request<B>) -> Self {
         match *request.method() {
+            Method::GET => Self::Read,
             _ if !request.uri().path().starts_with(FILES) => Self::Call,
             Method::PUT => Self::Write,
             Method::POST => Self::Confirm,

@@ -3,6 +3,7 @@
 //! The node that took it posts an event to each one's inbox (`outbox`). Each reads its own inbox
 //! (`consumer`), fetches the file (`pull`), stores it (`receive`), and only then acknowledges.
 
+pub mod commit;
 pub mod consumer;
 pub mod outbox;
 pub mod pull;

@@ -23,12 +23,22 @@ const QUEUE_EVENTS: usize = 16_384;
 const BATCH_EVENTS: usize = 256;
 /// Lets events gather, so that a busy node makes far fewer calls to Redis than it takes writes.
 const LINGER: Duration = Duration::from_millis(2);
+/// The same while no write waits for its event, since a proxy then asks the owners to pull anyway.
+const LONG_LINGER: Duration = Duration::from_millis(25);
 const RECEIPT_TIMEOUT: Duration = Duration::from_millis(500);
 const NUDGE_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy)]
+pub struct Announcement {
+    pub reason: Reason,
+    /// Whether the write's reply waits for its events to be posted.
+    pub awaited: bool,
+}
 
 pub struct Letter {
     to: NodeId,
     event: Event,
+    awaited: bool,
     /// Dropped unused if the event is not posted.
     posted: oneshot::Sender<()>,
 }
@@ -66,7 +76,8 @@ impl Outbox {
 
 impl Node {
     /// Tells a key's other owners that this node has it. Never waits.
-    pub fn announce(&self, view: &View, key: &Key, stamp: Stamp, reason: Reason) -> Receipts {
+    pub fn announce(&self, view: &View, key: &Key, stamp: Stamp, how: Announcement) -> Receipts {
+        let Announcement { reason, awaited } = how;
         let send = |to: &NodeId| {
             let (posted, receipt) = oneshot::channel();
             let event = Event {
@@ -76,8 +87,13 @@ impl Node {
                 epoch: view.state().epoch,
                 reason,
             };
-            let to = to.clone();
-            if let Err(full) = self.outbox.queue.try_send(Letter { to, event, posted }) {
+            let letter = Letter {
+                to: to.clone(),
+                event,
+                awaited,
+                posted,
+            };
+            if let Err(full) = self.outbox.queue.try_send(letter) {
                 self.outbox.give_up(full.into_inner().to, 1);
             }
             receipt
@@ -90,6 +106,8 @@ impl Node {
 pub async fn post(node: Arc<Node>, mut queue: Queue) {
     let mut batch = Vec::new();
     while queue.recv_many(&mut batch, BATCH_EVENTS).await > 0 {
+        let is_awaited = batch.iter().any(|letter| letter.awaited);
+        let linger = if is_awaited { LINGER } else { LONG_LINGER };
         let mut by_inbox = BTreeMap::<NodeId, Vec<Letter>>::new();
         for letter in batch.drain(..) {
             by_inbox.entry(letter.to.clone()).or_default().push(letter);
@@ -97,7 +115,7 @@ pub async fn post(node: Arc<Node>, mut queue: Queue) {
         let posts = by_inbox.into_iter();
         join_all(posts.map(|(to, letters)| post_to(&node, to, letters))).await;
         if queue.len() < BATCH_EVENTS {
-            sleep(LINGER).await;
+            sleep(linger).await;
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Fetching a key from another node. Events, confirmations and comparisons all end here.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -92,7 +91,8 @@ impl Peer {
         result.map_err(|error| Error::Peer(self.client.id().clone(), error))
     }
 
-    async fn get(&self, key: &Key, part: Option<Range<u64>>) -> Result<Fetched, Error> {
+    /// The whole file, or only its record.
+    async fn get(&self, key: &Key, whole: bool) -> Result<Fetched, Error> {
         let scout = self
             .absent
             .load(Ordering::Relaxed)
@@ -103,7 +103,13 @@ impl Peer {
                 client::Error::Timeout,
             ));
         }
-        self.promptly(self.client.get(ANY_EPOCH, key, part)).await
+        match whole {
+            true => {
+                self.promptly(self.client.get_with_others(ANY_EPOCH, key))
+                    .await
+            }
+            false => self.promptly(self.client.get(ANY_EPOCH, key, None)).await,
+        }
     }
 
     pub async fn promptly<T>(
@@ -184,13 +190,13 @@ impl Node {
 
     /// The stamp that is synced here, if it is `wanted` or later.
     pub async fn has(self: &Arc<Self>, key: &Key, wanted: Stamp) -> Result<Option<Stamp>, Error> {
-        // What is visible may not be synced yet, but what is not visible is surely not there.
-        let visible = self.store.peek(key, Wait::Never);
-        if visible.is_ok_and(|record| record.is_none_or(|record| record.stamp < wanted)) {
-            return Ok(None);
-        }
-        let key = key.clone();
-        let held = self.blocking(move |node| node.store.held(&key)).await?;
+        let held = match self.store.held_now(key) {
+            Ok(held) => held,
+            Err(_) => {
+                let key = key.clone();
+                self.blocking(move |node| node.store.held(&key)).await?
+            }
+        };
         Ok(held.map(|held| held.stamp).filter(|&held| held >= wanted))
     }
 
@@ -214,7 +220,11 @@ impl Node {
             .filter(|owner| owner.settled)
             .map(|owner| &view.peers[owner.node]);
         for peer in old.filter(|peer| peer.client.id() != source.client.id()) {
-            let theirs = peer.get(key, None).await?.record.map(|record| record.stamp);
+            let theirs = peer
+                .get(key, false)
+                .await?
+                .record
+                .map(|record| record.stamp);
             let best = latest.as_ref().map_or(offered, |(stamp, _)| *stamp);
             if let Some(stamp) = theirs.filter(|&stamp| stamp > best) {
                 latest = Some((stamp, Arc::clone(peer)));
@@ -242,7 +252,7 @@ impl Node {
             .map_or((wanted, source), |(stamp, peer)| (*stamp, peer));
         let Fetched {
             record, mut body, ..
-        } = source.get(key, Some(0..u64::MAX)).await?;
+        } = source.get(key, true).await?;
         let record = record.filter(|record| record.stamp >= wanted);
         let record = record.ok_or(Error::SourceLacks)?;
         let length = record.length;

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use thumbring_protocol::Reason;
 use thumbring_protocol::client::CHUNK_BYTES;
-use thumbring_ring::{Key, Record, Stamp};
+use thumbring_ring::{Key, Record};
 use thumbring_store::Draft;
 
-use super::outbox::Receipts;
+use super::commit::{Commit, Committed, write};
+use super::outbox::Announcement;
 use crate::error::Error;
 use crate::node::Node;
 use crate::pool::Pool;
 
-/// Holds about one chunk in memory. A small file thus takes a single trip to the blocking pool.
+/// Holds about one chunk in memory. A small file thus first meets the disk when it is committed.
 pub struct Receiver<'a> {
     node: &'a Arc<Node>,
     pool: Pool,
@@ -21,13 +21,6 @@ pub struct Receiver<'a> {
     record: Record,
     draft: Option<Draft>,
     unwritten: Vec<Bytes>,
-}
-
-pub struct Committed {
-    pub before: Option<Record>,
-    /// The file's own stamp, or the higher one that was there.
-    pub held: Stamp,
-    pub receipts: Receipts,
 }
 
 impl<'a> Receiver<'a> {
@@ -54,53 +47,20 @@ impl<'a> Receiver<'a> {
     }
 
     /// Syncs the file and makes it visible, provided that the ring still matches `epoch` and this
-    /// node owns the key. With a reason, it then tells the other owners, even if the caller has gone.
-    pub async fn commit(self, epoch: u64, announce: Option<Reason>) -> Result<Committed, Error> {
-        let Self {
-            node,
-            pool,
-            key,
-            record,
-            draft,
-            mut unwritten,
-        } = self;
-        node.on(pool, move |node| {
-            let _busy = draft.is_none().then(|| node.disk_watch.begin());
-            let stamp = record.stamp;
-            let sealed = if stamp.deleted {
-                node.store.seal_tombstone(&key, &record)?
-            } else {
-                let last = unwritten.pop().unwrap_or_default();
-                write(node, draft, key.clone(), record, &unwritten)?.seal(&last)?
-            };
-            let (view, _ring) = node.ring.hold(epoch)?;
-            if !view.owns(key.position()) {
-                return Err(Error::NotOwner);
-            }
-            let before = node.store.commit(sealed)?;
-            let held = before
-                .as_ref()
-                .map_or(stamp, |before| before.stamp.max(stamp));
-            node.doubts.resolve(key.position(), held);
-            let receipts = announce.map(|reason| node.announce(&view, &key, held, reason));
-            Ok(Committed {
-                before,
-                held,
-                receipts: receipts.unwrap_or_default(),
-            })
-        })
-        .await
+    /// node owns the key. If asked, it then tells the other owners, even if the caller has gone.
+    pub async fn commit(
+        self,
+        epoch: u64,
+        announce: Option<Announcement>,
+    ) -> Result<Committed, Error> {
+        let commit = Commit {
+            key: self.key,
+            record: self.record,
+            draft: self.draft,
+            unwritten: self.unwritten,
+            epoch,
+            announce,
+        };
+        self.node.commit(self.pool, commit).await
     }
-}
-
-fn write(
-    node: &Node,
-    draft: Option<Draft>,
-    key: Key,
-    record: Record,
-    chunks: &[Bytes],
-) -> Result<Draft, thumbring_store::Error> {
-    let mut draft = draft.map_or_else(|| node.store.draft(key, record), Ok)?;
-    chunks.iter().try_for_each(|chunk| draft.write(chunk))?;
-    Ok(draft)
 }

@@ -21,6 +21,7 @@ use crate::error::Error;
 use crate::metrics::METRICS;
 use crate::node::Node;
 use crate::pool::Pool;
+use crate::replication::outbox::Announcement;
 use crate::replication::pull::Cause;
 use crate::replication::receive::Receiver;
 
@@ -206,14 +207,15 @@ pub async fn put(
             return Ok(reply);
         }
     }
-    let reason = announce.is_some().then_some(reason);
-    let committed = receiver.commit(epoch, reason).await?;
+    let awaited = announce.as_deref() == Some("wait");
+    let announcement = announce.map(|_| Announcement { reason, awaited });
+    let committed = receiver.commit(epoch, announcement).await?;
     drop(turn);
     set(&mut reply, header::HELD, committed.held);
     if let Some(before) = committed.before {
         set(&mut reply, header::BEFORE, before.at(now_millis()).stamp);
     }
-    if announce.as_deref() == Some("wait") && committed.receipts.all_posted().await {
+    if awaited && committed.receipts.all_posted().await {
         set(&mut reply, header::POSTED, "yes");
     }
     Ok(reply)

@@ -1,5 +1,6 @@
 //! The node's HTTP server: who may call, which route, and what status an error gets.
 
+mod batch;
 mod calls;
 mod files;
 
@@ -102,7 +103,7 @@ fn turn_away(node: &Node, request: &Request) -> Option<Reply> {
         return Some(text(StatusCode::UNAUTHORIZED, message));
     }
     let (cluster, id) = (&*node.config.cluster, node.id.as_str());
-    let meant = request.headers().get(header::NODE)?.to_str().ok()?;
+    let meant = find(request.headers(), header::NODE)?.to_str().ok()?;
     let message = match meant.split_once('/') {
         Some(meant) if meant == (cluster, id) => return None,
         Some((meant, _)) if meant == cluster => format!("that address belongs to node {id}"),
@@ -113,6 +114,9 @@ fn turn_away(node: &Node, request: &Request) -> Option<Reply> {
 
 async fn route(node: &Arc<Node>, request: &mut Request) -> Result<Reply, Error> {
     let epoch = required(request.headers(), header::EPOCH)?;
+    if request.uri().path() == thumbring_protocol::batch::PATH {
+        return batch::get(node, epoch, request.headers());
+    }
     let Some(key) = request.uri().path().strip_prefix(FILES) else {
         return Box::pin(calls::answer(node, epoch, request)).await;
     };
@@ -169,7 +173,13 @@ fn optional<T: std::str::FromStr>(headers: &HeaderMap, name: &str) -> Result<Opt
         let parsed = value.to_str().ok().and_then(|text| text.parse().ok());
         parsed.ok_or_else(|| Error::BadRequest(format!("{name} is malformed")))
     };
-    headers.get(name).map(parse).transpose()
+    find(headers, name).map(parse).transpose()
+}
+
+/// Among so few headers, this is quicker than checking and hashing the name.
+fn find<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a HeaderValue> {
+    let found = headers.iter().find(|(each, _)| each.as_str() == name);
+    found.map(|(_, value)| value)
 }
 
 fn required<T: std::str::FromStr>(headers: &HeaderMap, name: &str) -> Result<T, Error> {

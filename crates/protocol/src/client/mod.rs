@@ -5,6 +5,7 @@
 
 mod connection;
 mod files;
+mod gather;
 
 use std::fmt::{Display, Write};
 use std::io;
@@ -22,6 +23,7 @@ use crate::api::{Call, MAX_MESSAGE_BYTES, header};
 pub use connection::{CHUNK_BYTES, Payload};
 use connection::{Connection, Head};
 pub use files::{Announce, Fetched, Judged, Stored};
+use gather::Gatherer;
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
 
@@ -76,6 +78,7 @@ struct Pool {
     address: String,
     common_headers: String,
     idle: Mutex<Vec<Connection>>,
+    gatherer: Gatherer,
     message_bytes: AtomicU64,
 }
 
@@ -85,6 +88,8 @@ pub struct Body {
     client: NodeClient,
     connection: Option<Connection>,
     left: u64,
+    /// All of a body that came in a batch.
+    received: Bytes,
 }
 
 struct Request {
@@ -122,6 +127,7 @@ impl NodeClient {
             address: node.address.clone(),
             common_headers,
             idle: Mutex::default(),
+            gatherer: Gatherer::default(),
             message_bytes: AtomicU64::new(0),
         }))
     }
@@ -132,6 +138,7 @@ impl NodeClient {
             address: self.0.address.clone(),
             common_headers: self.0.common_headers.clone(),
             idle: Mutex::default(),
+            gatherer: Gatherer::default(),
             message_bytes: AtomicU64::new(0),
         }))
     }
@@ -219,6 +226,7 @@ impl NodeClient {
             client: self.clone(),
             connection: Some(connection),
             left: if request.wants_body { head.length } else { 0 },
+            received: Bytes::new(),
         };
         body.release_if_read();
         Ok((head, body))
@@ -245,7 +253,8 @@ impl Body {
 
     async fn take(&mut self, length: usize) -> Result<Bytes, Error> {
         let Some(connection) = &mut self.connection else {
-            return Ok(Bytes::new());
+            self.left = 0;
+            return Ok(std::mem::take(&mut self.received));
         };
         let bytes = connection.take(length).await?;
         self.left -= length as u64;

@@ -1,5 +1,6 @@
 //! Tests of the parts of the protocol crate that need no network, a module a topic.
 
+mod batch;
 mod config;
 mod config_errors;
 mod events;

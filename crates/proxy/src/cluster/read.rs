@@ -217,7 +217,10 @@ async fn ask(
     let (floor, was_up) = (node.floor(key.position()), node.standing() == Standing::Up);
     let request = || async {
         let _turn = node.reads.acquire().await;
-        let mut fetched = node.client.get(state.epoch, key, part.clone()).await?;
+        let mut fetched = match was_up && *part == Some(0..u64::MAX) {
+            true => node.client.get_with_others(state.epoch, key).await?,
+            false => node.client.get(state.epoch, key, part.clone()).await?,
+        };
         // A file that breaks off at its start says something about the file, not about the node.
         let first = fetched.body.chunk().await;
         Ok((

@@ -1,5 +1,6 @@
 //! Drafts, commits and removals: the highest stamp wins, and a failure changes nothing.
 
+use std::collections::BTreeMap;
 use std::sync::Barrier;
 
 use proptest::prelude::*;
@@ -134,5 +135,62 @@ fn racing_commits_never_tear_a_file_or_turn_it_back() {
     let last = record(199, &199_u64.to_le_bytes());
     assert_eq!(disk.store.total(), Digest::of(&cat(), &last));
     assert_eq!(disk.store.held(&cat()).unwrap(), Some(last));
+    assert!(disk.files_in("tmp").is_empty());
+}
+
+#[test]
+fn files_committed_together_end_as_if_committed_in_turn() {
+    // At depth 1 many keys share a bucket, and so a lock.
+    for depth in 1..=3 {
+        let synced = Options {
+            fsync: true,
+            ..options()
+        };
+        let disk = Disk::new(depth).reopen(synced);
+        let mut random = fastrand::Rng::with_seed(depth.into());
+        let mut winners = BTreeMap::new();
+        for count in [0, 1, 2, 3, 200] {
+            let (mut files, mut expected) = (Vec::new(), Vec::new());
+            for _ in 0..count {
+                let (key, clock) = (Key::public(&[b'k', random.u8(1..100)]), random.u8(..8));
+                let record = record(clock.into(), &[clock]);
+                let draft = disk.store.draft(key.clone(), record).unwrap();
+                files.push(draft.seal_unsynced(&[clock]).unwrap());
+                let winner = winners.entry(key).or_default();
+                expected.push(*winner);
+                *winner = Some(u64::from(clock)).max(*winner);
+            }
+            let outcomes = disk.store.commit_all(files).into_iter();
+            let before = outcomes.map(|it| it.unwrap().map(|record| record.stamp.version.clock));
+            assert_eq!(before.collect::<Vec<_>>(), expected);
+        }
+        for (key, winner) in &winners {
+            assert_eq!(
+                disk.get(key).unwrap(),
+                winner.map(|clock| vec![clock as u8])
+            );
+        }
+        assert_eq!(disk.store.total().files, winners.len() as u64);
+        assert!(disk.files_in("tmp").is_empty());
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_placed_fails_alone() {
+    let disk = Disk::new(2);
+    let keys = [Key::public(b"dog.jpg"), cat(), Key::public(b"emu.gif")];
+    let seal = |key: &Key| {
+        let draft = disk.store.draft(key.clone(), record(1, b"new")).unwrap();
+        draft.seal_unsynced(b"new").unwrap()
+    };
+    let files = keys.iter().map(seal).collect();
+    // A stranger's file, where the cat's folder belongs.
+    std::fs::write(disk.folder.path().join("files/6e/9f"), "").unwrap();
+
+    let outcomes = disk.store.commit_all(files);
+
+    let stored: Vec<_> = outcomes.iter().map(Result::is_ok).collect();
+    assert_eq!(stored, [true, false, true]);
+    assert_eq!(disk.get(&keys[2]).unwrap().unwrap(), b"new");
     assert!(disk.files_in("tmp").is_empty());
 }

@@ -1,0 +1,57 @@
+//! The route that [`thumbring_protocol::batch`] describes.
+
+use futures_util::stream;
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, StatusCode};
+use http_body_util::{BodyExt, Either, StreamBody};
+use hyper::body::{Bytes, Frame};
+use thumbring_protocol::batch::{self, File, KEYS_HEADER, MAX_FILE_BYTES, MAX_KEYS};
+use thumbring_protocol::time::now_millis;
+use thumbring_ring::Key;
+use thumbring_store::{Contents, Opened, Wait};
+
+use super::{Reply, reply, required};
+use crate::error::Error;
+use crate::metrics::METRICS;
+use crate::node::Node;
+
+pub fn get(node: &Node, epoch: u64, headers: &HeaderMap) -> Result<Reply, Error> {
+    let keys: String = required(headers, KEYS_HEADER)?;
+    node.ring.admit_read(epoch)?;
+    let (mut files, mut room) = (Vec::with_capacity(MAX_KEYS), Some(MAX_FILE_BYTES));
+    for key in keys.split(' ') {
+        let key = key.parse().ok().filter(|_| files.len() < MAX_KEYS);
+        let malformed = || Error::BadRequest(format!("{KEYS_HEADER} is malformed or too long"));
+        let key = key.ok_or_else(malformed)?;
+        let file = room.and_then(|_| plain_file(node, &key));
+        room = room.and_then(|room| room.checked_sub(file.as_ref().map_or(0, |it| it.1.len())));
+        files.push(file.filter(|_| room.is_some()));
+    }
+    // As for a single read, whatever may have changed meanwhile is checked again.
+    node.ring.admit_read(epoch)?;
+    if node.rounds.is_behind() {
+        files.fill(None);
+    }
+    METRICS.reads.inc_by(files.iter().flatten().count() as u64);
+
+    let parts = batch::encode(files);
+    let length: usize = parts.iter().map(Bytes::len).sum();
+    let frames = stream::iter(parts.into_iter().map(|part| Ok(Frame::data(part))));
+    let mut reply = reply(StatusCode::OK, Bytes::new());
+    reply.headers_mut().insert(CONTENT_LENGTH, length.into());
+    *reply.body_mut() = Either::Right(StreamBody::new(frames).boxed_unsync());
+    Ok(reply)
+}
+
+fn plain_file(node: &Node, key: &Key) -> Option<File> {
+    let doubt = node.doubts.about(key.position());
+    let Opened {
+        record,
+        contents: Contents::Whole(bytes),
+    } = node.store.read(key, Wait::Never).ok()??
+    else {
+        return None;
+    };
+    let is_live = !record.stamp.deleted && record.expires.is_none_or(|at| at > now_millis());
+    (is_live && !doubt && !node.doubts.about(key.position())).then_some((record, bytes))
+}

@@ -1,0 +1,158 @@
+//! Sending the reads that are ready at one moment to a node as one request.
+//!
+//! Most of what a small read costs is the system calls and packets of its request and reply. No read
+//! waits for a timer here: the first lets the tasks that are already runnable go ahead, and then
+//! asks for all of them. Whoever gets no file that way, for any reason, asks alone.
+
+use std::fmt::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::Poll;
+
+use parking_lot::Mutex;
+use thumbring_ring::Key;
+use tokio::sync::oneshot;
+
+use super::{Body, Error, Fetched, NodeClient, Payload};
+use crate::batch::{self, File, MAX_FILE_BYTES, MAX_KEYS};
+
+type Company = Vec<(Key, oneshot::Sender<File>)>;
+
+#[derive(Debug, Default)]
+pub(super) struct Gatherer {
+    /// Groups whose leaders have yet to send them.
+    groups: Mutex<(u64, Vec<Group>)>,
+    /// A running mean, from which follows how many files a reply has room for.
+    file_bytes: AtomicUsize,
+}
+
+#[derive(Debug)]
+struct Group {
+    number: u64,
+    epoch: u64,
+    company: Company,
+}
+
+enum Role<'a> {
+    Leader(Lead<'a>),
+    Follower(oneshot::Receiver<File>),
+}
+
+/// Dropping it lets the group's followers go.
+struct Lead<'a>(&'a Gatherer, u64);
+
+impl Gatherer {
+    fn join(&self, epoch: u64, key: &Key) -> Role<'_> {
+        // With a margin, since a file that does not fit has been read for nothing.
+        let room = (MAX_FILE_BYTES * 7 / 8 / self.file_bytes.load(Relaxed).max(1)).min(MAX_KEYS);
+        let (count, groups) = &mut *self.groups.lock();
+        let has_room = |group: &&mut Group| group.epoch == epoch && group.company.len() + 1 < room;
+        if let Some(group) = groups.last_mut().filter(has_room) {
+            let (sender, receiver) = oneshot::channel();
+            group.company.push((key.clone(), sender));
+            return Role::Follower(receiver);
+        }
+        *count += 1;
+        groups.push(Group {
+            number: *count,
+            epoch,
+            company: Vec::new(),
+        });
+        Role::Leader(Lead(self, *count))
+    }
+
+    fn observe(&self, length: u64) {
+        let length = length.min(MAX_FILE_BYTES as u64) as usize;
+        let mean = (15 * self.file_bytes.load(Relaxed) + length) / 16;
+        self.file_bytes.store(mean, Relaxed);
+    }
+}
+
+impl Lead<'_> {
+    fn close(&self) -> Company {
+        let groups = &mut self.0.groups.lock().1;
+        let at = groups.iter().position(|group| group.number == self.1);
+        at.map_or_else(Vec::new, |at| groups.remove(at).company)
+    }
+}
+
+impl Drop for Lead<'_> {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl NodeClient {
+    /// As [`NodeClient::get`] of a whole file.
+    pub async fn get_with_others(&self, epoch: u64, key: &Key) -> Result<Fetched, Error> {
+        let file = match self.0.gatherer.join(epoch, key) {
+            Role::Follower(file) => file.await.ok(),
+            Role::Leader(lead) => {
+                go_to_back_of_queue().await;
+                match lead.close() {
+                    company if company.is_empty() => None,
+                    company => Box::pin(self.get_batch(epoch, key, company)).await?,
+                }
+            }
+        };
+        let fetched = match file {
+            Some(file) => self.fetched(file),
+            None => Box::pin(self.get(epoch, key, Some(0..u64::MAX))).await?,
+        };
+        self.0.gatherer.observe(fetched.body.left());
+        Ok(fetched)
+    }
+
+    /// Hands the company their files, and returns the leader's.
+    async fn get_batch(
+        &self,
+        epoch: u64,
+        key: &Key,
+        company: Company,
+    ) -> Result<Option<File>, Error> {
+        let mut request = self.request("GET", batch::PATH, epoch);
+        let _ = write!(request.text, "{}: {key}", batch::KEYS_HEADER);
+        for (key, _) in &company {
+            let _ = write!(request.text, " {key}");
+        }
+        request.text.push_str("\r\n");
+        let (head, body) = self.send(request, &Payload::EMPTY).await?;
+        let body = body.whole(2 * MAX_FILE_BYTES).await?;
+        let files = (head.status == 200).then(|| batch::decode(&body, company.len() + 1));
+        let mut files = files.flatten().into_iter().flatten();
+        let own = files.next().flatten();
+        for ((_, follower), file) in company.into_iter().zip(files) {
+            if let Some(file) = file {
+                let _ = follower.send(file);
+            }
+        }
+        Ok(own)
+    }
+
+    fn fetched(&self, (record, received): File) -> Fetched {
+        Fetched {
+            body: Body {
+                client: self.clone(),
+                connection: None,
+                left: record.length,
+                received,
+            },
+            record: Some(record),
+            doubt: false,
+            behind: false,
+            horizon: None,
+        }
+    }
+}
+
+/// Tokio's own yield also waits for the next poll of the sockets, which is a system call.
+async fn go_to_back_of_queue() {
+    let mut yielded = false;
+    std::future::poll_fn(|cx| {
+        if std::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
+}

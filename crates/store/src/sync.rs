@@ -1,0 +1,173 @@
+//! One sync for many files.
+//!
+//! Syncing the whole filesystem takes far fewer trips to the disk than syncing each file and folder.
+//! But it also waits for other programs' writes and reports their errors. So it runs on a thread of
+//! its own, and a caller that has waited too long, or has seen it fail, syncs its own files instead.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+const PATIENCE: Duration = Duration::from_millis(250);
+/// How long writes keep to their own syncs after a shared one was too slow.
+const REST: Duration = Duration::from_secs(5);
+
+pub(crate) struct SharedSync(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    rounds: Mutex<Rounds>,
+    wanted: Condvar,
+    finished: Condvar,
+}
+
+/// Shared syncs are numbered from 1, and run one at a time.
+#[derive(Default)]
+struct Rounds {
+    wanted: u64,
+    started: u64,
+    finished: u64,
+    resting_until: Option<Instant>,
+    /// A failure is reported once, and may belong to a write that has yet to ask for its sync. So
+    /// it ends sharing for good.
+    ended: bool,
+}
+
+impl Rounds {
+    fn is_available(&self) -> bool {
+        !self.ended
+            && self
+                .resting_until
+                .is_none_or(|until| until <= Instant::now())
+    }
+}
+
+impl SharedSync {
+    /// `sync_everything` must make all that was written before it began durable, or fail.
+    pub fn start(
+        sync_everything: impl FnMut() -> io::Result<()> + Send + 'static,
+    ) -> io::Result<Self> {
+        let shared = Arc::<Shared>::default();
+        let served = Arc::clone(&shared);
+        let thread = std::thread::Builder::new().name("sync".into());
+        thread.spawn(move || served.serve(sync_everything))?;
+        Ok(Self(shared))
+    }
+
+    pub fn is_available(&self) -> bool {
+        self.0.rounds.lock().is_available()
+    }
+
+    /// Returns whether all that was written before this call is durable.
+    pub fn join(&self) -> bool {
+        let mut rounds = self.0.rounds.lock();
+        if !rounds.is_available() {
+            return false;
+        }
+        // The one that is running may have passed the caller's file already.
+        let ours = rounds.started + 1;
+        rounds.wanted = ours;
+        self.0.wanted.notify_one();
+        let is_pending = |rounds: &mut Rounds| rounds.finished < ours && !rounds.ended;
+        let wait = self
+            .0
+            .finished
+            .wait_while_for(&mut rounds, is_pending, PATIENCE);
+        if wait.timed_out() {
+            rounds.resting_until = Some(Instant::now() + REST);
+        }
+        rounds.finished >= ours
+    }
+}
+
+impl Drop for SharedSync {
+    fn drop(&mut self) {
+        self.0.rounds.lock().ended = true;
+        self.0.wanted.notify_one();
+    }
+}
+
+impl Shared {
+    fn serve(&self, mut sync_everything: impl FnMut() -> io::Result<()>) {
+        let mut rounds = self.rounds.lock();
+        while !rounds.ended {
+            if rounds.wanted == rounds.started {
+                self.wanted.wait(&mut rounds);
+                continue;
+            }
+            rounds.started += 1;
+            match MutexGuard::unlocked(&mut rounds, &mut sync_everything) {
+                Ok(()) => rounds.finished = rounds.started,
+                Err(error) => {
+                    tracing::warn!("each write now syncs alone, as a shared sync failed: {error}");
+                    rounds.ended = true;
+                }
+            }
+            self.finished.notify_all();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+    use std::sync::mpsc;
+    use std::thread;
+
+    use super::*;
+
+    /// A disk whose syncs each announce their start, and end when the test says how.
+    fn disk() -> (SharedSync, mpsc::Receiver<()>, mpsc::Sender<io::Result<()>>) {
+        let ((start, started), (end, ended)) = (mpsc::channel(), mpsc::channel());
+        let sync = move || {
+            let _ = start.send(());
+            ended.recv().unwrap_or(Ok(()))
+        };
+        (SharedSync::start(sync).unwrap(), started, end)
+    }
+
+    #[test]
+    fn a_write_is_covered_only_by_a_sync_that_began_after_it() {
+        let [written, durable, covered] = [(); 3].map(|()| Arc::new(AtomicUsize::new(0)));
+        let (seen, synced) = (Arc::clone(&written), Arc::clone(&durable));
+        let sync = SharedSync::start(move || {
+            let before = seen.load(SeqCst);
+            thread::sleep(Duration::from_micros(200));
+            synced.store(before, SeqCst);
+            Ok(())
+        });
+        let sync = sync.unwrap();
+        let write = || {
+            let number = written.fetch_add(1, SeqCst) + 1;
+            if sync.join() {
+                assert!(durable.load(SeqCst) >= number);
+                covered.fetch_add(1, SeqCst);
+            }
+        };
+        thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| (0..100).for_each(|_| write()));
+            }
+        });
+        assert!(covered.load(SeqCst) > 0);
+    }
+
+    #[test]
+    fn a_failure_ends_sharing() {
+        let (sync, started, end) = disk();
+        end.send(Err(io::ErrorKind::Other.into())).unwrap();
+        assert!(!sync.join());
+        // The thread's end closes the channel.
+        assert_eq!(started.iter().count(), 1);
+        assert!(sync.0.rounds.lock().ended && !sync.join());
+    }
+
+    #[test]
+    fn a_sync_that_hangs_is_not_waited_out() {
+        let (sync, _started, _end) = disk();
+        assert!(!sync.join());
+        assert!(sync.0.rounds.lock().resting_until.is_some());
+    }
+}

@@ -1,0 +1,84 @@
+//! Reads that reach a node together get the same answers as they would alone.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use thumbring_integration::chaos::Damage;
+use thumbring_integration::{Cluster, Files, content, eventually};
+
+use crate::support::*;
+
+/// Reads every key while the proxy is paused, so that it finds them all waiting at once.
+async fn assert_serves_at_once(cluster: &mut Cluster, files: &Files) {
+    let reads = files.keys().map(|key| cluster.proxy(0).get(key).send());
+    let reads = join_all(reads.collect::<Vec<_>>());
+    cluster.freeze("proxy0");
+    let thaw = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        cluster.thaw("proxy0");
+    };
+    for (reply, (key, body)) in tokio::join!(reads, thaw).0.iter().zip(files) {
+        match body {
+            Some(body) => assert!(reply.status == 200 && reply.body == *body, "{key}"),
+            None => assert_eq!(reply.status, 404, "{key}"),
+        }
+    }
+}
+
+async fn files_and_requests(cluster: &Cluster) -> (u64, u64) {
+    let metrics = cluster.metrics("a").await;
+    (
+        metrics.total("thumbring_node_reads_total"),
+        metrics.labelled("thumbring_node_requests_total", r#"operation="read""#),
+    )
+}
+
+#[tokio::test]
+async fn every_kind_of_key_reads_right_among_others() {
+    let mut cluster = uncached(2).start().await;
+    let mut files = cluster.fill("small", 40).await;
+    for length in [0, 1, 100_000, 100_001, 100_002, 262_000, 300_000] {
+        let key = format!("{length} é%{}", "x".repeat(1000));
+        cluster.put(&key, content(&key, length)).await;
+        files.insert(key.clone(), Some(content(&key, length)));
+    }
+    let [damaged, deleted, expired, missing] = [(); 4].map(|()| cluster.key_with_primary("a"));
+    for key in [&damaged, &deleted] {
+        cluster.put(key, content(key, 5000)).await;
+    }
+    cluster.delete(&deleted).await;
+    let brief = cluster.proxy(0).put(&expired, b"brief");
+    brief.header("Thumbring-Expires-In", "1s").expect(201).await;
+    eventually("the file has expired", async || {
+        let status = cluster.proxy(0).get(&expired).send().await.status;
+        (status == 404).then_some(()).ok_or(status)
+    })
+    .await;
+    files.extend([deleted, expired, missing].map(|key| (key, None)));
+    cluster.wait_until_caught_up().await;
+    assert_serves_at_once(&mut cluster, &files).await;
+
+    damage(&cluster, "a", &damaged, Damage::FlipAt(1234));
+    files.insert(damaged.clone(), Some(content(&damaged, 5000)));
+    for _ in 0..5 {
+        assert_serves_at_once(&mut cluster, &files).await;
+    }
+
+    let (read, requests) = files_and_requests(&cluster).await;
+    assert!(requests > 0 && read > requests, "{read} in {requests}");
+    wait_for_copy(&cluster, "a", &damaged, &content(&damaged, 5000)).await;
+}
+
+#[tokio::test]
+async fn reads_that_were_sent_together_all_fail_over() {
+    let mut cluster = uncached(2).start().await;
+    let files = cluster.fill("small", 60).await;
+    assert_serves_at_once(&mut cluster, &files).await;
+
+    cluster.freeze("a");
+    assert_serves_at_once(&mut cluster, &files).await;
+    cluster.thaw("a");
+    cluster.wait_until_caught_up().await;
+    cluster.kill("b");
+    assert_serves_at_once(&mut cluster, &files).await;
+}
