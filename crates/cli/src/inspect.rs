@@ -105,7 +105,14 @@ fn remarks(node: &NodeStatus) -> String {
             refill.files_done, refill.files_left
         )
     });
-    let remarks = [role, refill, node.problem.as_deref().map(printable)];
+    let lacking = node.lacking.filter(|&count| count > 0);
+    let lacking = lacking.map(|count| format!("copies lacking: {count}"));
+    let remarks = [
+        role,
+        refill,
+        lacking,
+        node.problem.as_deref().map(printable),
+    ];
     remarks.into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 

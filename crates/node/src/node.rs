@@ -127,6 +127,7 @@ impl Node {
             undecided: self.ring.undecided_after(epoch),
             rounds: self.rounds.report(),
             total: self.store.is_indexed().then(|| self.store.total()),
+            doubted: self.doubts.count(),
             free_bytes: self.free_bytes.load(Ordering::Relaxed),
             reserve: self.config.storage.reserve.0,
             files_per_second: self.files_per_second(),
@@ -139,7 +140,7 @@ impl Node {
 }
 
 /// Notes the failures that are the disk's own.
-fn counted(error: Error) -> Error {
+pub fn counted(error: Error) -> Error {
     if matches!(error, Error::Disk(thumbring_store::Error::Io(_))) {
         METRICS.disk_errors.inc();
     }

@@ -62,6 +62,8 @@ pub struct NodeStatus {
     pub bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     pub refill: Option<Refill>,
+    /// Copies that it knows it lacks: they were damaged, or could not be fetched.
+    pub lacking: Option<usize>,
     /// Why it is down.
     pub problem: Option<String>,
 }

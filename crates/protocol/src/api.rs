@@ -116,6 +116,9 @@ pub struct Health {
     pub rounds: Rounds,
     /// `None` until the index is built.
     pub total: Option<Digest>,
+    /// Keys whose copy was damaged, or could not be fetched.
+    #[serde(default)]
+    pub doubted: usize,
     pub free_bytes: u64,
     /// The part of that which it keeps for deletes.
     pub reserve: u64,
@@ -238,6 +241,9 @@ pub struct Page {
     pub entries: Vec<Entry>,
     /// The positions of damaged files.
     pub damaged: Vec<u64>,
+    /// The positions for which the node may lack the latest write.
+    #[serde(default)]
+    pub doubted: Vec<u64>,
     /// What is left of the span.
     pub rest: Option<Span>,
 }

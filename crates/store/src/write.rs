@@ -4,6 +4,7 @@
 //! takes the lock and finds a file may report it as being on disk. A commit of several files takes
 //! their locks in the order of the ring, and nothing else holds two.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -43,24 +44,25 @@ impl Store {
     pub fn commit_all(&self, files: Vec<Sealed>) -> Vec<Outcome> {
         let shared = self.shared_sync.as_ref();
         let shared = shared.filter(|_| files.len() >= WORTH_SHARING);
+        let threads = if shared.is_some() { files.len() } else { 1 };
         let mut outcomes: Vec<Outcome> = files.iter().map(|_| Ok(None)).collect();
         let mut files: Vec<_> = files.into_iter().zip(&mut outcomes).collect();
         if !shared.is_some_and(SharedSync::join) {
-            files.retain_mut(|(sealed, outcome)| {
+            side_by_side(&mut files, threads, |(sealed, outcome)| {
                 **outcome = sealed.sync().map(|()| None).map_err(Error::from);
-                outcome.is_ok()
             });
+            files.retain(|(_, outcome)| outcome.is_ok());
         }
 
         files.sort_by_key(|(sealed, _)| sealed.key.position());
-        let (mut locks, mut folders) = (Vec::new(), Vec::new());
+        let (mut locks, mut folders) = (Vec::new(), BTreeSet::new());
         for (sealed, outcome) in &mut files {
             let bucket = self.lock_next(&mut locks, sealed.key.position());
             **outcome = bucket.and_then(|bucket| self.place(bucket, sealed, &mut folders));
         }
         let synced = match shared.is_some_and(SharedSync::join) {
             true => Ok(()),
-            false => self.sync_folders(&folders),
+            false => self.sync_folders(folders, threads),
         };
         // One failure fails all, since a file may rest on a folder or a version that another made.
         for (sealed, outcome) in files.into_iter().filter(|(_, outcome)| outcome.is_ok()) {
@@ -96,7 +98,7 @@ impl Store {
         &self,
         bucket: &mut Bucket,
         sealed: &mut Sealed,
-        folders: &mut Vec<PathBuf>,
+        folders: &mut BTreeSet<PathBuf>,
     ) -> Outcome {
         let Sealed {
             key,
@@ -121,7 +123,7 @@ impl Store {
             true => self.with_ballast(rename)?,
             false => rename()?,
         }
-        folders.push(folder.to_owned());
+        folders.insert(folder.to_owned());
         self.index
             .replace(bucket, key, before.as_ref(), Some(record));
         Ok(before)
@@ -188,17 +190,35 @@ impl Store {
         fs::rename(path, self.root.join(paths::QUARANTINE).join(name))
     }
 
-    fn sync_folders(&self, folders: &[PathBuf]) -> io::Result<()> {
-        let mut folders = folders.iter().filter(|_| self.options.fsync);
-        let result = folders.try_for_each(|folder| sys::sync_folder(folder));
+    fn sync_folders(&self, folders: BTreeSet<PathBuf>, threads: usize) -> io::Result<()> {
+        let folders = folders.into_iter().filter(|_| self.options.fsync);
+        let mut syncs: Vec<_> = folders.map(|folder| (folder, Ok(()))).collect();
+        side_by_side(&mut syncs, threads, |(folder, result)| {
+            *result = sys::sync_folder(folder);
+        });
+        let result = syncs.into_iter().try_for_each(|(_, result)| result);
         // After a failed sync, nothing found on disk is trusted without syncing it again.
         result.inspect_err(|_| self.settled.store(false, Ordering::Release))
     }
 }
 
+/// A batch whose shared sync has let it down would take many times as long on one thread.
+fn side_by_side<T: Send>(items: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
+    let share = items.len().div_ceil(threads).max(1);
+    let work = |part: &mut [T]| part.iter_mut().for_each(&work);
+    std::thread::scope(|scope| {
+        let mut parts = items.chunks_mut(share);
+        let own = parts.next().unwrap_or_default();
+        for part in parts {
+            scope.spawn(move || work(part));
+        }
+        work(own);
+    });
+}
+
 /// Makes at most `levels` folders. Past the hashed ones, the data directory itself is gone, and
 /// making it again would hide that.
-fn create_folder(folder: &Path, levels: u8, changed: &mut Vec<PathBuf>) -> io::Result<()> {
+fn create_folder(folder: &Path, levels: u8, changed: &mut BTreeSet<PathBuf>) -> io::Result<()> {
     let parent = folder.parent().unwrap_or(folder);
     match fs::create_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound && levels > 1 => {
@@ -207,6 +227,6 @@ fn create_folder(folder: &Path, levels: u8, changed: &mut Vec<PathBuf>) -> io::R
         }
         other => other?,
     }
-    changed.push(parent.to_owned());
+    changed.insert(parent.to_owned());
     Ok(())
 }

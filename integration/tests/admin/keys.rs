@@ -5,6 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::Method;
 use serde_json::{Value, json};
+use thumbring_integration::chaos::Damage;
 use thumbring_integration::{
     ADMIN_TOKEN, Client, Cluster, Files, Placement, RawConnection, path_of, wait_until,
 };
@@ -140,6 +141,21 @@ async fn a_listing_is_whole_with_one_node_down_and_fails_with_two() {
     assert!(error.contains("node b is down"), "{error}");
     assert!(error.contains("node c is down"), "{error}");
     assert!(lines.iter().all(|line| line.get("end").is_none()));
+}
+
+#[tokio::test]
+async fn a_listing_fails_rather_than_leave_out_a_key_whose_only_good_copy_is_away() {
+    let mut cluster = Cluster::of(2).start().await;
+    let files = cluster.fill("old", 5).await;
+    cluster.kill("a");
+    let copy = cluster.disk("b").path_of("old/1.jpg").unwrap();
+    Damage::CutShort.apply(&copy).unwrap();
+
+    let output = cluster.run(&["export", "out"]).await;
+
+    output.assert_failure(1, &["node b", "node a"]);
+    cluster.restart("a").await;
+    assert_eq!(names(&cluster, "").await, encoded(&files));
 }
 
 #[tokio::test]

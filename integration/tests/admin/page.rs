@@ -5,7 +5,7 @@ use std::fs;
 use http::Method;
 use serde_json::{Value, json};
 use thumbring_integration::{
-    ADMIN_TOKEN, CLUSTER, Cli, Client, Cluster, Port, REDIS, SECRET, eventually, wait_until,
+    ADMIN_TOKEN, CLUSTER, Cli, Client, Cluster, Fault, Port, REDIS, SECRET, eventually, wait_until,
 };
 
 use crate::begin_crawling;
@@ -83,9 +83,11 @@ async fn the_page_asks_for_the_token_and_follows_failures() {
     assert_eq!(browser.eval("localStorage.length").await, 0);
     assert_eq!(drawn(&browser, "#current").await, ["a", "b", "c"]);
     assert_eq!(browser.text("#drop").await, "");
-    let files = cluster.status().await.node("b").files.unwrap();
-    let cell = browser.text("[data-node=b] [data-label=Files]").await;
-    assert_eq!(cell, files.to_string());
+    let files = cluster.disk("b").paths().len().to_string();
+    wait_until("b's files are counted", async || {
+        browser.text("[data-node=b] [data-label=Files]").await == files
+    })
+    .await;
 
     let background = "getComputedStyle(document.body).backgroundColor";
     browser.prefer("light").await;
@@ -116,6 +118,28 @@ async fn the_page_asks_for_the_token_and_follows_failures() {
     browser.reload().await;
     browser.wait_for_text("#login", "admin token").await;
     browser.assert_no_errors().await;
+}
+
+#[tokio::test]
+async fn the_page_does_not_call_files_safe_that_lack_a_copy() {
+    let cluster = Cluster::of(2).relays().uploads("wait_for: one");
+    let cluster = cluster.start().await;
+    let browser = Browser::start().await;
+    browser.open(&link(&cluster)).await;
+
+    cluster.break_link("b", "a", Fault::Refuse);
+    cluster.put(&cluster.key_with_primary("a"), b"one").await;
+
+    browser.wait_for_text("#reason", "Node b lacks").await;
+    browser.wait_for_text("#headline", "are short of").await;
+    cluster.heal_links();
+    browser.wait_for_text("#headline", "files are safe").await;
+
+    let lost = "import('/page/verdict.js').then(({ judge }) => judge({
+        status: { nodes: [], lost: ['a', 'b'], removed: [] },
+        cover: { wanted: 2, fewest: 2, short: 0, unreachable: 0, lost: 0 },
+    })[0])";
+    assert_eq!(browser.eval(lost).await, "danger");
 }
 
 #[tokio::test]

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Cluster, Files, content, eventually};
+use thumbring_integration::{
+    Client, Cluster, Fault, Files, SECRET, content, eventually, wait_until,
+};
 
 use crate::support::*;
 
@@ -73,7 +75,12 @@ async fn every_kind_of_key_reads_right_among_others() {
 async fn reads_that_were_sent_together_all_fail_over() {
     let mut cluster = uncached(2).start().await;
     let files = cluster.fill("small", 60).await;
-    assert_serves_at_once(&mut cluster, &files).await;
+    eventually("reads reach a together", async || {
+        assert_serves_at_once(&mut cluster, &files).await;
+        let (read, requests) = files_and_requests(&cluster).await;
+        (read > requests).then_some(()).ok_or(requests)
+    })
+    .await;
 
     cluster.freeze("a");
     assert_serves_at_once(&mut cluster, &files).await;
@@ -81,4 +88,33 @@ async fn reads_that_were_sent_together_all_fail_over() {
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
     assert_serves_at_once(&mut cluster, &files).await;
+}
+
+#[tokio::test]
+async fn a_batch_leaves_out_a_doubted_file_and_refuses_an_old_epoch() {
+    let cluster = uncached(2).relays().uploads("wait_for: one").start().await;
+    let [stale, sound] = [(); 2].map(|()| cluster.key_with_primary("a"));
+    for (key, body) in [(&stale, "<old>"), (&sound, "<sound>")] {
+        cluster.put(key, body).await;
+        wait_for_copy(&cluster, "b", key, body).await;
+    }
+    let node = Client::new(cluster.address("b")).with_token(SECRET);
+    let batch = |epoch: u64| {
+        let request = node.get("batch");
+        let request = request.header("thumbring-epoch", &epoch.to_string());
+        request.header("thumbring-keys", &format!("public/{stale} public/{sound}"))
+    };
+    let epoch = cluster.status().await.ring.epoch;
+    let text = async || batch(epoch).expect(200).await.text();
+    wait_until("both come", async || text().await.ends_with("<old><sound>")).await;
+    batch(epoch - 1).expect(409).await;
+
+    cluster.break_link("b", "a", Fault::Refuse);
+    cluster.put(&stale, "<new>").await;
+
+    wait_until("only the sound one comes", async || {
+        let text = text().await;
+        text.starts_with('\n') && text.ends_with("\n<sound>")
+    })
+    .await;
 }

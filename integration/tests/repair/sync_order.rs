@@ -7,7 +7,7 @@
 use std::path::Path;
 
 use futures_util::future::join_all;
-use thumbring_integration::{Cluster, content, eventually};
+use thumbring_integration::{Cluster, content, eventually, wait_until};
 
 use crate::trace::{Call, Trace};
 
@@ -21,6 +21,11 @@ const MKDIRS: &[&str] = &["mkdir", "mkdirat"];
 
 /// Nodes a and b, with b traced.
 async fn traced(wait_for: &str) -> Cluster {
+    traced_with(wait_for, "delay_enter=20ms").await
+}
+
+/// As [`traced`], with this done to each `syncfs` on the data's filesystem.
+async fn traced_with(wait_for: &str, shared_sync: &str) -> Cluster {
     let names = [WRITES, READS, SYNCS, RENAMES, MKDIRS].concat();
     // The question mark allows for calls that an architecture does not have.
     let calls = format!("trace=?{}", names.join(",?"));
@@ -28,7 +33,9 @@ async fn traced(wait_for: &str) -> Cluster {
         "-e",
         &calls,
         "-e",
-        "inject=fsync,fdatasync,syncfs:delay_enter=20ms",
+        "inject=fsync,fdatasync:delay_enter=20ms",
+        "-e",
+        &format!("inject=syncfs:{shared_sync}"),
     ];
     let plan = Cluster::of(2).uploads(&format!("wait_for: {wait_for}"));
     Trace::wrap(plan, "b", &options).start().await
@@ -172,7 +179,22 @@ async fn a_consumer_syncs_its_copy_before_it_acknowledges_the_event() {
 
 #[tokio::test]
 async fn writes_that_share_syncs_each_wait_for_one_that_covers_them() {
-    let cluster = traced("all").await;
+    assert_a_burst_is_durable("delay_enter=20ms").await;
+}
+
+#[tokio::test]
+async fn writes_sync_for_themselves_when_a_shared_sync_is_slow() {
+    assert_a_burst_is_durable("delay_enter=1s").await;
+}
+
+#[tokio::test]
+async fn writes_sync_for_themselves_when_a_shared_sync_fails() {
+    // The first succeeds, since a node needs one to start.
+    assert_a_burst_is_durable("error=EIO:when=2+").await;
+}
+
+async fn assert_a_burst_is_durable(shared_sync: &str) {
+    let cluster = traced_with("all", shared_sync).await;
     let keys: Vec<_> = plain_keys().take(64).collect();
 
     for stored in join_all(keys.iter().map(|key| cluster.put(key, b"cover"))).await {
@@ -182,9 +204,29 @@ async fn writes_that_share_syncs_each_wait_for_one_that_covers_them() {
     for key in &keys {
         assert_durable_before(first_success, &cluster, key).await;
     }
-    let trace = Trace::of(&cluster, "b");
-    let mut since_uploads = trace.calls.iter().skip_while(|call| !call.has("traced"));
-    let shared = since_uploads.any(|call| call.is(&["syncfs"]));
     let expected = cluster.log("b").contains("concurrent writes share syncs");
-    assert!(shared || !expected, "no sync was shared");
+    wait_until("a shared sync is in the trace", async || {
+        let trace = Trace::of(&cluster, "b");
+        let mut since_uploads = trace.calls.iter().skip_while(|call| !call.has("traced"));
+        since_uploads.any(|call| call.is(&["syncfs"])) || !expected
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_sync_that_hangs_in_one_folder_holds_up_no_other() {
+    let hang = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/files/6e/9f" \
+        -e trace=fsync -e inject=fsync:delay_enter=100s "$@""#;
+    let plan = Cluster::of(2).uploads("wait_for: one");
+    let cluster = plan.wrapper("b", &["sh", "-c", hang, "sh"]).start().await;
+    cluster.put("cat.png", b"meow").await;
+    wait_until("b has begun to sync cat.png's folder", async || {
+        cluster.disk("b").path_of("cat.png").is_some()
+    })
+    .await;
+
+    let key = plain_key(&cluster, "b");
+    cluster.put(&key, b"cover").await;
+
+    assert!(cluster.disk("b").holds(&key, b"cover"));
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use thumbring_ring::Stamp;
+use thumbring_ring::{Span, Stamp};
 use tokio::time::Instant;
 
 use super::rounds::Rounds;
@@ -34,6 +34,12 @@ impl Doubts {
 
     pub fn about(&self, position: u64) -> bool {
         self.any.load(Ordering::Acquire) && self.positions.lock().contains_key(&position)
+    }
+
+    pub fn within(&self, span: Span) -> Vec<u64> {
+        let positions = self.positions.lock();
+        let positions = positions.keys().copied();
+        positions.filter(|&at| span.contains(at)).collect()
     }
 
     pub fn count(&self) -> usize {

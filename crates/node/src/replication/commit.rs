@@ -4,7 +4,9 @@
 //! Besides sharing their syncs, that saves waking a thread for each of them several times over.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,13 +14,18 @@ use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_ring::{Key, Record, Stamp};
 use thumbring_store::{Draft, Sealed};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use super::outbox::{Announcement, Receipts};
 use crate::error::Error;
-use crate::node::Node;
+use crate::node::{Node, counted};
 use crate::pool::Pool;
 
 const BATCH_FILES: usize = 32;
+/// Few enough that a flood of writes leaves most of a pool's threads to other work.
+const WRITERS: usize = 4;
+/// One folder whose sync hangs must not hold up the writes to all the others.
+const STUCK_AFTER: Duration = Duration::from_millis(100);
 
 pub struct Commit {
     pub key: Key,
@@ -47,31 +54,54 @@ pub struct Commits([Mutex<Queue>; 2]);
 struct Queue {
     waiting: VecDeque<Job>,
     writers: usize,
+    /// When a writer last started, or took a batch.
+    moved: Option<Instant>,
+}
+
+impl Queue {
+    /// A further writer shrinks the batches, so it starts only if they are full or are not moving.
+    fn needs_writer(&self) -> bool {
+        let is_full = self.waiting.len() >= BATCH_FILES * self.writers && self.writers < WRITERS;
+        let is_stuck = || self.moved.is_some_and(|at| at.elapsed() >= STUCK_AFTER);
+        !self.waiting.is_empty() && (is_full || is_stuck())
+    }
 }
 
 impl Node {
     /// Runs to its end even if the caller is dropped.
     pub async fn commit(self: &Arc<Self>, pool: Pool, commit: Commit) -> Result<Committed, Error> {
         let is_small_file = commit.draft.is_none() && !commit.record.stamp.deleted;
-        let (node, (done, outcome)) = (Arc::clone(self), oneshot::channel());
-        if is_small_file && self.store.shares_syncs() {
-            let mut queue = self.commits.0[pool as usize].lock();
-            queue.waiting.push_back((commit, done));
-            // A second writer would halve the batches, so it starts only when they are full.
-            if queue.writers == 0 || queue.waiting.len().is_multiple_of(BATCH_FILES) {
-                queue.writers += 1;
-                drop(queue);
-                pool.spawn(move || drain(&node, pool));
+        let (done, mut outcome) = oneshot::channel();
+        let outcome = if is_small_file && self.store.shares_syncs() {
+            self.advance(pool, Some((commit, done)));
+            loop {
+                match timeout(STUCK_AFTER, &mut outcome).await {
+                    Ok(outcome) => break outcome,
+                    Err(_) => self.advance(pool, None),
+                }
             }
         } else {
-            pool.spawn(move || commit_all(&node, vec![(commit, done)]));
+            commit_alone(self, pool, (commit, done));
+            outcome.await
+        };
+        let crashed = |_| Err(std::io::Error::other("the write crashed").into());
+        outcome.unwrap_or_else(crashed).map_err(counted)
+    }
+
+    fn advance(self: &Arc<Self>, pool: Pool, arrival: Option<Job>) {
+        let mut queue = self.commits.0[pool as usize].lock();
+        queue.waiting.extend(arrival);
+        if queue.needs_writer() {
+            queue.writers += 1;
+            queue.moved = Some(Instant::now());
+            drop(queue);
+            let node = Arc::clone(self);
+            pool.spawn(move || drain(&node, pool));
         }
-        let crashed = |_| std::io::Error::other("the write crashed").into();
-        outcome.await.unwrap_or_else(|error| Err(crashed(error)))
     }
 }
 
-fn drain(node: &Node, pool: Pool) {
+fn drain(node: &Arc<Node>, pool: Pool) {
     loop {
         let mut queue = node.commits.0[pool as usize].lock();
         let count = queue.waiting.len().min(BATCH_FILES);
@@ -79,11 +109,23 @@ fn drain(node: &Node, pool: Pool) {
             queue.writers -= 1;
             return;
         }
-        let jobs = queue.waiting.drain(..count).collect();
+        let jobs: Vec<_> = queue.waiting.drain(..count).collect();
+        queue.moved = Some(Instant::now());
         drop(queue);
-        // A crash fails its own batch, and must not strand the queue.
-        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| commit_all(node, jobs)));
+        if node.store.shares_syncs() {
+            // A crash fails its own batch, and must not strand the queue.
+            let _ = catch_unwind(AssertUnwindSafe(|| commit_all(node, jobs)));
+        } else {
+            for job in jobs {
+                commit_alone(node, pool, job);
+            }
+        }
     }
+}
+
+fn commit_alone(node: &Arc<Node>, pool: Pool, job: Job) {
+    let node = Arc::clone(node);
+    pool.spawn(move || commit_all(&node, vec![job]));
 }
 
 fn commit_all(node: &Node, jobs: Vec<Job>) {

@@ -105,7 +105,10 @@ fn list(node: &Node, request: List) -> Result<Page, Error> {
         Scrutiny::Report => (Check::Report, PAGE_ENTRIES / 10),
         Scrutiny::Quarantine => (Check::Quarantine, PAGE_ENTRIES / 10),
     };
+    // As for a read, a doubt may end or arise while the folders are being listed.
+    let mut doubted = node.doubts.within(request.span);
     let (listing, rest) = node.store.list(request.span, check, enough)?;
+    doubted.extend(node.doubts.within(request.span));
     let entries = listing.entries.into_iter().map(|(key, record)| Entry {
         key,
         stamp: record.stamp,
@@ -115,6 +118,7 @@ fn list(node: &Node, request: List) -> Result<Page, Error> {
     Ok(Page {
         entries: entries.collect(),
         damaged: listing.damaged,
+        doubted,
         rest,
     })
 }

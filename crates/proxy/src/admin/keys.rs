@@ -4,6 +4,7 @@
 //! whole or tried again, so a change of ring can neither skip a key nor repeat one. The nodes'
 //! pages only supply the names: each file is then described by a read, under the rules of reads.
 
+use std::collections::HashSet;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
@@ -117,6 +118,7 @@ impl Operations {
             span.last = span.last.min(rest.first.saturating_sub(1).max(span.first));
         }
         check_cover(&routes, span, &witnesses)?;
+        check_doubts(&routes, span, &pages, &witnesses)?;
 
         let mut wanted = Vec::new();
         for (key, copies) in walk::owned_copies(&routes.rings, &pages) {
@@ -209,6 +211,38 @@ fn check_cover(routes: &Routes, span: Span, witnesses: &[Witness]) -> Result<(),
             });
             let excuses = excuses.collect::<Vec<_>>().join(", ");
             return Err(format!("some keys have no owner to list them: {excuses}"));
+        }
+    }
+    Ok(())
+}
+
+/// A node that doubts a key cannot vouch for it, so another owner must.
+fn check_doubts(
+    routes: &Routes,
+    span: Span,
+    pages: &[Page],
+    witnesses: &[Witness],
+) -> Result<(), String> {
+    let id = |node: usize| routes.nodes[node].client.id();
+    let doubts = |page: &Page| page.doubted.iter().chain(&page.damaged).copied().collect();
+    let doubts: Vec<HashSet<u64>> = pages.iter().map(doubts).collect();
+    for (node, positions) in doubts.iter().enumerate() {
+        for &position in positions.iter().filter(|&&at| span.contains(at)) {
+            let owners = routes.rings.owners(position);
+            let vouches = |owner: &Owner| {
+                owner.settled
+                    && witnesses[owner.node] == Witness::Trusted
+                    && !doubts[owner.node].contains(&position)
+            };
+            let is_silent = |owner: &&Owner| matches!(witnesses[owner.node], Witness::Silent(_));
+            if let Some(silent) = owners.iter().find(is_silent)
+                && !owners.iter().any(vouches)
+            {
+                let (node, silent) = (id(node), id(silent.node));
+                return Err(format!(
+                    "node {node} lacks a copy of some keys, and node {silent} does not answer"
+                ));
+            }
         }
     }
     Ok(())

@@ -63,6 +63,7 @@ impl Operations {
                 bytes: total.map(|total| total.bytes),
                 free_bytes: health.as_ref().map(|health| health.free_bytes),
                 refill: health.as_ref().and_then(|health| health.refill),
+                lacking: health.as_ref().map(|health| health.doubted),
                 problem: node.problem(),
             }
         };

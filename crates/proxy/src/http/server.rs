@@ -192,6 +192,8 @@ impl<H: Handler> HttpServerApp for App<H> {
         match counted.place <= connections as usize {
             true => self.answer(&mut exchange, shutdown).await,
             false => {
+                // A refused upload that lingers must not prolong the overload.
+                drop(counted);
                 exchange
                     .refuse(Refusal::unavailable(
                         "the proxy is at its limit of requests",

@@ -35,19 +35,23 @@ export function judge({ status, cover }) {
   const causes = [
     about(idsWhere(status, (node) => node.state === "down"), "is down", "are down"),
     about(idsWhere(status, (node) => node.state === "catching-up"), "is catching up", "are catching up"),
+    about(idsWhere(status, (node) => node.lacking > 0), "lacks some copies", "lack some copies"),
     about(status.lost, "was declared lost", "were declared lost"),
   ];
-  const [level, headline, reason] = weigh(cover);
+  const [level, headline, reason] = weigh(cover, status);
   return [level, headline, [...causes, reason].filter(Boolean).join(" "), notes(status)];
 }
 
-function weigh({ wanted, fewest, short, unreachable, lost }) {
+function weigh({ wanted, fewest, short, unreachable, lost }, status) {
   if (lost > 0) {
     return ["danger", "Some files have lost every copy", `All owners of ${percent(lost)} of keys are gone. Restore those files from a backup.`];
   }
   if (unreachable > 0) {
     const headline = percent(unreachable) === "100%" ? "No files can be read" : "Some files cannot be read";
     return ["danger", headline, `No owner of ${percent(unreachable)} of keys answers. They return when one of their owners does.`];
+  }
+  if (status.lost.length >= wanted) {
+    return ["danger", "Some files may have lost every copy", "Import your backup to restore any that only those nodes held."];
   }
   if (fewest === 0) {
     return ["warning", "Some copies are still being checked", "Some keys have no caught-up owner yet, so their latest writes may not be readable."];
@@ -59,6 +63,9 @@ function weigh({ wanted, fewest, short, unreachable, lost }) {
   }
   if (wanted === 1) {
     return ["warning", "Your files have only one copy", "Every file can be read, but a disk that fails takes its files with it."];
+  }
+  if (status.nodes.some((node) => node.lacking > 0)) {
+    return ["warning", "Some files are short of copies", "Those copies were damaged or could not be fetched, and are made again once another owner can supply them."];
   }
   const spare = wanted === 2 ? "one node" : `${wanted - 1} nodes`;
   return ["safe", "Your files are safe", `Every file has ${wanted} copies on healthy nodes, so any ${spare} can fail.`];
