@@ -148,3 +148,29 @@ async fn a_bad_form_stores_nothing() {
     assert_eq!(cluster.get("album/taken.jpg").await, b"kept");
     post(&cluster, &whole).expect(201).await;
 }
+
+#[tokio::test]
+async fn a_stranger_s_page_cannot_post_to_an_anonymous_cluster() {
+    let plan = small_cluster("cors: { origins: ['https://shop.example'] }");
+    let cluster = plan.uploads("token: null\nanonymous: true").start().await;
+    let own = format!("http://{}", cluster.proxy(0).address());
+
+    for (origin, site, status) in [
+        ("https://other.example", Some("cross-site"), 403),
+        ("http://127.0.0.1:1", Some("same-site"), 403),
+        ("http://other.example", None, 403),
+        ("null", None, 403),
+        ("https://shop.example", Some("cross-site"), 201),
+        ("https://front.example", Some("same-origin"), 201),
+        (&own, None, 201),
+    ] {
+        let mut request = post(&cluster, &form(&[("a.jpg", "a")])).header("origin", origin);
+        if let Some(site) = site {
+            request = request.header("sec-fetch-site", site);
+        }
+        assert_eq!(request.send().await.status, status, "{origin}");
+        if status == 403 {
+            cluster.assert_missing("album/a.jpg").await;
+        }
+    }
+}

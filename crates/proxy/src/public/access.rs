@@ -1,17 +1,22 @@
 //! Whether a request may write, or read a private file: by a token or by a signed URL.
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use thumbring_protocol::Secret;
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 
-use super::Request;
+use super::{Request, cors};
 use crate::http::refusal::Refusal;
 use crate::signing;
 
 impl Request<'_> {
     pub(super) fn may_write(&self, key: &Key) -> Result<(), Refusal> {
         match self.config.uploads.anonymous {
+            // A browser posts a form to any address that it can reach, without asking first.
+            true if self.exchange.method() == Method::POST && cors::is_foreign(self) => {
+                let cause = "a page of another origin may post here only if `cors` lists it";
+                Err(Refusal::new(StatusCode::FORBIDDEN, cause))
+            }
             true => Ok(()),
             false => self.prove(key, &[&self.config.uploads.token], "upload"),
         }

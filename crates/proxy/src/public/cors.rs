@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode, header};
 
 use super::Request;
+use crate::config::Cors;
 use crate::http::exchange::Head;
 
 const EXPOSED: &str =
@@ -17,11 +18,7 @@ pub async fn answer(request: &mut Request<'_>) -> bool {
         return false;
     };
     let exchange = &mut *request.exchange;
-    let lists = |origin: &[u8]| {
-        cors.origins
-            .iter()
-            .any(|each| each.0.0.as_bytes().eq_ignore_ascii_case(origin))
-    };
+    let lists = |origin: &[u8]| lists(cors, origin);
     // With "*" the reply is the same for all, so a shared cache needs no `Vary`.
     let allowed = if lists(b"*") {
         Some(HeaderValue::from_static("*"))
@@ -66,4 +63,24 @@ pub async fn answer(request: &mut Request<'_>) -> bool {
         );
     Box::pin(exchange.reply(head, Bytes::new())).await;
     true
+}
+
+/// Whether a browser sent this for a page of another origin, which `cors` does not allow.
+pub fn is_foreign(request: &Request<'_>) -> bool {
+    let exchange = &*request.exchange;
+    let Some(origin) = exchange.header(header::ORIGIN) else {
+        return false;
+    };
+    // The browser's own word holds even where a front server rewrites `Host`.
+    let is_own = match exchange.header("sec-fetch-site") {
+        Some(site) => site == b"same-origin",
+        None => origin.rsplit(|&byte| byte == b'/').next() == exchange.header(header::HOST),
+    };
+    let allows = |cors: &Cors| lists(cors, b"*") || lists(cors, origin);
+    !is_own && !request.config.cors.as_ref().is_some_and(allows)
+}
+
+fn lists(cors: &Cors, origin: &[u8]) -> bool {
+    let mut origins = cors.origins.iter();
+    origins.any(|each| each.0.0.as_bytes().eq_ignore_ascii_case(origin))
 }
