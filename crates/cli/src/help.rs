@@ -60,7 +60,8 @@ Examples:
   thumbring import /srv/thumbs --flatten       ab/cd/ef/cat.jpg becomes /cat.jpg
   thumbring import backup --config proxy.yaml  restore an export
 
-It is safe to run again. Exit status 1 means that some files, each named, were not imported.";
+A second run skips unchanged files and keeps newer ones. It brings back deleted ones, short of
+--keep-deleted. Exit status 1 means that some files, each named, were not imported.";
 
 pub const EXPORT: &str = "\
 Examples:

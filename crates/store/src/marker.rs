@@ -9,8 +9,8 @@ use thumbring_ring::{DiskId, NodeId};
 
 use crate::{paths, sys};
 
-const FORMAT: u32 = 1;
-const MARKER: &str = "marker.json";
+pub(crate) const FORMAT: u32 = 1;
+pub(crate) const MARKER: &str = "marker.json";
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Marker {

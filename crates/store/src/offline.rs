@@ -5,25 +5,35 @@ use std::path::{Path, PathBuf};
 
 use thumbring_ring::{Key, Record};
 
+use crate::marker::{FORMAT, MARKER};
 use crate::read::read_trailer;
 use crate::{Error, OpenError, Wait, paths};
-
-/// The layout of a directory that this module knows how to read.
-const FORMAT: u64 = 1;
 
 /// The folder to search for stored files. Each of them describes itself, so a marker that is
 /// missing or damaged is no obstacle, but one from a later release is.
 pub fn files_in(directory: &Path) -> Result<PathBuf, OpenError> {
-    let (marker, files) = (directory.join("marker.json"), directory.join(paths::FILES));
-    let json = fs::read(&marker).unwrap_or_default();
-    let json: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
-    if let Some(format) = json["format"].as_u64().filter(|&format| format != FORMAT) {
+    let (marker, files) = (directory.join(MARKER), directory.join(paths::FILES));
+    let json = marker_in(directory);
+    if let Some(format) = json["format"]
+        .as_u64()
+        .filter(|&format| format != u64::from(FORMAT))
+    {
         return Err(OpenError::Format(marker, format));
     }
     match fs::read_dir(&files) {
         Ok(_) => Ok(files),
         Err(error) => Err(OpenError::Io(files, error)),
     }
+}
+
+/// The id of the node whose directory this is, if its marker can be read.
+pub fn node_of(directory: &Path) -> Option<String> {
+    marker_in(directory)["node"].as_str().map(str::to_owned)
+}
+
+fn marker_in(directory: &Path) -> serde_json::Value {
+    let json = fs::read(directory.join(MARKER)).unwrap_or_default();
+    serde_json::from_slice(&json).unwrap_or_default()
 }
 
 /// Whether this is named like a stored file. Strangers' files are not.

@@ -15,6 +15,7 @@ mod operator;
 mod pauses;
 mod redis_outage;
 mod redis_setups;
+mod restore;
 mod support;
 mod sync_order;
 mod trace;

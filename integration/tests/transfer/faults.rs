@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use thumbring_integration::{Cluster, Fault, Relay, content, wait_until};
 
-use crate::support::{assert_counts, keys, snapshot, texts, write};
+use crate::support::{assert_counts, keys, snapshot, texts, write, write_dated};
 
 #[tokio::test]
 async fn an_import_outlasts_a_rate_limit_a_dying_node_and_a_proxy_restart() {
@@ -50,6 +50,8 @@ async fn a_write_made_after_the_listing_is_not_overwritten() {
     let cluster = Cluster::of(2).start().await;
     let relay = Relay::for_tcp(cluster.proxy(0).address());
     let url = relay.address().to_string();
+    cluster.put("deleted", "old").await;
+    write_dated(cluster.folder(), "in/deleted", "edited", 4_000_000_000);
     write(cluster.folder(), "in/contested", "old");
     std::os::unix::fs::symlink("x", cluster.folder().join("in/link")).unwrap();
     relay.set(None, Some(Fault::BlackHole));
@@ -59,11 +61,13 @@ async fn a_write_made_after_the_listing_is_not_overwritten() {
     // The link is reported by the walk that follows the listing.
     import.wait_for_log("skipped: in/link").await;
     cluster.put("contested", "new").await;
+    cluster.delete("deleted").await;
     relay.heal();
 
     assert_eq!(import.wait().await.code(), Some(1));
     assert!(import.log().contains("is newer"), "{}", import.log());
     assert_eq!(cluster.get("contested").await, b"new");
+    cluster.assert_missing("deleted").await;
 }
 
 #[tokio::test]

@@ -26,10 +26,14 @@ async fn several_nodes_give_the_newest_versions_in_any_order() {
 
     for (out, data) in [("ab", stale), ("ab", fresh), ("ba", fresh), ("ba", stale)] {
         let output = cli.run(&["export", out, "--from-data", data]).await;
+        let other = if data == stale { "b" } else { "a" };
+        assert!(output.stderr.contains(&format!("missing: {other}.")));
         output.success();
     }
     let both = ["export", "both", "--from-data", stale, "--from-data", fresh];
-    cli.run(&both).await.success();
+    let output = cli.run(&both).await;
+    assert!(!output.stderr.contains("not given"), "{output:#?}");
+    output.success();
 
     for out in ["ab", "ba", "both"] {
         let files = texts(&cluster.folder().join(out));

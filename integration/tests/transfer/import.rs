@@ -1,6 +1,7 @@
 //! What `import` takes, leaves and reports.
 
-use std::os::unix::fs::symlink;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixListener;
 use std::process::Command;
 
@@ -68,6 +69,32 @@ async fn what_cannot_be_imported_is_named_and_the_rest_go_on() {
     assert_counts(&output, [1, 1, 2, 4]);
     output.assert_failure(1, &["failed: in/loop", "failed: in/dangling"]);
     assert_eq!(keys(&cluster).await, ["p/fine", "p/link/secret"]);
+}
+
+#[tokio::test]
+async fn a_file_or_folder_without_permission_is_named() {
+    let cluster = Cluster::of(2).start().await;
+    let dir = cluster.folder().join("in");
+    for name in ["fine", "locked", "shut/inside"] {
+        write(&dir, name, "text");
+    }
+    let set_mode = |mode| {
+        for name in ["locked", "shut"] {
+            fs::set_permissions(dir.join(name), Permissions::from_mode(mode)).unwrap();
+        }
+    };
+    set_mode(0);
+    // In a user namespace of its own, even root has only an owner's rights.
+    let cli = cluster
+        .cli()
+        .wrapped_in(&["unshare", "-U"].map(String::from));
+
+    let output = cli.run(&["import", "in"]).await;
+
+    set_mode(0o700);
+    assert_counts(&output, [1, 0, 0, 2]);
+    output.assert_failure(1, &["in/locked: ", "in/shut: ", "Permission denied"]);
+    assert_eq!(keys(&cluster).await, ["fine"]);
 }
 
 #[tokio::test]

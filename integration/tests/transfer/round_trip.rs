@@ -122,12 +122,12 @@ async fn a_restore_leaves_out_what_has_expired_or_rotted() {
 
     let output = cluster.run(&["import", "out"]).await;
 
-    assert_counts(&output, [2, 0, 1, 1]);
+    assert_counts(&output, [2, 0, 1, 2]);
     output.assert_failure(
         1,
         &["brief: it has expired", "failed: out/rotten", "out/edited"],
     );
-    output.assert_failure(1, &["missing: 1, such as lost"]);
+    output.assert_failure(1, &["failed: lost: it was exported here"]);
     assert_eq!(keys(&cluster).await, ["edited", "sound"]);
 
     fs::write(manifest, "{\"format\":2}\n").unwrap();
@@ -135,4 +135,25 @@ async fn a_restore_leaves_out_what_has_expired_or_rotted() {
         let output = cluster.run(&[command, "out"]).await;
         output.assert_failure(1, &["format 2"]);
     }
+}
+
+#[tokio::test]
+async fn an_export_s_own_folder_never_becomes_keys() {
+    let cluster = Cluster::of(2).start().await;
+    let top = cluster.folder().join("backups");
+    cluster.put("cat.jpg", "meow").await;
+    let export = cluster.run(&["export", "backups/monday"]).await;
+    assert_counts(&export, [1, 0, 0, 0]);
+    write(cluster.folder(), "outside/secret", "secret");
+    let escaped = top.join("monday/.thumbring/escaped");
+    let _ = fs::remove_dir(&escaped);
+    std::os::unix::fs::symlink(cluster.folder().join("outside"), escaped).unwrap();
+
+    let linked = cluster.run(&["import", "backups/monday"]).await;
+    let nested = cluster.run(&["import", "backups"]).await;
+
+    assert_counts(&linked, [0, 1, 1, 0]);
+    assert_counts(&nested, [1, 0, 0, 1]);
+    nested.assert_failure(1, &["monday/.thumbring: it is an export's own folder"]);
+    assert_eq!(keys(&cluster).await, ["cat.jpg", "monday/cat.jpg"]);
 }

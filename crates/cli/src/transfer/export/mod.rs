@@ -47,6 +47,11 @@ pub async fn run(options: ExportOptions) -> Result<(), Failure> {
     } else {
         let sources = options.from_data.iter().map(|data| node::files(data, dir));
         let sources = sources.collect::<Result<Vec<_>, _>>()?;
+        if let Some(absent) = node::left_out(&options.from_data) {
+            tally.warn(format_args!(
+                "Nodes not given in this run, whose files may be missing: {absent}."
+            ));
+        }
         tree = open(dir)?;
         let each = async {
             for files in sources {

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use thumbring_protocol::saved;
 use thumbring_protocol::time::now_millis;
-use thumbring_ring::{Key, Namespace};
+use thumbring_ring::{Key, Namespace, RingState};
 use thumbring_store::offline;
 use tokio::sync::mpsc::Sender;
 use walkdir::{DirEntry, WalkDir};
@@ -32,6 +33,18 @@ pub fn files(data: &Path, dir: &Path) -> Result<PathBuf, Failure> {
         )));
     }
     Ok(files)
+}
+
+/// The members of the directories' latest ring that none of them belongs to.
+pub fn left_out(directories: &[PathBuf]) -> Option<String> {
+    let ring = |data: &PathBuf| saved::load::<RingState>(&data.join(saved::RING_FILE)).ok()?;
+    let rings = directories.iter().filter_map(ring);
+    let ring = rings.max_by_key(|ring| ring.epoch)?;
+    let given = directories.iter().filter_map(|data| offline::node_of(data));
+    let given: Vec<_> = given.collect();
+    let ids = ring.members().into_iter().map(|node| node.id.as_str());
+    let absent: Vec<_> = ids.filter(|id| !given.iter().any(|it| it == id)).collect();
+    (!absent.is_empty()).then(|| absent.join(", "))
 }
 
 /// Where a folder is, or will be once it is made.

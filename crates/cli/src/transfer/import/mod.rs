@@ -157,6 +157,7 @@ impl Import {
                         return Err(Setback::Lasting(cause.into()));
                     }
                 },
+                None if job.listed.is_some() => return skip("it was deleted during the import"),
                 None if self.keep_deleted || known.origin_failed => {
                     match self.remote.held(&job.key).await? {
                         Held::Tombstone if self.keep_deleted => {

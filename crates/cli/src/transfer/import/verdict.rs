@@ -79,8 +79,8 @@ pub fn judge(ours: &Local, theirs: &Entry, overwrite: bool) -> Verdict {
     }
 }
 
-/// Modification times decide, except that a file which was imported before follows its original
-/// wherever that has changed since, even back in time.
+/// Modification times decide. Within one second, a client's upload wins if it came after the last
+/// change to the local file.
 fn is_newer(theirs: &Entry, ours: &Local) -> bool {
     let stored = theirs.stamp.version.clock;
     // An upload that sets no `Last-Modified` is dated as it is stored.
@@ -89,7 +89,7 @@ fn is_newer(theirs: &Entry, ours: &Local) -> bool {
     match theirs.modified.cmp(&ours.modified) {
         Ordering::Less => false,
         Ordering::Equal => is_direct && came_later,
-        Ordering::Greater => is_direct || came_later,
+        Ordering::Greater => true,
     }
 }
 
@@ -124,10 +124,12 @@ mod tests {
     }
 
     #[test]
-    fn a_file_changed_since_its_import_goes_whatever_its_time() {
-        for modified in [5, 10, 200] {
+    fn a_file_changed_since_its_import_goes_unless_it_is_older() {
+        for modified in [10, 200] {
             assert_eq!(verdict(false, (modified, 200), (10, 100)), Verdict::Replace);
         }
+        // Such as an older backup that has just been unpacked.
+        assert_eq!(verdict(false, (5, 200), (10, 100)), Verdict::Keep);
     }
 
     #[test]

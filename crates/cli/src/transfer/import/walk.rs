@@ -193,8 +193,10 @@ impl Walk {
 
     fn all(&self) -> impl Iterator<Item = Found> {
         let is_top = self.export.as_ref().is_some_and(|e| e.within.is_empty());
-        let is_own =
-            move |entry: &DirEntry| is_top && entry.depth() == 1 && entry.file_name() == OWN;
+        let is_own = move |entry: &DirEntry| {
+            let is_inside = entry.depth() > 1 && entry.path().parent().is_some_and(is_named_own);
+            is_inside || (is_top && entry.depth() == 1 && entry.file_name() == OWN)
+        };
         let plain = WalkDir::new(&self.dir).follow_links(self.follow_links);
         let plain = plain.min_depth(1).max_open(OPEN_FOLDERS).into_iter();
         let plain = plain.filter_entry(move |entry| !is_own(entry));
@@ -210,6 +212,7 @@ impl Export {
             let manifest = top.join(OWN).join(MANIFEST).metadata();
             // Anyone can leave one in a shared parent folder.
             manifest.is_ok_and(|file| file.is_file() && (*top == dir || file.uid() == owner))
+                && !top.join(OWN).is_symlink()
         };
         let Some(top) = dir.ancestors().find(is_export) else {
             return Ok(None);
@@ -249,7 +252,6 @@ impl Export {
 
     /// A copy of an export that was cut short would otherwise pass for the whole.
     fn report_missing(&self, tally: &Tally) -> io::Result<()> {
-        let (mut count, mut first) = (0, None);
         for entry in self.manifest.entries() {
             let Entry { key, stamp, .. } = entry?;
             let is_here = || {
@@ -257,22 +259,16 @@ impl Export {
                     || self.escaped.join(layout::escape(&key)).is_file()
             };
             if !stamp.deleted && key.name().starts_with(&self.within) && !is_here() {
-                count += 1;
-                first.get_or_insert(key);
+                let why = "it was exported here, and is missing";
+                tally.fail(&printable_bytes(key.name()), why);
             }
-        }
-        if let Some(key) = first {
-            tally.warn(format_args!(
-                "Files that were exported here and are now missing: {count}, such as {}.",
-                printable_bytes(key.name())
-            ));
         }
         Ok(())
     }
 
     fn escaped_files(&self) -> impl Iterator<Item = Found> {
         let is_absent = matches!(self.escaped.try_exists(), Ok(false));
-        let entries = (!is_absent).then(|| WalkDir::new(&self.escaped));
+        let entries = (!is_absent).then(|| WalkDir::new(&self.escaped).follow_root_links(false));
         let entries = entries.into_iter().flatten();
         entries.filter_map(|entry| match classify(&self.escaped, entry)? {
             Found::File { path, name } => Some(match layout::unescape(&name) {
@@ -299,7 +295,9 @@ fn classify(top: &Path, entry: walkdir::Result<DirEntry>) -> Option<Found> {
     };
     let (kind, path) = (entry.file_type(), entry.into_path());
     if kind.is_dir() {
-        None
+        // Its files are not under their keys, and some may be private or deleted.
+        let why = "it is an export's own folder; import that export by itself, manifest included";
+        is_named_own(&path).then(|| Found::Failed(path, why.into()))
     } else if kind.is_file() {
         let name = relative(top, &path).to_vec();
         Some(Found::File { path, name })
@@ -309,6 +307,10 @@ fn classify(top: &Path, entry: walkdir::Result<DirEntry>) -> Option<Found> {
     } else {
         Some(Found::Skipped(path, "it is a socket, a pipe or a device"))
     }
+}
+
+fn is_named_own(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name == OWN)
 }
 
 fn relative<'a>(top: &Path, path: &'a Path) -> &'a [u8] {
