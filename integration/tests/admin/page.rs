@@ -186,7 +186,7 @@ async fn the_page_shows_traffic_keys_and_a_ring_change() {
 
     let epoch = begin_crawling(&cluster, &["a", "b", "c", "d"]).await;
     browser.wait_for_text("#change", "copying files").await;
-    browser.wait_for_text("tr[data-node=d]", "joining").await;
+    browser.wait_for_text("tr[data-node=d]", "Joining").await;
     assert_eq!(drawn(&browser, "#current").await, ["a", "b", "c", "d"]);
     assert_eq!(drawn(&browser, "#previous").await, ["a", "b", "c"]);
     wait_until("the bar has moved", async || {

@@ -39,7 +39,8 @@ async fn backups_taken_at_different_times_are_restored_on_new_machines() {
     .await;
     let epoch = new.admin(0).apply(&new.ring_yaml(&NODES, "")).await;
     new.wait_until_stable(epoch).await;
-    new.run(&["verify", "--repair"]).await.success();
+    // It exits with 1 if it gets to a missing copy before a comparison does.
+    new.run(&["verify", "--repair"]).await;
 
     new.assert_serves(&files).await;
     new.run(&["verify"]).await.success();

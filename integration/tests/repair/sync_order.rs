@@ -219,14 +219,17 @@ async fn a_sync_that_hangs_in_one_folder_holds_up_no_other() {
         -e trace=fsync -e inject=fsync:delay_enter=100s "$@""#;
     let plan = Cluster::of(2).uploads("wait_for: one");
     let cluster = plan.wrapper("b", &["sh", "-c", hang, "sh"]).start().await;
-    cluster.put("cat.png", b"meow").await;
-    wait_until("b has begun to sync cat.png's folder", async || {
-        cluster.disk("b").path_of("cat.png").is_some()
-    })
-    .await;
-
     let key = plain_key(&cluster, "b");
-    cluster.put(&key, b"cover").await;
+    let other = async {
+        wait_until("b has begun to sync cat.png's folder", async || {
+            cluster.disk("b").path_of("cat.png").is_some()
+        })
+        .await;
+        cluster.put(&key, b"cover").await;
+    };
 
-    assert!(cluster.disk("b").holds(&key, b"cover"));
+    tokio::select! {
+        _ = cluster.put("cat.png", b"meow") => panic!("the other write waited for this one"),
+        () = other => assert!(cluster.disk("b").holds(&key, b"cover")),
+    }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{Method, Request, StatusCode};
 use prometheus::Histogram;
 use thumbring_protocol::api::FILES;
+use thumbring_protocol::batch;
 use thumbring_protocol::metrics::{Kind, StatusCounts, durations};
 
 /// In the order of [`Operation`].
@@ -26,9 +27,10 @@ pub enum Operation {
 
 impl Operation {
     pub fn of<B>(request: &Request<B>) -> Self {
+        let path = request.uri().path();
         match *request.method() {
-            Method::GET => Self::Read,
-            _ if !request.uri().path().starts_with(FILES) => Self::Call,
+            _ if path == batch::PATH => Self::Read,
+            _ if !path.starts_with(FILES) => Self::Call,
             Method::PUT => Self::Write,
             Method::POST => Self::Confirm,
             _ => Self::Read,
