@@ -74,7 +74,7 @@ def _run_until_void(waiting: list[str], options: Options) -> list[Result]:
     """Takes rows from `waiting` and runs them on one rig, which a void row leaves in doubt."""
     results = [_begin(waiting.pop(0))]
     try:
-        with Sandbox(options.dir) as sandbox:
+        with Sandbox(options.dir, options.keep) as sandbox:
             rig = Rig(options, sandbox)
             while True:
                 result = results[-1]

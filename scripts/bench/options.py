@@ -14,6 +14,7 @@ class Options:
     rows: list[str]
     binary: Path
     dir: Path
+    keep: bool
     output: Path
     rounds: int
     shape_rounds: int
@@ -49,6 +50,7 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     parser.add_argument("names", nargs="*", default=["traffic"], help="scenarios, or single rows")
     path("--binary", TARGET / "release/thumbring", "the thumbring to measure")
     path("--dir", TARGET / "bench", "where the temporary data goes; must be on a real disk")
+    parser.add_argument("--keep", action="store_true", help="leave that data in place afterwards")
     path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
     number("--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes")
     number("--seconds", 3, "length of a round of reads")

@@ -26,7 +26,8 @@ LOG_LINES_SHOWN = 8
 
 
 class Sandbox:
-    def __init__(self, parent: Path) -> None:
+    def __init__(self, parent: Path, keep: bool) -> None:
+        self._keep = keep
         parent.mkdir(parents=True, exist_ok=True)
         self.filesystem = _filesystem_of(parent)
         if self.filesystem in ("tmpfs", "ramfs"):
@@ -46,8 +47,9 @@ class Sandbox:
                 process.kill()
             if isinstance(error, Exception):
                 self._show_logs()
-            say(f"removing {self.root}")
-            self._remove()
+            say(f"{'keeping' if self._keep else 'removing'} {self.root}")
+            if not self._keep:
+                self._remove()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 

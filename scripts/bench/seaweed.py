@@ -1,5 +1,6 @@
 """SeaweedFS with two copies: a master, three volume servers and a filer."""
 
+import json
 from collections.abc import Mapping
 
 from .client import call, is_listening
@@ -11,6 +12,8 @@ VOLUMES = ("volume-a", "volume-b", "volume-c")
 # Left alone, each part binds a public address.
 LOOPBACK = ("-ip=127.0.0.1", "-ip.bind=127.0.0.1")
 START_SECONDS = 120
+MOST_VOLUMES = 64
+FIRST_VOLUMES = 12
 
 
 class Seaweed:
@@ -31,8 +34,10 @@ class Seaweed:
         flags = ["-telemetry=false", "-defaultReplication=001", "-volumeSizeLimitMB=256"]
         self._start_one("master", "-mdir", flags, cores)
         for volume in VOLUMES:
-            flags = [f"-mserver={master}", "-max=0", "-preStopSeconds=0"]
+            flags = [f"-mserver={master}", f"-max={MOST_VOLUMES}", "-preStopSeconds=0"]
             self._start_one(volume, "-dir", flags, cores)
+        # The filer fails uploads that arrive together while the master is still making volumes.
+        wait_until("SeaweedFS to have volumes", self._has_volumes, START_SECONDS, every=0.5)
         self._start_one("filer", "-defaultStoreDir", [f"-master={master}"], cores)
         wait_until("SeaweedFS to take an upload", self._takes_uploads, START_SECONDS, every=0.5)
 
@@ -54,6 +59,18 @@ class Seaweed:
             return is_listening(port)
 
         wait_until(f"{name} to listen", listening, START_SECONDS)
+
+    def _has_volumes(self) -> bool:
+        master = self._ports["master"][0]
+        try:
+            status = call(master, "GET", "/dir/status", timeout=5)
+            if status.count(b'"Url"') < len(VOLUMES):
+                return False
+            if not json.loads(status)["Topology"]["Layouts"]:
+                call(master, "POST", f"/vol/grow?count={FIRST_VOLUMES}", timeout=30)
+        except VoidRunError:
+            return False
+        return True
 
     def _takes_uploads(self) -> bool:
         try:
