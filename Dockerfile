@@ -24,7 +24,8 @@ RUN find . ! -type d ! -name 'Cargo.*' ! -name lib.rs ! -name main.rs -delete \
     && echo 'fn main() {}' >crates/cli/src/main.rs
 
 FROM ${RUST_IMAGE} AS build
-RUN command -v cmake || { apt-get update && apt-get install --yes --no-install-recommends cmake; }
+RUN { command -v cmake && command -v nasm; } \
+    || { apt-get update && apt-get install --yes --no-install-recommends cmake nasm; }
 ENV CARGO_PROFILE_RELEASE_DEBUG=false
 WORKDIR /src
 COPY --from=outline /src .

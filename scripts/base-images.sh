@@ -73,7 +73,7 @@ build_toolchain() {
     cp "$sysroot"/bin/{cargo,rustc} "$work/toolchain/bin"
     cp -R "$sysroot/lib" "$work/toolchain"
     derive "$1" debian "$work/toolchain" <<EOF
-$(packages ca-certificates g++ make cmake)
+$(packages ca-certificates g++ make cmake nasm)
 COPY bin /usr/local/bin
 COPY lib /usr/local/lib
 EOF

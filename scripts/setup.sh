@@ -13,15 +13,18 @@ die() { say "$*"; exit 1; }
 have() { command -v "$1" >/dev/null; }
 
 needs_of() {
-    local build="cc c++ make cmake"
+    local build="cc c++ make cmake nasm"
     case $1 in
         run) echo "$build redis-server" ;;
         test)
             echo "$build redis-server strace libfaketime openssl curl nginx util-linux" \
-                "prometheus promtool chromium chromedriver"
+                "prometheus promtool chromium chromedriver avifdec"
             ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
-        bench) echo "$build redis-server nginx varnishd wrk python3 util-linux" ;;
+        bench)
+            echo "$build redis-server nginx varnishd wrk python3 util-linux" \
+                "libvips image-filter mate-backgrounds"
+            ;;
         install) echo "$build redis-server git curl systemd-analyze" ;;
         compose) echo "docker docker-compose curl jq" ;;
         images) echo "debootstrap" ;;
@@ -33,6 +36,9 @@ is_present() {
     case $1 in
         docker-compose) docker compose version >/dev/null 2>&1 || have docker-compose ;;
         libfaketime) have_libfaketime ;;
+        libvips) PATH=$PATH:/sbin ldconfig -p | grep libvips.so.42 >/dev/null ;;
+        image-filter) compgen -G '/usr/lib*/nginx/modules/ngx_http_image_filter_module.so' >/dev/null ;;
+        mate-backgrounds) [[ -d /usr/share/backgrounds/mate/nature ]] ;;
         nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
         python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
         python3-venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
@@ -61,6 +67,12 @@ package_for() {
         dnf:python3-venv | brew:python3-venv) echo python3 ;;
         brew:redis-server) echo redis ;;
         apt-get:chromedriver) echo chromium-driver ;;
+        apt-get:avifdec) echo libavif-bin ;;
+        dnf:avifdec) echo libavif-tools ;;
+        apt-get:libvips) echo libvips-tools ;;
+        dnf:libvips) echo vips ;;
+        apt-get:image-filter) echo libnginx-mod-http-image-filter ;;
+        dnf:image-filter) echo nginx-mod-http-image-filter ;;
         apt-get:docker) echo docker.io ;;
         dnf:docker) echo moby-engine ;;
         dnf:prometheus | dnf:promtool) echo "/usr/bin/$1" ;;

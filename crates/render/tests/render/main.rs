@@ -1,0 +1,7 @@
+//! Pictures are made here, rendered, and judged by their pixels.
+
+mod colours;
+mod flaws;
+mod formats;
+mod shapes;
+mod support;
