@@ -20,6 +20,10 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'_');
 
+/// One black pixel.
+pub const GIF: &[u8] =
+    b"GIF89a\x01\0\x01\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
+
 /// The URL path that names `key`.
 pub fn path_of(key: &str) -> String {
     format!("/{}", utf8_percent_encode(key, ESCAPED))

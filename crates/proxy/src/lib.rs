@@ -4,10 +4,12 @@
 //! http -> public -> files -> cache
 //!      \-> admin          -> cluster -> nodes
 //!                         -> origin
+//!         public -> variants -> files
 //! ```
 //!
 //! - `http`: what the Pingora listeners share. `public` and `admin` hold their routes.
 //! - `files`: a key's file from wherever it is, and writes that keep every cache in step
+//! - `variants`: resized pictures, and their pool and folder
 //! - `cluster`: the ring, each node's standing, and failover. It knows nothing of clients.
 //! - `lifecycle`: starting, reloading, upgrading and stopping
 
@@ -22,6 +24,7 @@ mod lifecycle;
 mod metrics;
 mod public;
 pub mod signing;
+mod variants;
 
 use std::sync::Arc;
 
@@ -33,5 +36,6 @@ pub use lifecycle::{Order, run};
 struct Shared {
     config: ArcSwap<config::ProxyConfig>,
     files: Arc<files::Files>,
+    variants: Option<variants::Variants>,
     log: Arc<access_log::AccessLog>,
 }

@@ -18,6 +18,7 @@ use crate::http::server::serve;
 use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::public::Public;
+use crate::variants::{self, Variants};
 use crate::{Shared, cluster, metrics};
 
 /// How long an open connection gets to send one more request, whose reply then closes it. A request
@@ -46,9 +47,15 @@ pub async fn run(
 ) -> io::Result<()> {
     prepare_state_folder(&config)?;
     metrics::declare(&config);
+    let log = AccessLog::open(&config.access_log.to)?;
+    let (uploaded, uploads) = mpsc::channel(variants::EAGER_QUEUE);
+    let files = Arc::new(Files::open(&config, uploaded).await?);
+    let render = config.render.as_ref();
+    let variants = render.map(|render| Variants::new(Arc::clone(&files), &render.capacity));
     let shared = Arc::new(Shared {
-        log: AccessLog::open(&config.access_log.to)?,
-        files: Arc::new(Files::open(&config).await?),
+        log,
+        files,
+        variants: variants.transpose()?,
         config: ArcSwap::from_pointee(config),
     });
     let config = shared.config.load_full();
@@ -58,6 +65,12 @@ pub async fn run(
         tasks.spawn(cluster::coordinate(Arc::clone(cluster)));
         tasks.spawn(cluster::follow(Arc::clone(cluster)));
         tasks.spawn(metrics::watch(Arc::clone(cluster)));
+    }
+    if shared.variants.is_some() {
+        tasks.spawn(variants::render_eagerly(Arc::clone(&shared), uploads));
+    }
+    if let Some(folder) = &shared.files.variants {
+        tasks.spawn(Arc::clone(folder).keep(take_over));
     }
     let mut sockets = match take_over {
         false => Sockets::none(),
@@ -196,6 +209,7 @@ fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Cert
     };
     let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
     let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());
+    let capacity = |config: &ProxyConfig| config.render.as_ref().map(|it| it.capacity.clone());
     let fixed = [
         ("listen", config.listen != started_with.listen),
         (
@@ -210,6 +224,7 @@ fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Cert
         ("state", config.state != started_with.state),
         ("cache", config.cache != started_with.cache),
         ("origin", config.origin != started_with.origin),
+        ("render", capacity(&config) != capacity(started_with)),
     ];
     for (name, _) in fixed.iter().filter(|(_, changed)| *changed) {
         tracing::warn!("a change to `{name}` needs a restart or an upgrade, and is not applied");

@@ -5,15 +5,12 @@ use std::fs;
 use http::Method;
 use serde_json::{Value, json};
 use thumbring_integration::{
-    ADMIN_TOKEN, CLUSTER, Cli, Client, Cluster, Fault, Port, REDIS, SECRET, eventually, wait_until,
+    ADMIN_TOKEN, CLUSTER, Cli, Client, Cluster, Fault, GIF, Port, REDIS, SECRET, eventually,
+    wait_until,
 };
 
 use crate::begin_crawling;
 use crate::browser::Browser;
-
-/// One black pixel.
-const GIF: &[u8] =
-    b"GIF89a\x01\0\x01\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
 
 fn link(cluster: &Cluster) -> String {
     let address = cluster.admin(0).client().address();
@@ -303,6 +300,10 @@ async fn dev_prints_a_link_to_a_page_that_takes_pictures() {
     let stored = stored.expect(200).await;
     assert_eq!(stored.header("content-type"), Some("image/gif"));
     assert_eq!(stored.body, GIF);
+
+    let thumb = format!("{}?preset=thumb", path.as_str().unwrap());
+    let thumb = public.request(Method::GET, &thumb).expect(200).await;
+    assert_eq!(thumb.header("content-type"), Some("image/png"));
 
     let chosen = browser.file("chosen.gif", GIF);
     browser.type_into("#file", chosen.to_str().unwrap()).await;

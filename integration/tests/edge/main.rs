@@ -12,3 +12,4 @@ mod proxy;
 mod signals;
 mod support;
 mod tls;
+mod variants;

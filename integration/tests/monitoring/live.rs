@@ -1,7 +1,8 @@
 //! Prometheus watches a cluster through traffic and faults, and then every query is run.
 
+use http::Method;
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Cluster, REDIS, eventually};
+use thumbring_integration::{Cluster, GIF, REDIS, eventually};
 
 use crate::dashboard::Dashboard;
 use crate::prometheus::{Prometheus, text};
@@ -27,6 +28,12 @@ async fn a_sound_cluster_looks_sound(cluster: &Cluster, prometheus: &Prometheus)
     }
     let copies = format!("sum({})", dashboard.query("Files", "{{node}}"));
     prometheus.wait_for(&copies, 60.0).await;
+    cluster.put("pixel", GIF).await;
+    cluster
+        .proxy(0)
+        .request(Method::GET, "/pixel?w=1")
+        .expect(200)
+        .await;
     // The other alerts describe this machine's disk and speed.
     let alerts =
         r#"ALERTS{alertname!~"Thumbring(DiskFilling|RedisFailing|ReadsSlow|WritesShort)"}"#;
@@ -104,7 +111,11 @@ async fn every_query_has_real_series(prometheus: &Prometheus) {
 
 #[tokio::test]
 async fn the_dashboard_and_the_alerts_work_on_a_live_cluster() {
-    let mut cluster = Cluster::of(3).proxies(2).start().await;
+    let mut cluster = Cluster::of(3)
+        .proxies(2)
+        .proxy_yaml("render: { any_size: true }")
+        .start()
+        .await;
     let prometheus = Prometheus::scraping(&cluster).await;
 
     a_sound_cluster_looks_sound(&cluster, &prometheus).await;

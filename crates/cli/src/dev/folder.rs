@@ -150,8 +150,8 @@ fn write_nodes(folder: &Path, nodes: u8, has_redis: bool) -> io::Result<()> {
     write_private(&folder.join("nodes.yaml"), &text)
 }
 
-/// The two addresses follow the flags at each start, and `dev` is added if it is missing. Every
-/// other line is left as it is.
+/// The two addresses follow the flags at each start, and `dev` and `render` are added if they
+/// are missing. Every other line is left as it is.
 fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
     const MARKS: [&str; 2] = ["# set by --port", "# set by --admin-port"];
     let path = folder.join("proxy.yaml");
@@ -178,8 +178,20 @@ fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
     if !text.lines().any(|line| line.starts_with("dev:")) {
         text += "dev: true  # the status page takes pictures\n";
     }
+    if !text.lines().any(|line| line.starts_with("render:")) {
+        text += RENDER;
+    }
     write_private(&path, &text)
 }
+
+const RENDER: &str = "\
+render:  # `render: null` turns it off
+  any_size: true
+  presets:
+    thumb: { w: 150, h: 150, fit: cover }
+    feed: { w: 720 }
+    full: { w: 1080 }
+";
 
 fn write_private(path: &Path, text: &str) -> io::Result<()> {
     let draft = path.with_extension("tmp");

@@ -148,7 +148,11 @@ fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis:
     if folder.config.uploads.anonymous {
         say("Writes are anonymous: anyone on this machine can upload and delete. Try:\n");
         say(format_args!("  curl -T photo.jpg {url}/photo.jpg"));
-        say(format_args!("  curl -o copy.jpg {url}/photo.jpg\n"));
+        say(format_args!("  curl -o copy.jpg {url}/photo.jpg"));
+        if folder.config.render.as_ref().is_some_and(|it| it.any_size) {
+            say(format_args!("  curl -o small.jpg '{url}/photo.jpg?w=300'"));
+        }
+        say("");
     }
     say(format_args!("Ready on {url}. Ctrl-C stops everything."));
 }

@@ -7,5 +7,5 @@ mod source;
 
 pub use self::redis::RedisConfig;
 pub use nodes::{NodeEntry, NodesConfig, Repair, Storage, read_layout};
-pub use setting::{Address, Setting, Size, Value, setting};
+pub use setting::{Address, Setting, Size, Value, setting, unique_keys};
 pub use source::{Error, Source};

@@ -4,6 +4,7 @@
 //! variable's contents from being read as YAML.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 use std::path::PathBuf;
@@ -227,4 +228,29 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
+}
+
+/// For a mapping whose keys are the user's own. Left alone, serde keeps the last of two alike.
+pub fn unique_keys<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    source: D,
+) -> Result<BTreeMap<String, T>, D::Error> {
+    struct Entries<T>(BTreeMap<String, T>);
+
+    impl<'de, T: Deserialize<'de>> de::Visitor<'de> for Entries<T> {
+        type Value = BTreeMap<String, T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a mapping")
+        }
+
+        fn visit_map<A: de::MapAccess<'de>>(mut self, mut map: A) -> Result<Self::Value, A::Error> {
+            while let Some((key, value)) = map.next_entry::<String, T>()? {
+                if self.0.insert(key.clone(), value).is_some() {
+                    return Err(de::Error::custom(format!("duplicate field `{key}`")));
+                }
+            }
+            Ok(self.0)
+        }
+    }
+    source.deserialize_map(Entries(BTreeMap::new()))
 }

@@ -124,8 +124,19 @@ impl Cache {
 
     /// The entry, however old. See [`Cache::is_fresh`].
     pub fn get(&self, key: &Key) -> Option<Arc<Entry>> {
-        let entry = self.entries.get(&key.position());
-        entry.filter(|entry| entry.key == *key)
+        self.get_at(key.position(), key)
+    }
+
+    /// What is kept about a key in some slot other than its position.
+    pub fn get_at(&self, slot: u64, key: &Key) -> Option<Arc<Entry>> {
+        self.entries.get(&slot).filter(|entry| entry.key == *key)
+    }
+
+    /// Keeps an entry that no purge will look for. Its slot must become unknown when it is outdated.
+    pub fn put_at(&self, slot: u64, entry: Arc<Entry>) {
+        if entry.body.len() as u64 <= self.max_file {
+            self.entries.insert(slot, entry);
+        }
     }
 
     pub fn is_fresh(&self, entry: &Entry, now: Instant) -> bool {
@@ -154,8 +165,12 @@ impl Cache {
     /// The fetch of this key that is under way, or a new one. One that began too long ago to be
     /// sure of is not joined, unless `patient`.
     pub fn join(&self, key: &Key, now: Instant, patient: bool) -> Arc<Flight> {
-        let mut lane = self.lane(key.position());
-        if let Some((flying, flight)) = lane.flights.get(&key.position())
+        self.join_at(key.position(), key, now, patient)
+    }
+
+    pub fn join_at(&self, slot: u64, key: &Key, now: Instant, patient: bool) -> Arc<Flight> {
+        let mut lane = self.lane(slot);
+        if let Some((flying, flight)) = lane.flights.get(&slot)
             && flying == key
             && (patient
                 || self
@@ -167,10 +182,10 @@ impl Cache {
         let flight = Arc::new(Flight {
             began: now,
             outcome: OnceCell::new(),
-            position: key.position(),
+            position: slot,
         });
         lane.flights
-            .insert(key.position(), (key.clone(), Arc::clone(&flight)));
+            .insert(slot, (key.clone(), Arc::clone(&flight)));
         flight
     }
 

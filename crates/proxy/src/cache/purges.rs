@@ -11,8 +11,8 @@ use thumbring_protocol::bus::{Bus, Purge, PurgeMessage};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use super::Cache;
 use super::trust::Hearing;
+use super::{Cache, Trust};
 use crate::cluster::Cluster;
 
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -59,9 +59,9 @@ impl Herald {
     }
 }
 
-pub async fn follow(cache: &Cache, cluster: &Arc<Cluster>, bus: &Bus) {
+pub async fn follow(trust: &Trust, cluster: &Arc<Cluster>, bus: &Bus, apply: impl Fn(&Purge)) {
     let mut reader = bus.purge_reader();
-    let now = || cache.trust.micros(Instant::now());
+    let now = || trust.micros(Instant::now());
     let mut hearing = Hearing::new(cluster.id(), now());
     let (mut heard_at, mut called_at) = (Instant::now(), Instant::now());
     loop {
@@ -72,7 +72,7 @@ pub async fn follow(cache: &Cache, cluster: &Arc<Cluster>, bus: &Bus) {
                 .iter()
                 .filter(|_| message.proxy != cluster.id())
             {
-                cache.purge(purge.position, purge.written);
+                apply(purge);
             }
             hearing.heard(message.proxy, message.number, message.sent, now());
             heard_at = Instant::now();
@@ -85,7 +85,7 @@ pub async fn follow(cache: &Cache, cluster: &Arc<Cluster>, bus: &Bus) {
             called_at = Instant::now();
             hearing.roll_call(cluster.live_proxies().into_iter(), now());
         }
-        cache.trust.publish(&hearing);
+        trust.publish(&hearing);
         if messages.is_err() {
             sleep(HEARTBEAT).await;
         }

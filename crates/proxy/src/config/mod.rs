@@ -3,6 +3,7 @@
 mod log;
 mod origin;
 mod paths;
+mod render;
 mod sections;
 
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ use thumbring_protocol::config::{Address, Error, NodesConfig, Source, Value, set
 pub use log::{LogConfig, LogFormat, LogTarget};
 pub use origin::OriginUrl;
 pub use paths::{Paths, Rule};
+pub use render::{Capacity, Parameters, RenderConfig};
 pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads, WaitFor};
 
 #[derive(Debug)]
@@ -37,6 +39,7 @@ pub struct ProxyConfig {
     pub signing_keys: Vec<Secret>,
     pub read_token: Option<Secret>,
     pub origin: Option<OriginUrl>,
+    pub render: Option<RenderConfig>,
     pub paths: Paths,
     pub cors: Option<Cors>,
     pub trusted_proxies: Vec<IpNet>,
@@ -75,6 +78,7 @@ struct File {
     origin: Option<OriginUrl>,
     #[serde(default)]
     paths: Vec<paths::Entry>,
+    render: Option<render::Section>,
     cors: Option<Cors>,
     #[serde(default)]
     trusted_proxies: Vec<Value<sections::Network>>,
@@ -121,12 +125,15 @@ impl ProxyConfig {
         let can_authorize = !file.signing_keys.is_empty()
             || file.read_token.is_some()
             || file.uploads.token.is_some();
+        let state = source.resolve(&file.state.unwrap_or("data/proxy".into()));
+        let render = file.render.map(|render| render.resolve(&source, &state));
         Ok(Self {
             path: std::path::absolute(path).unwrap_or(path.to_owned()),
             listen,
             tls,
             nodes,
-            state: source.resolve(&file.state.unwrap_or("data/proxy".into())),
+            state,
+            render: render.transpose()?,
             admin: file.admin,
             uploads: file.uploads,
             cache: file.cache,

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
-use thumbring_protocol::config::{Error, Setting, Source, Value};
+use thumbring_protocol::config::{Error, Setting, Source, Value, unique_keys};
 use thumbring_ring::Key;
 
 const MAX_PLACEHOLDER_BYTES: u64 = 1 << 20;
@@ -33,7 +33,7 @@ const RESERVED: [&str; 8] = [
 pub(super) struct Entry {
     prefix: Value<String>,
     cache_control: Option<Value<HeaderText>>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "unique_keys")]
     headers: BTreeMap<String, Value<HeaderText>>,
     private: Option<Value<bool>>,
     placeholder: Option<Value<PathBuf>>,

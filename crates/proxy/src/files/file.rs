@@ -80,6 +80,18 @@ impl Details {
         self.time_left() == Some(0)
     }
 
+    pub fn is_storable(&self) -> bool {
+        self.origin_terms().is_none_or(|terms| terms.storable)
+    }
+
+    /// What tells this file from any other under its key. `None` if an origin gives nothing to go
+    /// by, or lets nothing be kept.
+    pub fn identity(&self) -> Option<String> {
+        let modified = self.modified.as_ref().map(|modified| &modified.1);
+        let is_known = self.is_storable() && (self.etag.is_some() || modified.is_some());
+        is_known.then(|| format!("{:?} {modified:?}", self.etag))
+    }
+
     pub fn origin_terms(&self) -> Option<&Freshness> {
         match &self.provenance {
             Provenance::Origin(freshness) => Some(freshness),

@@ -1,11 +1,13 @@
 //! Files as the listeners see them: from the cache, the cluster or the origin, whichever has them.
 //!
 //! - `file`: a found file, its headers and its bytes
+//! - `edition`: which file a key has, for those who need no bytes
 //! - `origin` and `freshness`: fetching from the old server, and reading its `Cache-Control`
 //! - `adopt`: storing what the origin has and the cluster never had
 //! - `relay`: caching the origin when there is no cluster
 
 mod adopt;
+mod edition;
 mod file;
 mod freshness;
 mod origin;
@@ -20,12 +22,15 @@ use http::StatusCode;
 use thumbring_protocol::bus::Purge;
 use thumbring_protocol::client::{CHUNK_BYTES, Judged, Payload};
 use thumbring_ring::{Key, Record, Stamp};
+use tokio::sync::mpsc;
 
 use crate::cache::purges::{self, Herald};
-use crate::cache::{Cache, Entry, Flight, Lease, Outcome};
+use crate::cache::{Cache, Entry, Flight, Lease, Outcome, Trust};
 use crate::cluster::{Cluster, Found, Write, Written, now_millis};
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
+use crate::variants::Folder;
+pub use edition::Edition;
 pub use file::{Details, File, Stream, etag};
 use origin::Origin;
 use spool::Budget;
@@ -33,7 +38,10 @@ use spool::Budget;
 pub struct Files {
     pub cluster: Option<Arc<Cluster>>,
     pub cache: Option<Cache>,
+    pub variants: Option<Arc<Folder>>,
     pub budget: Budget,
+    /// Set if this proxy renders, and told of each upload that may have eager presets.
+    renderer: Option<mpsc::Sender<Key>>,
     origin: Option<Origin>,
     herald: Herald,
 }
@@ -45,13 +53,16 @@ pub struct Lookup {
 }
 
 impl Files {
-    pub async fn open(config: &ProxyConfig) -> std::io::Result<Self> {
+    pub async fn open(config: &ProxyConfig, uploads: mpsc::Sender<Key>) -> std::io::Result<Self> {
         let cluster = match &config.nodes {
             Some((path, nodes)) => Some(Cluster::open(config, path, nodes).await?),
             None => None,
         };
+        let render = config.render.as_ref();
         Ok(Self {
             cluster,
+            variants: render.and_then(|render| Folder::new(&render.capacity)),
+            renderer: render.map(|_| uploads),
             cache: Cache::new(&config.cache),
             budget: Budget::default(),
             origin: config.origin.clone().map(Origin::new),
@@ -65,8 +76,10 @@ impl Files {
             && let Some(bus) = cluster.bus.as_ref().map(|bus| bus.separate())
         {
             let follow = async {
-                if let Some(cache) = &self.cache {
-                    purges::follow(cache, cluster, &bus).await;
+                let unused = Trust::default();
+                let trust = self.cache.as_ref().map_or(&unused, |cache| &cache.trust);
+                if self.cache.is_some() || self.variants.is_some() {
+                    purges::follow(trust, cluster, &bus, |purge| self.forget(purge)).await;
                 }
             };
             tokio::join!(
@@ -211,7 +224,7 @@ impl Files {
         config: &ProxyConfig,
         mut write: Write<'_>,
     ) -> Result<Written, Refusal> {
-        let position = write.key.position();
+        let key = write.key;
         // Were its tombstone collected, the origin's copy would come back.
         if self.origin.is_some() {
             write.record.outlast_origin();
@@ -219,10 +232,18 @@ impl Files {
         let result = self.cluster()?.write(write, &config.uploads).await;
         // A write that failed may still have landed.
         self.purge(
-            position,
+            key.position(),
             result.as_ref().ok().map(|written| written.record.stamp),
         );
-        Ok(result?)
+        let written = result?;
+        let mut presets = config.render.iter().flat_map(|it| it.presets.values());
+        if let Some(renderer) = &self.renderer
+            && !written.record.stamp.deleted
+            && presets.any(|preset| preset.eager)
+        {
+            let _ = renderer.try_send(key.clone());
+        }
+        Ok(written)
     }
 
     /// Returns what was done, and whether there was a file.
@@ -247,10 +268,22 @@ impl Files {
     }
 
     pub fn purge(&self, position: u64, written: Option<Stamp>) {
-        if let Some(cache) = &self.cache {
-            cache.purge(position, written);
+        let purge = Purge { position, written };
+        self.forget(&purge);
+        self.herald.owe(purge);
+    }
+
+    fn forget(&self, &Purge { position, written }: &Purge) {
+        if let Some(folder) = &self.variants {
+            folder.forget(position);
         }
-        self.herald.owe(Purge { position, written });
+        if let Some(cache) = &self.cache {
+            // The file first, since an edition may be taken from it.
+            cache.purge(position, written);
+            if self.renderer.is_some() {
+                cache.purge(Edition::slot(position), written);
+            }
+        }
     }
 
     pub fn cluster(&self) -> Result<&Arc<Cluster>, Refusal> {

@@ -1,7 +1,9 @@
-//! A proxy's metrics. `requests` has those of the public listener, and `cluster` those of the nodes.
+//! A proxy's metrics. `requests` has those of the public listener, `cluster` those of the nodes, and
+//! `variants` those of rendering.
 
 mod cluster;
 mod requests;
+mod variants;
 
 use std::sync::LazyLock;
 
@@ -11,9 +13,11 @@ use thumbring_protocol::metrics::{counter, counters, gauge};
 use crate::config::ProxyConfig;
 pub use cluster::watch;
 use requests::Requests;
+use variants::Variants;
 
 pub struct Metrics {
     pub requests: Requests,
+    pub variants: Variants,
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub cache_entries: IntGauge,
@@ -40,6 +44,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     );
     Metrics {
         requests: Requests::declare(),
+        variants: Variants::declare(),
         cache_hits: reads.with_label_values(&["hit"]),
         cache_misses: reads.with_label_values(&["miss"]),
         cache_entries: gauge("thumbring_proxy_cache_entries", "Files in the cache"),

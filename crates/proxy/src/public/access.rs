@@ -33,18 +33,14 @@ impl Request<'_> {
     fn prove(&self, key: &Key, tokens: &[&Option<Secret>], name: &str) -> Result<(), Refusal> {
         let exchange = &*self.exchange;
         let by_token = exchange.require_token(tokens.iter().copied().flatten(), name);
-        by_token.or_else(|refusal| {
-            let (method, query) = (exchange.method().as_str(), exchange.target().1);
-            let signed = signing::verify(
-                &self.config.signing_keys,
-                method,
-                key,
-                query,
-                now_millis() / 1000,
-            );
-            signed
-                .ok_or(refusal)?
-                .map_err(|error| Refusal::new(StatusCode::FORBIDDEN, error))
-        })
+        by_token.or_else(|refusal| self.signature(key).unwrap_or(Err(refusal)))
+    }
+
+    /// `None` if the URL is not signed.
+    pub(super) fn signature(&self, key: &Key) -> Option<Result<(), Refusal>> {
+        let (method, query) = (self.exchange.method().as_str(), self.exchange.target().1);
+        let (secrets, now) = (&self.config.signing_keys, now_millis() / 1000);
+        let verdict = signing::verify(secrets, method, key, query, now)?;
+        Some(verdict.map_err(|error| Refusal::new(StatusCode::FORBIDDEN, error)))
     }
 }

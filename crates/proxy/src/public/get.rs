@@ -11,10 +11,11 @@ use super::conditions::{self, Judgement};
 use super::ranges::{self, Selection};
 use super::{Public, Request};
 use crate::config::Rule;
-use crate::files::{Details, File};
+use crate::files::{Details, File, Lookup};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
+use crate::variants::Order;
 
 const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 
@@ -25,14 +26,39 @@ impl Public {
         if rule.private {
             request.may_read_private(key)?;
         }
-        let (file, hit) = match files.cached(key, request.exchange.began()) {
-            Some(entry) => (Ok(Some(File::Cached(entry))), true),
-            None if key.is_folder() => (Ok(None), false),
-            None => match Box::pin(files.find(config, key, likely_part(request.exchange))).await {
-                Ok(lookup) => (Ok(lookup.file), lookup.hit),
-                Err(refusal) => (Err(refusal), false),
-            },
+        let mut variant = None;
+        if let Some((variants, render)) = self.shared.variants.as_ref().zip(config.render.as_ref())
+            && let Some(recipe) = request.recipe(render, key)?
+        {
+            variant = Some((
+                variants,
+                Order {
+                    config,
+                    render,
+                    key,
+                    recipe,
+                },
+            ));
+        }
+        let cached = match &variant {
+            Some((variants, order)) => variants.cached(order, request.exchange.began()),
+            None => files
+                .cached(key, request.exchange.began())
+                .map(File::Cached),
         };
+        let lookup = match (cached, &variant) {
+            (Some(file), _) => Ok(Lookup {
+                file: Some(file),
+                hit: true,
+            }),
+            _ if key.is_folder() => Ok(Lookup {
+                file: None,
+                hit: false,
+            }),
+            (_, Some((variants, order))) => Box::pin(variants.find(order)).await,
+            _ => Box::pin(files.find(config, key, likely_part(request.exchange))).await,
+        };
+        let hit = lookup.as_ref().is_ok_and(|lookup| lookup.hit);
         let (word, counter) = match hit {
             true => ("HIT", &METRICS.cache_hits),
             false => ("MISS", &METRICS.cache_misses),
@@ -42,7 +68,7 @@ impl Public {
         request
             .exchange
             .always(X_CACHE, HeaderValue::from_static(word));
-        match file? {
+        match lookup?.file {
             Some(file) => serve(request.exchange, file, rule, config.limits.ranges.into()).await,
             None => Box::pin(missing(request.exchange, rule)).await,
         }

@@ -1,7 +1,8 @@
 //! The public listener, on which every path is a key.
 //!
 //! A request is identified (`client`), paced (`rate`), checked (`access`, `cors`) and then answered
-//! by `get`, `put` or `form`. `conditions` and `ranges` read the headers that they are named for.
+//! by `get`, `put` or `form`. `conditions` and `ranges` read the headers that they are named for,
+//! and `variant` the query.
 
 mod access;
 mod client;
@@ -12,6 +13,7 @@ mod get;
 mod put;
 mod ranges;
 mod rate;
+mod variant;
 
 use std::net::IpAddr;
 use std::sync::Arc;
