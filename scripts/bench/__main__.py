@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import chart, cold, costs, endurance, migration, scale, shapes, traffic, transfer
+from . import chart, cold, costs, endurance, migration, pictures, scale, shapes, traffic, transfer
 from .options import Options, parse
 from .report import Report, Result
 from .rig import Rig
@@ -26,6 +26,11 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
         "latency": traffic.latency,
         "dead-node": traffic.dead_node,
         "uploads": traffic.uploads,
+    },
+    "pictures": {
+        "resizes": pictures.resizes,
+        "cached-variants": pictures.cached,
+        "flood": pictures.flood,
     },
     "endurance": {
         "cache-memory": endurance.cache_memory,

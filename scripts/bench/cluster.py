@@ -25,6 +25,7 @@ Settings = Mapping[str, object]
 class ProxySettings:
     cache_bytes: int = 0
     wait_for: str = "all"
+    render: Settings | None = None
 
 
 class Cluster:
@@ -156,6 +157,7 @@ class Cluster:
             },
             "cache": {"memory": self._proxy.cache_bytes},
             "access_log": "off",
+            "render": self._proxy.render,
         }
         config = self._write("proxy.yaml", proxy)
         self._spawn("proxy", [str(self._binary), "proxy", "--config", config])

@@ -2,15 +2,17 @@
 
 import os
 import resource
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from string import Template
 
 from .client import is_listening
 from .process import Cores, Process, program
-from .run import wait_until
+from .run import VoidRunError, wait_until
 from .sandbox import Sandbox
 
 COMMON = Template("""
+$modules
 daemon off;
 $user
 worker_processes $workers;
@@ -78,6 +80,19 @@ CACHING = Template("""
 """)
 SPARE_CONNECTIONS = 256
 
+FILTER_MODULE = "lib*/nginx/modules/ngx_http_image_filter_module.so"
+FILTER = Template("""
+    server {
+        listen 127.0.0.1:$port reuseport;
+        root .;
+        location / {
+            image_filter resize $$arg_w $$arg_h;
+            image_filter_jpeg_quality $quality;
+            image_filter_buffer 64m;
+        }
+    }
+""")
+
 
 class _Servers:
     def __init__(self, sandbox: Sandbox, name: str, folder: str, clients: int) -> None:
@@ -100,7 +115,9 @@ class _Servers:
     def _front(self, back: int, caching: str = "") -> str:
         return FRONT.substitute(front=self.port, back=back, clients=self._clients, caching=caching)
 
-    def _start_one(self, role: str, port: int, server: str, cores: Cores) -> None:
+    def _start_one(
+        self, role: str, port: int, server: str, cores: Cores, modules: str = ""
+    ) -> None:
         config = self.folder / f"{role}.conf"
         config.write_text(
             COMMON.substitute(
@@ -108,6 +125,7 @@ class _Servers:
                 user="user root;" if os.geteuid() == 0 else "",
                 workers=len(cores),
                 connections=self._connections,
+                modules=modules,
                 role=role,
                 server=server,
             )
@@ -145,3 +163,21 @@ class NginxCache(_Servers):
         caching = CACHING.substitute(open_files=descriptors - self._connections)
         server = CACHE_ZONE + self._front(self._origin_port, caching)
         self._start_one("cache", self.port, server, cores)
+
+
+class NginxFilter(_Servers):
+    """One NGINX that resizes photos from its own disk, and keeps no result."""
+
+    def __init__(self, sandbox: Sandbox, photos: Sequence[bytes], quality: int) -> None:
+        super().__init__(sandbox, "NGINX image_filter", "nginx-filter", clients=64)
+        self._quality = quality
+        (self.folder / "photos").mkdir()
+        for number, photo in enumerate(photos):
+            (self.folder / f"photos/{number}.jpg").write_bytes(photo)
+
+    def start(self, cores: Cores) -> None:
+        server = FILTER.substitute(port=self.port, quality=self._quality)
+        module = next(Path("/usr").glob(FILTER_MODULE), None)
+        if not module:
+            raise VoidRunError("NGINX has no image_filter module: run `scripts/setup.sh bench`")
+        self._start_one("filter", self.port, server, cores, f"load_module {module};")

@@ -15,6 +15,7 @@ class Options:
     binary: Path
     dir: Path
     keep: bool
+    photos: Path
     output: Path
     rounds: int
     shape_rounds: int
@@ -52,7 +53,10 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     path("--dir", TARGET / "bench", "where the temporary data goes; must be on a real disk")
     parser.add_argument("--keep", action="store_true", help="leave that data in place afterwards")
     path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
-    number("--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes")
+    path("--photos", Path("/usr/share/backgrounds/mate/nature"), "pictures: a folder of .jpg files")
+    number(
+        "--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes and resizes"
+    )
     number("--seconds", 3, "length of a round of reads")
     number("--rate", None, "latency, cold: reads a second; if not given, half the slower top rate")
     number("--files", 20_000, "files to read from")

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import subprocess
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -81,15 +82,32 @@ def run_to_end(stack: Stack, load: Load, cores: Cores) -> Round:
 
 
 def run_for(stack: Stack, load: Load, cores: Cores, seconds: int) -> Round:
-    seconds += load.settle
-    command = ["wrk", "--threads=1", f"--connections={load.connections}", f"--duration={seconds}s"]
-    command += [f"--timeout={REPLY_TIMEOUT_SECONDS}s", f"--script={LUA / 'load.lua'}"]
+    command = _command("load.lua", load.connections, seconds + load.settle)
     if load.upload_every:
         command += [f"--header={name}: {value}" for name, value in stack.upload_headers.items()]
     command += [f"http://127.0.0.1:{stack.port}", "--"]
     arguments = {**vars(load), **vars(load.files), "copies": stack.copies or 0}
     command += [f"{name}={value}" for name, value in arguments.items() if name != "files"]
+    return _run(stack, command, cores, load.settle)
 
+
+def read_these(stack: Stack, bodies: Mapping[str, bytes], cores: Cores, seconds: int) -> Round:
+    """Reads each target in turn. Every reply must be one of the bodies."""
+    listing, lines = stack.folder / "targets.txt", []
+    for number, (target, body) in enumerate(bodies.items()):
+        (stack.folder / f"body-{number}").write_bytes(body)
+        lines.append(f"{target} {stack.folder}/body-{number}\n")
+    listing.write_text("".join(lines))
+    command = _command("same.lua", CONNECTIONS, seconds)
+    return _run(stack, [*command, f"http://127.0.0.1:{stack.port}", "--", f"list={listing}"], cores)
+
+
+def _command(script: str, connections: int, seconds: int) -> list[str]:
+    command = ["wrk", "--threads=1", f"--connections={connections}", f"--duration={seconds}s"]
+    return [*command, f"--timeout={REPLY_TIMEOUT_SECONDS}s", f"--script={LUA / script}"]
+
+
+def _run(stack: Stack, command: list[str], cores: Cores, settle: int = 0) -> Round:
     servers_before, wrk_before = cpu_seconds(stack), _cpu_of_ended_children()
     ended = subprocess.run(
         confined(command, cores),
@@ -111,11 +129,11 @@ def run_for(stack: Stack, load: Load, cores: Cores, seconds: int) -> Round:
         raise VoidRunError(f"requests to {stack.name} failed: {line.strip()}")
     elapsed = result["microseconds"] / 1e6
     if not result["counted"]:
-        raise VoidRunError(f"{stack.name} answered nothing after the first {load.settle} s")
+        raise VoidRunError(f"{stack.name} answered nothing after the first {settle} s")
     peaks = [process.peak_memory() / MIB for process in stack.processes.values()]
     return Round(
         requests=result["requests"],
-        per_second=result["counted"] / (elapsed - load.settle),
+        per_second=result["counted"] / (elapsed - settle),
         p50_ms=result["p50"] / 1e3,
         p99_ms=result["p99"] / 1e3,
         server_cpu_us=servers * 1e6 / result["requests"],

@@ -159,19 +159,4 @@ function response(status, headers, body)
   end
 end
 
-local worker
-
-function setup(thread)
-  worker = thread
-end
-
-function done(summary, latency)
-  local errors = summary.errors
-  io.write(string.format(
-    'RESULT {"requests": %d, "microseconds": %d, "p50": %d, "p99": %d, "socket_errors": %d, '
-      .. '"timeouts": %d, "counted": %d, "setup_cpu": %f, "wrong": %d, "first_wrong": "%s"}\n',
-    summary.requests, summary.duration, latency:percentile(50), latency:percentile(99),
-    errors.connect + errors.read + errors.write, errors.timeout,
-    worker:get("counted"), worker:get("setup_cpu"), worker:get("wrong"),
-    (worker:get("first_wrong"):gsub("[^%w:,./-]+", " "))))
-end
+require("result")
