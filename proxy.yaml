@@ -26,6 +26,7 @@ access_log: stdout                # or off, or a path
 # signing_keys: ["${THUMBRING_SIGNING_KEY}"]
 # tls: { listen: "127.0.0.1:8443", certificate: chain.pem, key: key.pem }
 # trusted_proxies: [127.0.0.1]
+# render: { presets: { thumb: { w: 150, h: 150, fit: cover } } }
 # cors: { origins: ["https://example.com"] }
 # paths:
 #   - { prefix: /, cache_control: "public, max-age=86400" }

@@ -4,15 +4,17 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult};
 
 use super::{Cluster, REDIS, Role};
 use crate::admin::{Admin, Metrics, Status};
+use crate::client::Client;
 use crate::disk::Disk;
 use crate::load::Files;
 use crate::process::is_running;
-use crate::wait::{PATIENCE, eventually};
+use crate::wait::{PATIENCE, eventually, wait_until};
 
 impl Cluster {
     /// The first proxy's status.
@@ -27,10 +29,36 @@ impl Cluster {
         }
     }
 
-    /// Waits until every running proxy sees every node up, with an empty inbox.
+    /// Waits until every running proxy sees every node up, with an empty inbox, and no event of an
+    /// earlier write is still to come.
     pub async fn wait_until_caught_up(&self) {
-        self.wait_for_status("every node is caught up", Status::caught_up)
-            .await;
+        let what = "every node is caught up";
+        self.wait_for_status(what, Status::caught_up).await;
+        for id in self.nodes() {
+            self.wait_for_events_to_leave(&id).await;
+        }
+        self.wait_for_status(what, Status::caught_up).await;
+    }
+
+    /// A node gathers its events for a moment before it posts them. One that is not running, as
+    /// after it has left the ring, has none.
+    async fn wait_for_events_to_leave(&self, id: &str) {
+        let node = Client::new(self.address(id));
+        let mut due = None;
+        wait_until("the node has posted its events", async || {
+            let request = node.get("metrics").timeout(Duration::from_secs(5));
+            let Ok(reply) = request.try_send().await else {
+                return true;
+            };
+            let metrics = Metrics(reply.text());
+            let count = |name| metrics.total(&format!("thumbring_node_events_{name}"));
+            let (waiting, gone) = (
+                count("waiting"),
+                count("posted_total") + count("unposted_total"),
+            );
+            waiting == 0 || gone >= *due.get_or_insert(gone + waiting)
+        })
+        .await;
     }
 
     /// Waits until every running proxy sees a node `up`, `catching-up` or `down`.

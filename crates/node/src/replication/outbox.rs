@@ -41,6 +41,23 @@ pub struct Letter {
     awaited: bool,
     /// Dropped unused if the event is not posted.
     posted: oneshot::Sender<()>,
+    _waiting: Waiting,
+}
+
+/// Counts an event from its making until it is posted or given up.
+struct Waiting;
+
+impl Waiting {
+    fn begin() -> Self {
+        METRICS.events_waiting.inc();
+        Self
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        METRICS.events_waiting.dec();
+    }
 }
 
 pub type Queue = mpsc::Receiver<Letter>;
@@ -92,6 +109,7 @@ impl Node {
                 event,
                 awaited,
                 posted,
+                _waiting: Waiting::begin(),
             };
             if let Err(full) = self.outbox.queue.try_send(letter) {
                 self.outbox.give_up(full.into_inner().to, 1);
@@ -122,9 +140,11 @@ pub async fn post(node: Arc<Node>, mut queue: Queue) {
 
 async fn post_to(node: &Node, to: NodeId, letters: Vec<Letter>) {
     let events: Vec<_> = letters.iter().map(|letter| &letter.event).collect();
+    // They go in together, so there must be room for all of them.
+    let full_at = (u64::from(node.config.inbox_limit) + 1).saturating_sub(events.len() as u64);
     // While Redis is down, the ring's follower is the one to find out when it is back.
     let posted = match node.bus.as_ref().filter(|bus| bus.is_up()) {
-        Some(bus) => bus.post(&to, &events, node.config.inbox_limit.into()).await,
+        Some(bus) => bus.post(&to, &events, full_at).await,
         None => Ok(false),
     };
     if !posted.unwrap_or(false) {
