@@ -1,4 +1,5 @@
-//! Resizes a picture: bytes and a recipe in, bytes out. It uses no network, disk or threads.
+//! Resizes a picture or draws a card: bytes and a recipe in, bytes out. It uses no network, disk or
+//! threads.
 //!
 //! ```no_run
 //! use thumbring_render::{Job, Limits, Recipe};
@@ -11,8 +12,10 @@
 //! ```
 //!
 //! A job goes through `decode`, `resize`, `colour`, `orientation` and `encode`. The work on colour
-//! and orientation follows the resize, since there are then far fewer pixels.
+//! and orientation follows the resize, since there are then far fewer pixels. A `template` that
+//! is filled in is a `card`, whose pictures take the same way short of `encode`.
 
+mod card;
 mod colour;
 mod decode;
 mod encode;
@@ -20,11 +23,15 @@ mod orientation;
 mod pixels;
 mod recipe;
 mod resize;
+mod template;
 
+pub use card::CardJob;
 use decode::Header;
 pub use decode::Kind;
+use pixels::Pixels;
 use recipe::Geometry;
 pub use recipe::{Fit, Format, Recipe};
+pub use template::{Asset, Card, Document, Flaw, Template};
 
 /// Rises whenever the same recipe comes to give a different picture, so that caches start afresh.
 pub const REVISION: u32 = 1;
@@ -39,6 +46,20 @@ pub enum Error {
     TooLarge(String),
     #[error("the picture cannot be written: {0}")]
     Unwritable(String),
+    #[error("the file is not a TrueType or OpenType font with outlines")]
+    NoFont,
+    #[error("{0}: {1}")]
+    InAsset(Asset, Box<Error>),
+}
+
+impl Error {
+    /// Names the asset that it is about. With none, it is about the requested picture.
+    pub fn of(self, asset: Option<&Asset>) -> Self {
+        match asset {
+            Some(asset) => Self::InAsset(asset.clone(), Box::new(self)),
+            None => self,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,10 +82,7 @@ impl Default for Limits {
 
 /// A render that is within its limits, and for which no pixels have been allocated yet.
 pub struct Job<B> {
-    source: B,
-    header: Header,
-    /// In the orientation in which the picture is stored.
-    geometry: Geometry,
+    resizing: Resizing<B>,
     format: Format,
     quality: u8,
 }
@@ -77,19 +95,13 @@ impl<B: AsRef<[u8]>> Job<B> {
             true => recipe.on_its_side().geometry(header.width, header.height),
             false => recipe.geometry(header.width, header.height),
         };
-        let Geometry { width, height, .. } = geometry;
-        let (most, longest) = (limits.output_pixels, format.longest_side());
-        let fault = |limit| Error::TooLarge(format!("it would be {width} x {height}, and {limit}"));
-        if geometry.pixels() > most {
-            return Err(fault(format!("a variant may have {most} pixels")));
-        }
-        if width.max(height) > longest {
-            return Err(fault(format!("a side may be {longest} in that format")));
-        }
+        geometry.check(format, limits)?;
         Ok(Self {
-            source,
-            header,
-            geometry,
+            resizing: Resizing {
+                source,
+                header,
+                geometry,
+            },
             format,
             quality: recipe.quality.unwrap_or(format.usual_quality()),
         })
@@ -101,22 +113,39 @@ impl<B: AsRef<[u8]>> Job<B> {
 
     /// A generous estimate of the bytes that [`Job::run`] allocates.
     pub fn memory(&self) -> u64 {
-        let (header, geometry) = (&self.header, &self.geometry);
-        let shrink = header.shrink_for(geometry);
-        let [width, height] = [header.width, header.height].map(|side| side.div_ceil(shrink));
-        header.memory(shrink)
-            + resize::memory(width, height, geometry)
-            + geometry.pixels() * encode::bytes_a_pixel(self.format)
+        let pixels = self.resizing.geometry.pixels();
+        self.resizing.memory() + pixels * encode::bytes_a_pixel(self.format)
     }
 
     /// The result is upright, in sRGB, and has no metadata.
     pub fn run(self) -> Result<Vec<u8>, Error> {
+        encode::write(self.resizing.run()?, self.format, self.quality)
+    }
+}
+
+/// The way from a file to upright sRGB pixels of a set size.
+struct Resizing<B> {
+    source: B,
+    header: Header,
+    /// In the orientation in which the picture is stored.
+    geometry: Geometry,
+}
+
+impl<B: AsRef<[u8]>> Resizing<B> {
+    /// Short of the result's own.
+    fn memory(&self) -> u64 {
+        let (header, geometry) = (&self.header, &self.geometry);
+        let shrink = header.shrink_for(geometry);
+        let [width, height] = [header.width, header.height].map(|side| side.div_ceil(shrink));
+        header.memory(shrink) + resize::memory(width, height, geometry)
+    }
+
+    fn run(self) -> Result<Pixels, Error> {
         let shrink = self.header.shrink_for(&self.geometry);
         let pixels = self.header.decode(self.source.as_ref(), shrink)?;
         let pixels = resize::apply(pixels, &self.geometry, shrink)?;
         let pixels = colour::to_srgb(pixels, self.header.profile.as_deref());
-        let pixels = self.header.orientation.make_upright(pixels);
-        encode::write(pixels, self.format, self.quality)
+        Ok(self.header.orientation.make_upright(pixels))
     }
 }
 

@@ -77,6 +77,18 @@ impl Pixels {
         }
     }
 
+    /// For RGBA that is opaque. It needs no new memory.
+    pub fn without_alpha(mut self) -> Self {
+        let count = self.bytes.len() / 4;
+        // Four bytes move faster than three, and the next pixel overwrites the fourth.
+        for pixel in 0..count {
+            self.bytes.copy_within(4 * pixel..4 * pixel + 4, 3 * pixel);
+        }
+        self.bytes.truncate(3 * count);
+        self.channels = Channels::Rgb;
+        self
+    }
+
     pub fn is_opaque(&self) -> bool {
         let pixels = self.bytes.as_chunks::<4>().0;
         self.channels != Channels::Rgba || pixels.iter().all(|pixel| pixel[3] == 255)

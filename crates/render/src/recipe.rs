@@ -1,5 +1,7 @@
 //! What is asked for, and the size that this gives a picture.
 
+use crate::{Error, Limits};
+
 /// Sides are in pixels of the upright picture. With only one, the other keeps the proportions.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Recipe {
@@ -12,7 +14,7 @@ pub struct Recipe {
     pub format: Option<Format>,
 }
 
-/// How a picture meets a box of other proportions. None of these enlarges it.
+/// How a picture meets a box of other proportions.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub enum Fit {
     /// All of it, within the box.
@@ -22,6 +24,21 @@ pub enum Fit {
     Cover,
     /// All of it, out of proportion.
     Stretch,
+}
+
+impl std::str::FromStr for Fit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "contain" => Ok(Self::Contain),
+            "cover" => Ok(Self::Cover),
+            "stretch" => Ok(Self::Stretch),
+            _ => Err(format!(
+                "found {text:?}, expected contain, cover or stretch"
+            )),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -80,6 +97,20 @@ pub(crate) struct Geometry {
 impl Geometry {
     pub fn pixels(&self) -> u64 {
         u64::from(self.width) * u64::from(self.height)
+    }
+
+    /// Holds the result's size against the limits.
+    pub fn check(&self, format: Format, limits: &Limits) -> Result<(), Error> {
+        let Self { width, height, .. } = *self;
+        let (most, longest) = (limits.output_pixels, format.longest_side());
+        let fault = |limit| Error::TooLarge(format!("it would be {width} x {height}, and {limit}"));
+        if self.pixels() > most {
+            return Err(fault(format!("a variant may have {most} pixels")));
+        }
+        if width.max(height) > longest {
+            return Err(fault(format!("a side may be {longest} in that format")));
+        }
+        Ok(())
     }
 
     /// Source pixels to each of the result's, along the side that shrinks least.

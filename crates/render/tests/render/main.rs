@@ -1,5 +1,6 @@
 //! Pictures are made here, rendered, and judged by their pixels.
 
+mod cards;
 mod colours;
 mod flaws;
 mod formats;

@@ -1,0 +1,117 @@
+//! A layer's text, in which `{name}` stands for a variable and `{{` and `}}` for braces.
+
+use super::MAX_CHARACTERS;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Wording(Vec<Part>);
+
+#[derive(Debug, PartialEq, Eq)]
+enum Part {
+    Literal(char),
+    /// By its place among the template's variables.
+    Variable(usize),
+}
+
+impl Wording {
+    pub fn parse(
+        mut text: &str,
+        find: impl Fn(&str) -> Result<usize, String>,
+    ) -> Result<Self, String> {
+        check_length(text)?;
+        let mut parts = Vec::new();
+        while let Some(first) = text.chars().next() {
+            let rest = &text[first.len_utf8()..];
+            let (part, rest) = match first {
+                '{' | '}' if rest.starts_with(first) => (Part::Literal(first), &rest[1..]),
+                '{' => {
+                    let open = "a { is not closed; write {{ to draw one";
+                    let (name, rest) = rest.split_once('}').ok_or(open)?;
+                    (Part::Variable(find(name.trim())?), rest)
+                }
+                '}' => return Err("a } closes nothing; write }} to draw one".into()),
+                _ => (Part::Literal(first), rest),
+            };
+            parts.push(part);
+            text = rest;
+        }
+        Ok(Self(parts))
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Variable(place) => Some(*place),
+            Part::Literal(_) => None,
+        })
+    }
+
+    /// The only control character in the result is `\n`.
+    pub fn fill(&self, values: &[String]) -> String {
+        // These would reach past the value, and could turn a price back to front.
+        let sets_direction =
+            |c: &char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        let mut text = String::new();
+        for part in &self.0 {
+            match *part {
+                Part::Literal(character) => text.push(character),
+                Part::Variable(at) => {
+                    text.extend(values[at].chars().filter(|c| !sets_direction(c)))
+                }
+            }
+        }
+        let plain = |character: char| match character {
+            '\n' | '\r' | '\u{85}' | '\u{2028}' | '\u{2029}' => '\n',
+            _ if character.is_control() => ' ',
+            _ => character,
+        };
+        text.replace("\r\n", "\n").chars().map(plain).collect()
+    }
+}
+
+pub fn check_length(text: &str) -> Result<(), String> {
+    match text.chars().count() {
+        ..=MAX_CHARACTERS => Ok(()),
+        count => Err(format!(
+            "the text has {count} characters, and the limit is {MAX_CHARACTERS}"
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn filled(text: &str, value: &str) -> Result<String, String> {
+        let find = |name: &str| (name == "a").then_some(0).ok_or("unknown".to_owned());
+        Ok(Wording::parse(text, find)?.fill(&[value.into()]))
+    }
+
+    #[test]
+    fn braces_name_a_variable_unless_they_are_doubled() {
+        assert_eq!(filled("${a} {{a}} {{{ a }}}", "5").unwrap(), "$5 {a} {5}");
+        for (text, cause) in [("{a", "not closed"), ("a}", "nothing"), ("{b}", "unknown")] {
+            assert!(filled(text, "").unwrap_err().contains(cause), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_value_cannot_steer_the_text_around_it() {
+        let text = filled("{a} 59", "x\u{202e}\0y\r\nz\u{2029}").unwrap();
+        assert_eq!(text, "x y\nz\n 59");
+    }
+
+    #[test]
+    fn any_text_can_be_written_and_no_value_is_read_again() {
+        let mut random = fastrand::Rng::with_seed(9);
+        let mut some = || -> String {
+            let pieces = ["{", "}", "a", "{a}", "$", "%s", "é", "א", " ", "\\", "<b>"];
+            let pick = |_| pieces[random.usize(..pieces.len())];
+            (0..6).map(pick).collect()
+        };
+        for _ in 0..5000 {
+            let (text, value) = (some(), some());
+            let escaped = text.replace('{', "{{").replace('}', "}}");
+            let result = filled(&format!("{escaped}{{a}}{escaped}"), &value);
+            assert_eq!(result.unwrap(), format!("{text}{value}{text}"));
+        }
+    }
+}
