@@ -152,7 +152,7 @@ impl Admin {
         Ok(sender.send_request(request).await?)
     }
 
-    async fn whole(&self, body: Incoming) -> Result<Bytes, Failure> {
+    pub async fn whole(&self, body: Incoming) -> Result<Bytes, Failure> {
         let body = timeout(REPLY_TIMEOUT, body.collect()).await;
         let body = body.map_err(|_| self.failure("its reply stalled"))?;
         Ok(body.map_err(|error| self.failure(error))?.to_bytes())

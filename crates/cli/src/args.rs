@@ -59,7 +59,7 @@ pub enum Command {
         #[arg(long)]
         replace_disk: bool,
     },
-    /// Check a proxy.yaml or a nodes.yaml
+    /// Check a proxy.yaml, a nodes.yaml or a template
     #[command(after_help = help::CHECK)]
     Check { file: PathBuf },
     /// Show the ring and each node's state
@@ -117,6 +117,12 @@ pub enum Command {
     /// Print a signed path, with which its holder can make one kind of request without a token
     #[command(after_help = help::SIGN)]
     Sign(SignOptions),
+    /// Store, show and try out the templates that cards are drawn from
+    #[command(after_help = help::TEMPLATE)]
+    Template {
+        #[command(subcommand)]
+        command: TemplateCommand,
+    },
     /// List or replay the events that nodes could not use
     #[command(after_help = help::DEAD_LETTERS)]
     DeadLetters {
@@ -238,6 +244,58 @@ pub enum RingCommand {
     /// Set how many files each node moves a second; 0 is unpaced
     #[command(after_help = help::RING_PACE)]
     Pace { files_per_second: u32 },
+}
+
+#[derive(Subcommand)]
+pub enum TemplateCommand {
+    /// Store a template, or replace it. Every card made from it follows
+    #[command(after_help = help::TEMPLATE)]
+    Put {
+        name: String,
+        file: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print a template as it was stored
+    #[command(after_help = help::TEMPLATE)]
+    Get {
+        name: String,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Delete a template
+    #[command(after_help = help::TEMPLATE)]
+    Delete {
+        name: String,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Print the templates' names
+    #[command(after_help = help::TEMPLATE)]
+    List {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Draw a card from local files, with no cluster
+    #[command(after_help = help::TEMPLATE_PREVIEW)]
+    Preview(PreviewOptions),
+}
+
+#[derive(clap::Args)]
+pub struct PreviewOptions {
+    /// The template
+    pub file: PathBuf,
+    /// Stands for the requested picture
+    pub picture: PathBuf,
+    /// Its variables, and any of w, h, dpr, fit, q and fm. Not percent-encoded
+    #[arg(value_name = "NAME=VALUE")]
+    pub values: Vec<String>,
+    /// Where to write the card. Its extension gives the format
+    #[arg(short, long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// The folder in which the template's paths start [default: the template's own]
+    #[arg(long, value_name = "DIR")]
+    pub root: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]

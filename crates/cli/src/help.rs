@@ -111,6 +111,19 @@ Examples:
   thumbring sign PUT /albums/cat.jpg
   thumbring sign GET https://img.example.com/invoices/7.pdf --expires 1h --config proxy.yaml";
 
+pub const TEMPLATE: &str = "\
+Examples:
+  thumbring template preview sale.yaml boots.jpg name=Boots price=59 -o card.jpg
+  thumbring template put sale sale.yaml  then GET /boots.jpg?template=sale&name=Boots&price=59
+  thumbring template get sale --config proxy.yaml
+  thumbring template list
+  thumbring template delete sale";
+
+pub const TEMPLATE_PREVIEW: &str = "\
+Examples:
+  thumbring template preview sale.yaml boots.jpg name=Boots price=59 -o card.jpg
+  thumbring template preview sale.yaml boots.jpg w=540 --root site -o card.png  /logo.png is site/logo.png";
+
 pub const DEAD_LETTERS: &str = "\
 Examples:
   thumbring dead-letters list

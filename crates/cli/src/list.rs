@@ -50,9 +50,12 @@ pub struct Keys<'a> {
 
 impl<'a> Keys<'a> {
     pub async fn open(admin: &'a Admin, prefix: &Key) -> Result<Self, Failure> {
-        let path = format!("/keys?prefix={}", prefix.encoded_name());
+        Self::at(admin, &format!("/keys?prefix={}", prefix.encoded_name())).await
+    }
+
+    pub async fn at(admin: &'a Admin, path: &str) -> Result<Self, Failure> {
         Ok(Self {
-            body: admin.open(Method::GET, &path, Vec::new()).await?,
+            body: admin.open(Method::GET, path, Vec::new()).await?,
             admin,
             received: Vec::new(),
             ended: false,

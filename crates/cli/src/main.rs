@@ -11,6 +11,7 @@ mod output;
 mod ring;
 mod serve;
 mod sign;
+mod template;
 mod transfer;
 mod verify;
 
@@ -67,6 +68,7 @@ async fn run(command: Command) -> Result<(), Failure> {
             Ok(())
         }
         Command::Ring { command, target } => ring::run(&target.admin()?, command).await,
+        Command::Template { command } => template::run(command).await,
         Command::Verify { repair, target } => verify::run(&target.admin()?, repair).await,
         Command::DeadLetters { command, target } => {
             inspect::dead_letters(&target.admin()?, command).await

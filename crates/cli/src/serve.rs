@@ -95,7 +95,10 @@ pub fn check(path: &Path) -> Result<(), Failure> {
         .parse::<BTreeMap<String, IgnoredAny>>()
         .unwrap_or_default();
     let is_proxy = ONLY_FOR_PROXIES.iter().any(|key| keys.contains_key(*key));
-    if is_proxy && !keys.contains_key("secret") {
+    if keys.contains_key("layers") || keys.contains_key("canvas") {
+        crate::template::read(path)?;
+        say(format_args!("{}: ok, a template", path.display()));
+    } else if is_proxy && !keys.contains_key("secret") {
         let config = ProxyConfig::load(path)?;
         say(format_args!(
             "{}: ok, a proxy on {}",

@@ -9,7 +9,8 @@
 //!
 //! - `http`: what the Pingora listeners share. `public` and `admin` hold their routes.
 //! - `files`: a key's file from wherever it is, and writes that keep every cache in step
-//! - `variants`: resized pictures, and their pool and folder
+//! - `variants`: resized pictures and cards, and their pool and folder. `templates` keeps what
+//!   cards are drawn from.
 //! - `cluster`: the ring, each node's standing, and failover. It knows nothing of clients.
 //! - `lifecycle`: starting, reloading, upgrading and stopping
 
@@ -24,6 +25,7 @@ mod lifecycle;
 mod metrics;
 mod public;
 pub mod signing;
+pub mod templates;
 mod variants;
 
 use std::sync::Arc;

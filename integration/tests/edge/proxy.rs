@@ -7,6 +7,7 @@ use thumbring_integration::{ADMIN_TOKEN, Cli, Client, Port, Process, UPLOAD_TOKE
 
 pub struct Proxy {
     pub client: Client,
+    pub admin: Client,
     process: Process,
     _ports: [Port; 2],
     _folder: TempDir,
@@ -27,6 +28,7 @@ impl Proxy {
         process.wait_for_log("proxy listens on").await;
         Self {
             client: Client::new(public).with_token(UPLOAD_TOKEN),
+            admin: Client::new(admin).with_token(ADMIN_TOKEN),
             process,
             _ports: ports,
             _folder: folder,

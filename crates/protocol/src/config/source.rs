@@ -12,6 +12,8 @@ use super::setting::with_environment;
 const MAX_BYTES: usize = 1 << 20;
 /// Far more than a thousand nodes need. The YAML scanner's time is quadratic in nesting.
 const MAX_BRACKET_DEPTH: usize = 64;
+/// From 0x80, where it differs from Latin-1.
+const WINDOWS_1252: &str = "€\u{fffd}‚ƒ„…†‡ˆ‰Š‹Œ\u{fffd}Ž\u{fffd}\u{fffd}‘’“”•–—˜™š›œ\u{fffd}žŸ";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
@@ -151,7 +153,7 @@ fn whole_file(path: &Path, message: String) -> Error {
 }
 
 /// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. Other bytes
-/// are taken as Latin-1, since they are most likely an accent in a comment.
+/// are taken as Windows-1252, since they are most likely an accent or a euro sign.
 fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     if bytes.len() > MAX_BYTES {
         return Err("is larger than 1 MiB, so it is not a configuration file");
@@ -167,10 +169,10 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
             Ok(text) => text.to_owned(),
             Err(_) => {
                 let latin = |&byte: &u8| match byte {
-                    0x80..0xa0 => char::REPLACEMENT_CHARACTER,
-                    _ => char::from(byte),
+                    0x80..0xa0 => WINDOWS_1252.chars().nth(usize::from(byte - 0x80)),
+                    _ => Some(char::from(byte)),
                 };
-                bytes.iter().map(latin).collect()
+                bytes.iter().filter_map(latin).collect()
             }
         },
     };

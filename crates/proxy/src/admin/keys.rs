@@ -1,4 +1,4 @@
-//! `GET /keys`: every live public key, once.
+//! `GET /keys`: every live public key, once. `GET /templates` lists those in the same way.
 //!
 //! A cursor moves round the ring. Each step is planned with the ring of that moment, and is sent
 //! whole or tried again, so a change of ring can neither skip a key nor repeat one. The nodes'
@@ -23,6 +23,7 @@ use crate::cluster::{Found, Node, Routes};
 use crate::files::Details;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
+use crate::templates;
 
 const FIRST_WIDTH: u64 = u64::MAX >> 8;
 /// One of a node's folders, which it reads whole in any case.
@@ -55,11 +56,20 @@ enum Witness {
 
 impl Operations {
     pub(super) async fn keys(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let prefix = prefix(exchange.target().1)?;
+        let prefix = Key::new(Namespace::Public, &prefix(exchange.target().1)?)?;
+        self.list(exchange, &prefix).await
+    }
+
+    pub(super) async fn template_names(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
+        let prefix = Key::new(Namespace::Cluster, templates::PREFIX.as_bytes())?;
+        self.list(exchange, &prefix).await
+    }
+
+    async fn list(&self, exchange: &mut Exchange, prefix: &Key) -> Result<(), Refusal> {
         self.routes()?;
         walk::start(exchange).await;
         if exchange.wants_body() {
-            let last = match self.send_keys(exchange, &prefix).await {
+            let last = match self.send_keys(exchange, prefix).await {
                 Ok(count) => Listing::End { end: true, count },
                 Err(error) => Listing::Failed { error },
             };
@@ -68,7 +78,7 @@ impl Operations {
         Ok(())
     }
 
-    async fn send_keys(&self, exchange: &mut Exchange, prefix: &[u8]) -> Result<u64, String> {
+    async fn send_keys(&self, exchange: &mut Exchange, prefix: &Key) -> Result<u64, String> {
         let (mut next, mut width, mut count) = (Some(0_u64), FIRST_WIDTH, 0);
         let mut spoke = Instant::now();
         while let Some(first) = next {
@@ -99,7 +109,7 @@ impl Operations {
         Ok(count)
     }
 
-    async fn patient_step(&self, span: Span, prefix: &[u8]) -> Result<Step, String> {
+    async fn patient_step(&self, span: Span, prefix: &Key) -> Result<Step, String> {
         let mut failing_since = None;
         loop {
             let step = self.step(span, prefix).await;
@@ -110,7 +120,7 @@ impl Operations {
         }
     }
 
-    async fn step(&self, mut span: Span, prefix: &[u8]) -> Result<Step, String> {
+    async fn step(&self, mut span: Span, prefix: &Key) -> Result<Step, String> {
         let routes = self.routes().map_err(|refusal| refusal.cause)?;
         let asked = routes.nodes.iter().map(|node| page(&routes, node, span));
         let (pages, witnesses): (Vec<_>, Vec<_>) = join_all(asked).await.into_iter().unzip();
@@ -124,8 +134,8 @@ impl Operations {
         for (key, copies) in walk::owned_copies(&routes.rings, &pages) {
             let stamps = || copies.iter().map(|copy| copy.1.stamp);
             if span.contains(key.position())
-                && key.namespace() == Namespace::Public
-                && key.name().starts_with(prefix)
+                && key.namespace() == prefix.namespace()
+                && key.name().starts_with(prefix.name())
                 && stamps().max().is_some_and(|highest| !highest.deleted)
             {
                 wanted.push((key.clone(), stamps().min() == stamps().max()));
@@ -154,13 +164,14 @@ impl Operations {
         };
         let details = Details::of(&key, &file.record);
         let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_owned();
+        let name = key.name().strip_prefix(templates::PREFIX.as_bytes());
         Ok(Some(Listed {
             size: file.record.length,
             etag: details.etag.as_ref().map(text).unwrap_or_default(),
             modified: file.record.modified / 1000,
             content_type: text(&details.content_type),
             expires: file.record.expires,
-            key,
+            key: name.map_or_else(|| key.clone(), Key::public),
         }))
     }
 }

@@ -5,6 +5,7 @@ mod keys;
 mod page;
 mod plan;
 mod status;
+mod templates;
 mod verify;
 mod walk;
 
@@ -86,6 +87,11 @@ impl Admin {
                     .reply(Head::new(StatusCode::NO_CONTENT), Default::default())
                     .await;
             }
+            _ if path.starts_with(b"/templates/") => {
+                let name = &path["/templates/".len()..];
+                self.template(exchange, &String::from_utf8_lossy(name))
+                    .await?;
+            }
             _ if path.starts_with(b"/page/") => {
                 self.feed_page(exchange, &path["/page".len()..]).await?;
             }
@@ -127,6 +133,10 @@ impl Operations {
             "/keys" => {
                 allow(exchange, "GET")?;
                 self.keys(exchange).await?;
+            }
+            "/templates" => {
+                allow(exchange, "GET")?;
+                self.template_names(exchange).await?;
             }
             "/verify" => {
                 allow(exchange, "POST")?;

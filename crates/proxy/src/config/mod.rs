@@ -18,7 +18,7 @@ use thumbring_protocol::config::{Address, Error, NodesConfig, Source, Value, set
 pub use log::{LogConfig, LogFormat, LogTarget};
 pub use origin::OriginUrl;
 pub use paths::{Paths, Rule};
-pub use render::{Capacity, Parameters, RenderConfig};
+pub use render::{Capacity, Parameters, Patience, RenderConfig};
 pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads, WaitFor};
 
 #[derive(Debug)]

@@ -21,7 +21,35 @@ pub struct RenderConfig {
     pub auto: Vec<Format>,
     pub max_source: Size,
     pub limits: Limits,
+    pub patience: Patience,
     pub capacity: Capacity,
+}
+
+/// A tenant is refused while `strikes` of its renders or fetches within `window` were `slow`.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a mapping, such as { slow: 5s, strikes: 5, window: 1m }"
+)]
+pub struct Patience {
+    #[serde(deserialize_with = "setting")]
+    pub slow: Duration,
+    /// With 0, no tenant is refused.
+    #[serde(deserialize_with = "setting")]
+    pub strikes: u8,
+    #[serde(deserialize_with = "setting")]
+    pub window: Duration,
+}
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self {
+            slow: Duration::from_secs(5),
+            strikes: 5,
+            window: Duration::from_secs(60),
+        }
+    }
 }
 
 /// The settings that a reload does not change.
@@ -56,6 +84,7 @@ pub(super) struct Section {
     max_output_pixels: u32,
     #[serde(deserialize_with = "setting")]
     max_scans: u32,
+    tenants: Patience,
     #[serde(deserialize_with = "setting")]
     threads: Option<u16>,
     #[serde(deserialize_with = "setting")]
@@ -81,6 +110,7 @@ impl Default for Section {
             max_pixels: limits.source_pixels as u32,
             max_output_pixels: limits.output_pixels as u32,
             max_scans: limits.scans,
+            tenants: Patience::default(),
             threads: None,
             queue: 256,
             memory: Size(1 << 30),
@@ -136,6 +166,7 @@ impl Section {
                 output_pixels: self.max_output_pixels.into(),
                 scans: self.max_scans,
             },
+            patience: self.tenants,
             capacity: Capacity {
                 threads: self.threads.map_or(cores, usize::from),
                 queue: self.queue.into(),
@@ -252,14 +283,7 @@ struct Fitting(Fit);
 
 impl Setting for Fitting {
     fn parse(text: &str) -> Result<Self, String> {
-        match text {
-            "contain" => Ok(Self(Fit::Contain)),
-            "cover" => Ok(Self(Fit::Cover)),
-            "stretch" => Ok(Self(Fit::Stretch)),
-            _ => Err(format!(
-                "found {text:?}, expected contain, cover or stretch"
-            )),
-        }
+        text.parse().map(Self)
     }
 }
 

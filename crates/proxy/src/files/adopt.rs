@@ -93,7 +93,7 @@ impl Files {
     }
 
     pub(super) async fn pass_through(&self, key: &Key) -> Result<Option<File>, Refusal> {
-        let Some(origin) = &self.origin else {
+        let Some(origin) = self.origin_of(key) else {
             return Ok(None);
         };
         match origin.get(key, None).await? {

@@ -70,8 +70,12 @@ impl Details {
 
     /// For a file with an expiry, the milliseconds until then.
     pub fn time_left(&self) -> Option<u64> {
+        Some(self.expires()?.saturating_sub(now_millis()))
+    }
+
+    pub fn expires(&self) -> Option<u64> {
         match self.provenance {
-            Provenance::Cluster { expires, .. } => Some(expires?.saturating_sub(now_millis())),
+            Provenance::Cluster { expires, .. } => expires,
             Provenance::Origin(_) => None,
         }
     }
@@ -180,7 +184,7 @@ impl File {
     }
 
     /// Copied into a buffer of its own, so that a cached file holds no more memory than its length.
-    pub(super) async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
+    pub async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
         let length = self.details().length.unwrap_or(0);
         let mut body = Vec::with_capacity(length as usize);
         while (body.len() as u64) < length {

@@ -21,7 +21,7 @@ use std::time::Instant;
 use http::StatusCode;
 use thumbring_protocol::bus::Purge;
 use thumbring_protocol::client::{CHUNK_BYTES, Judged, Payload};
-use thumbring_ring::{Key, Record, Stamp};
+use thumbring_ring::{Key, Namespace, Record, Stamp};
 use tokio::sync::mpsc;
 
 use crate::cache::purges::{self, Herald};
@@ -31,7 +31,7 @@ use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 use crate::variants::Folder;
 pub use edition::Edition;
-pub use file::{Details, File, Stream, etag};
+pub use file::{Details, File, Provenance, Stream, etag};
 use origin::Origin;
 use spool::Budget;
 
@@ -202,7 +202,7 @@ impl Files {
         };
         match cluster.read(key, first.clone()).await? {
             Found::File(download) => Ok(Some(File::from_nodes(key, download))),
-            Found::Nothing if self.origin.is_some() => {
+            Found::Nothing if self.origin_of(key).is_some() => {
                 Box::pin(self.adopt(config, key, first)).await
             }
             _ => Ok(None),
@@ -213,7 +213,7 @@ impl Files {
     pub async fn latest(&self, config: &ProxyConfig, key: &Key) -> Result<Option<File>, Refusal> {
         match self.cluster()?.read_highest(key).await? {
             Found::File(download) => Ok(Some(File::from_nodes(key, download))),
-            Found::Nothing if self.origin.is_some() => self.adopt(config, key, None).await,
+            Found::Nothing if self.origin_of(key).is_some() => self.adopt(config, key, None).await,
             _ => Ok(None),
         }
     }
@@ -226,7 +226,7 @@ impl Files {
     ) -> Result<Written, Refusal> {
         let key = write.key;
         // Were its tombstone collected, the origin's copy would come back.
-        if self.origin.is_some() {
+        if self.origin_of(key).is_some() {
             write.record.outlast_origin();
         }
         let result = self.cluster()?.write(write, &config.uploads).await;
@@ -238,6 +238,7 @@ impl Files {
         let written = result?;
         let mut presets = config.render.iter().flat_map(|it| it.presets.values());
         if let Some(renderer) = &self.renderer
+            && key.namespace() == Namespace::Public
             && !written.record.stamp.deleted
             && presets.any(|preset| preset.eager)
         {
@@ -260,7 +261,7 @@ impl Files {
             judged,
         };
         let written = self.write(config, write).await?;
-        let existed = match (&self.origin, written.before) {
+        let existed = match (self.origin_of(key), written.before) {
             (Some(origin), None) => origin.has(key).await,
             _ => written.replaced(),
         };
@@ -284,6 +285,12 @@ impl Files {
                 cache.purge(Edition::slot(position), written);
             }
         }
+    }
+
+    /// The cluster's own files are never looked for there.
+    fn origin_of(&self, key: &Key) -> Option<&Origin> {
+        let is_public = key.namespace() == Namespace::Public;
+        self.origin.as_ref().filter(|_| is_public)
     }
 
     pub fn cluster(&self) -> Result<&Arc<Cluster>, Refusal> {

@@ -21,8 +21,6 @@ const SLOWEST_BODY: u64 = 1024;
 /// After a refusal, how long the rest of the request is read and dropped. Closing at once would
 /// reset the connection, and many clients would then never see the refusal.
 pub(super) const LINGER: Duration = Duration::from_secs(5);
-/// NGINX's status for a client that left before the reply.
-const CLIENT_LEFT: u16 = 499;
 
 /// A reply's status and headers.
 pub struct Head(Box<ResponseHeader>);
@@ -245,6 +243,17 @@ impl Exchange {
         Ok(body)
     }
 
+    /// Ends once the client has closed the connection, or its half of it, or reset its stream.
+    pub async fn client_left(&mut self) {
+        let is_closed = self.session.is_body_done()
+            && self.session.read_body_or_idle(true).await.is_err()
+            // The wire takes a long silence for a stall, but this client is only waiting.
+            && self.began.elapsed() < self.client_timeout;
+        if !is_closed {
+            std::future::pending().await
+        }
+    }
+
     pub fn close_after(&mut self) {
         self.session.set_keepalive(None);
     }
@@ -323,8 +332,7 @@ impl Exchange {
     }
 
     pub fn status(&self) -> StatusCode {
-        let left = || StatusCode::from_u16(CLIENT_LEFT).unwrap_or_default();
-        self.status.unwrap_or_else(left)
+        self.status.unwrap_or_else(|| Refusal::client_gone().status)
     }
 
     pub fn bytes_sent(&self) -> u64 {

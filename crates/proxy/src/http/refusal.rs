@@ -7,6 +7,9 @@ use thumbring_ring::KeyError;
 
 use crate::cluster::{Disagreement, Unavailable, WriteError};
 
+/// NGINX's status for a client that left before the reply.
+const CLIENT_GONE: u16 = 499;
+
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{cause}")]
 pub struct Refusal {
@@ -39,6 +42,15 @@ impl Refusal {
 
     pub fn not_found() -> Self {
         Self::new(StatusCode::NOT_FOUND, "no such file")
+    }
+
+    pub fn client_gone() -> Self {
+        let status = StatusCode::from_u16(CLIENT_GONE).unwrap_or_default();
+        Self::new(status, "the client closed its connection")
+    }
+
+    pub fn is_client_gone(&self) -> bool {
+        self.status == CLIENT_GONE
     }
 
     pub fn method(allowed: &'static str) -> Self {

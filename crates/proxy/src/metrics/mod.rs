@@ -13,6 +13,7 @@ use thumbring_protocol::metrics::{counter, counters, gauge};
 use crate::config::ProxyConfig;
 pub use cluster::watch;
 use requests::Requests;
+pub use variants::RenderCounts;
 use variants::Variants;
 
 pub struct Metrics {

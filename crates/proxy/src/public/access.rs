@@ -1,7 +1,6 @@
 //! Whether a request may write, or read a private file: by a token or by a signed URL.
 
 use http::{Method, StatusCode};
-use thumbring_protocol::Secret;
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 
@@ -18,21 +17,23 @@ impl Request<'_> {
                 Err(Refusal::new(StatusCode::FORBIDDEN, cause))
             }
             true => Ok(()),
-            false => self.prove(key, &[&self.config.uploads.token], "upload"),
+            false => {
+                let token = self.config.uploads.token.iter();
+                self.or_signed(self.exchange.require_token(token, "upload"), key)
+            }
         }
     }
 
     pub(super) fn may_read_private(&self, key: &Key) -> Result<(), Refusal> {
-        self.prove(
-            key,
-            &[&self.config.read_token, &self.config.uploads.token],
-            "read",
-        )
+        self.or_signed(self.has_read_token(), key)
     }
 
-    fn prove(&self, key: &Key, tokens: &[&Option<Secret>], name: &str) -> Result<(), Refusal> {
-        let exchange = &*self.exchange;
-        let by_token = exchange.require_token(tokens.iter().copied().flatten(), name);
+    pub(super) fn has_read_token(&self) -> Result<(), Refusal> {
+        let tokens = [&self.config.read_token, &self.config.uploads.token];
+        (self.exchange).require_token(tokens.into_iter().flatten(), "read")
+    }
+
+    fn or_signed(&self, by_token: Result<(), Refusal>, key: &Key) -> Result<(), Refusal> {
         by_token.or_else(|refusal| self.signature(key).unwrap_or(Err(refusal)))
     }
 

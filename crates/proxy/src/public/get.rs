@@ -1,5 +1,6 @@
 //! `GET` and `HEAD`.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -22,23 +23,26 @@ const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 impl Public {
     pub(super) async fn get(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
         let (config, files) = (request.config, &self.shared.files);
-        let rule = config.paths.rule(key);
+        let mut rule = Cow::Borrowed(config.paths.rule(key));
         if rule.private {
             request.may_read_private(key)?;
         }
         let mut variant = None;
         if let Some((variants, render)) = self.shared.variants.as_ref().zip(config.render.as_ref())
-            && let Some(recipe) = request.recipe(render, key)?
+            && let Some((recipe, template)) = request.recipe(render, key)?
         {
-            variant = Some((
-                variants,
-                Order {
-                    config,
-                    render,
-                    key,
-                    recipe,
-                },
-            ));
+            let card = match template {
+                Some(name) => Some(Box::pin(self.card(request, key, &name, &mut rule)).await?),
+                None => None,
+            };
+            let order = Order {
+                config,
+                render,
+                key,
+                recipe,
+                card,
+            };
+            variant = Some((variants, order));
         }
         let cached = match &variant {
             Some((variants, order)) => variants.cached(order, request.exchange.began()),
@@ -55,7 +59,9 @@ impl Public {
                 file: None,
                 hit: false,
             }),
-            (_, Some((variants, order))) => Box::pin(variants.find(order)).await,
+            (_, Some((variants, order))) => {
+                Box::pin(variants.find(order, request.exchange.client_left())).await
+            }
             _ => Box::pin(files.find(config, key, likely_part(request.exchange))).await,
         };
         let hit = lookup.as_ref().is_ok_and(|lookup| lookup.hit);
@@ -69,8 +75,8 @@ impl Public {
             .exchange
             .always(X_CACHE, HeaderValue::from_static(word));
         match lookup?.file {
-            Some(file) => serve(request.exchange, file, rule, config.limits.ranges.into()).await,
-            None => Box::pin(missing(request.exchange, rule)).await,
+            Some(file) => serve(request.exchange, file, &rule, config.limits.ranges.into()).await,
+            None => Box::pin(missing(request.exchange, &rule)).await,
         }
     }
 }

@@ -2,9 +2,10 @@
 //!
 //! A request is identified (`client`), paced (`rate`), checked (`access`, `cors`) and then answered
 //! by `get`, `put` or `form`. `conditions` and `ranges` read the headers that they are named for,
-//! and `variant` the query.
+//! and `variant` and `card` the query.
 
 mod access;
+mod card;
 mod client;
 mod conditions;
 mod cors;
@@ -28,6 +29,8 @@ use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 use crate::http::server::Handler;
 use crate::metrics::METRICS;
+use crate::templates::Templates;
+pub use put::COPIES;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -35,6 +38,7 @@ pub struct Public {
     shared: Arc<Shared>,
     rates: rate::Rates,
     conditional_writes: put::KeyLocks,
+    templates: Templates,
 }
 
 /// One request, with the settings as they were when it came.
@@ -51,6 +55,7 @@ impl Public {
             shared,
             rates: rate::Rates::default(),
             conditional_writes: put::KeyLocks::default(),
+            templates: Templates::default(),
         }
     }
 

@@ -15,19 +15,21 @@ const LONGEST_VALUE: usize = 128;
 struct Asked {
     parameters: Parameters,
     is_preset: bool,
+    template: Option<String>,
 }
 
 impl Request<'_> {
-    /// `None` if the original is wanted.
+    /// `None` if the original is wanted. For a card, it also gives the name of the template.
     pub(super) fn recipe(
         &mut self,
         render: &RenderConfig,
         key: &Key,
-    ) -> Result<Option<Recipe>, Refusal> {
+    ) -> Result<Option<(Recipe, Option<String>)>, Refusal> {
         let asked = read(self.exchange.target().1, render).map_err(Refusal::bad_request)?;
         let Some(Asked {
             parameters,
             is_preset,
+            template,
         }) = asked
         else {
             return Ok(None);
@@ -41,23 +43,27 @@ impl Request<'_> {
         }
         let recipe = parameters.recipe(auto).map_err(Refusal::bad_request)?;
         if !is_preset && !render.any_size {
-            let cause = "this size is not allowed; use a preset alone, or a signed URL";
+            let cause = match template {
+                Some(_) => "a URL with a template must be signed",
+                None => "this size is not allowed; use a preset alone, or a signed URL",
+            };
             let unsigned = || Err(Refusal::new(StatusCode::FORBIDDEN, cause));
             self.signature(key).unwrap_or_else(unsigned)?;
         }
-        Ok(Some(recipe))
+        Ok(Some((recipe, template)))
     }
 }
 
 /// Parameters beside a preset take the place of its own, wherever they stand.
 fn read(query: &[u8], render: &RenderConfig) -> Result<Option<Asked>, String> {
-    let (mut preset, mut others) = (None, [None; Parameters::NAMES.len()]);
+    let (mut preset, mut template, mut others) = (None, None, [None; Parameters::NAMES.len()]);
     for pair in query.split(|&byte| byte == b'&') {
         let mut halves = pair.splitn(2, |&byte| byte == b'=');
         let name = str::from_utf8(halves.next().unwrap_or_default()).unwrap_or_default();
         let place = match Parameters::NAMES.iter().position(|&known| known == name) {
             Some(index) => &mut others[index],
             None if name == "preset" => &mut preset,
+            None if name == "template" => &mut template,
             None => continue,
         };
         let value = halves.next().unwrap_or_default();
@@ -68,7 +74,7 @@ fn read(query: &[u8], render: &RenderConfig) -> Result<Option<Asked>, String> {
             return Err(format!("{name}: it is given twice"));
         }
     }
-    let is_preset = others.iter().all(Option::is_none);
+    let is_preset = template.is_none() && others.iter().all(Option::is_none);
     let decoded = |value| percent_decode(value).decode_utf8_lossy();
     let mut parameters = match preset.map(decoded) {
         Some(name) => match render.presets.get(&*name) {
@@ -87,6 +93,7 @@ fn read(query: &[u8], render: &RenderConfig) -> Result<Option<Asked>, String> {
     Ok(Some(Asked {
         parameters,
         is_preset,
+        template: template.map(|name| decoded(name).into_owned()),
     }))
 }
 

@@ -1,40 +1,42 @@
-//! Resized pictures: from memory, from the `folder`, or made on the `pool`.
+//! Resized pictures and cards: from memory, from the `folder`, or made on the `pool`.
 //!
-//! A variant is named after its original's identity and its recipe, so none can outlive a change to
-//! either. In memory the name also has the edition's mark, which a purge ends. The folder's `index`
-//! finds a key's variants by its position, and a purge removes them.
+//! A variant is named after its `order` and the identity of every file in it, so none can outlive a
+//! change to any. In memory the name has each edition's mark, which a purge ends. The folder's
+//! `index` finds a key's variants by its position, and a purge removes them.
+//!
+//! `source` fetches the files, `tenants` keeps account of the cost, and `eager` renders ahead.
 
+mod eager;
 mod folder;
 mod index;
+mod order;
 mod pool;
 mod source;
+mod tenants;
 
 use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use http::{HeaderValue, StatusCode};
+use http::HeaderValue;
 use parking_lot::Mutex;
-use sha2::{Digest, Sha256};
-use thumbring_render::{Format, REVISION, Recipe};
-use thumbring_ring::Key;
-use tokio::sync::{OnceCell, mpsc};
+use thumbring_protocol::metrics::on_scrape;
+use thumbring_render::{CardJob, Format, Job};
+use tokio::sync::OnceCell;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::Shared;
-use crate::config::{Capacity, ProxyConfig, RenderConfig};
+use crate::config::Capacity;
 use crate::files::{Details, Edition, File, Files, Lookup};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
+pub use eager::{EAGER_QUEUE, render_eagerly};
 pub use folder::Folder;
 use index::Name;
-use pool::Pool;
-
-/// Uploads that wait for their eager presets. Past it they are left until they are asked for.
-pub const EAGER_QUEUE: usize = 1024;
+use order::Inputs;
+pub use order::{CardOrder, Order};
+use pool::{Memory, Pool};
+use tenants::{Stage, Tenant, Tenants};
 
 #[derive(Clone)]
 pub struct Variant {
@@ -42,11 +44,10 @@ pub struct Variant {
     bytes: Bytes,
 }
 
-#[derive(Clone)]
 enum Made {
     Stored(Variant),
     Rendered(Variant),
-    /// From a file that took the edition's place before it could be read.
+    /// From a file that took an edition's place before it could be read.
     OfAnother(Variant, Box<Details>),
     Gone,
 }
@@ -56,107 +57,134 @@ type Flight = Arc<OnceCell<Result<Made, Refusal>>>;
 pub struct Variants {
     files: Arc<Files>,
     pool: Pool,
+    tenants: Arc<Tenants>,
     flights: Mutex<HashMap<Name, Flight>>,
 }
 
-/// One variant of one key, with the settings as they were when it was asked for.
-pub struct Order<'a> {
-    pub config: &'a ProxyConfig,
-    pub render: &'a RenderConfig,
-    pub key: &'a Key,
-    pub recipe: Recipe,
+/// A request's part in a flight. The last to leave ends a flight that never landed.
+struct Seat<'a>(&'a Variants, Name, Option<Flight>);
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        let mut flights = self.0.flights.lock();
+        self.2 = None;
+        if flights.get(&self.1).map(Arc::strong_count) == Some(1) {
+            flights.remove(&self.1);
+        }
+    }
 }
 
 impl Variants {
     pub fn new(files: Arc<Files>, capacity: &Capacity) -> std::io::Result<Self> {
+        let tenants = Arc::default();
+        on_scrape(&tenants, Tenants::show_busiest);
         Ok(Self {
             files,
             pool: Pool::new(capacity)?,
+            tenants,
             flights: Mutex::default(),
         })
     }
 
     /// The variant, if it can be served with no more ado.
     pub fn cached(&self, order: &Order<'_>, now: Instant) -> Option<File> {
-        self.in_memory(order, &self.files.cached_edition(order.key, now)?)
+        let edition = |key| self.files.cached_edition(key, now);
+        let assets = order.assets().iter().map(|asset| edition(asset.key()));
+        let editions = Inputs {
+            original: edition(order.key)?,
+            assets: assets.collect::<Option<_>>()?,
+        };
+        self.in_memory(order, &editions)
     }
 
-    pub async fn find(&self, order: &Order<'_>) -> Result<Lookup, Refusal> {
-        let lookup = |file, hit| Ok(Lookup { file, hit });
-        let Some(edition) = self.files.edition(order.config, order.key).await? else {
+    /// If `client_left` ends while the render is in the queue, it gives up its place.
+    pub async fn find(
+        &self,
+        order: &Order<'_>,
+        client_left: impl Future<Output = ()>,
+    ) -> Result<Lookup, Refusal> {
+        let (lookup, tenant) = (|file, hit| Ok(Lookup { file, hit }), Tenant::of(order.key));
+        let failed = |refusal: &Refusal| self.tenants.conclude(&tenant, order.key, Some(refusal));
+        let Some(editions) = self.editions(order, &tenant).await.inspect_err(failed)? else {
             // An expiry comes with no purge.
             if let Some(folder) = &self.files.variants {
                 folder.forget(order.key.position());
             }
             return lookup(None, false);
         };
-        if let Some(file) = self.in_memory(order, &edition) {
+        if let Some(file) = self.in_memory(order, &editions) {
             return lookup(Some(file), true);
         }
-        let name = order.name(&edition);
+        let name = order.name(&editions);
+        let mut seat = Seat(self, name, None);
         let flight = Arc::clone(self.flights.lock().entry(name).or_default());
         let make = async {
-            let made = self.make(order, &edition, name).await;
-            if let Ok(Made::Stored(variant) | Made::Rendered(variant)) = &made {
-                self.keep_in_memory(order, &edition, variant);
+            let made = self
+                .make(order, &tenant, &editions, name, client_left)
+                .await;
+            match &made {
+                // The flight passes to the next who waits for it, if anyone does.
+                Err(refusal) if refusal.is_client_gone() => return Err(refusal.clone()),
+                Ok(Made::Stored(variant) | Made::Rendered(variant)) => {
+                    self.keep_in_memory(order, &editions, variant);
+                }
+                _ => {}
             }
             self.flights.lock().remove(&name);
-            made
+            Ok(made)
         };
-        let (variant, source, hit) = match flight.get_or_init(|| make).await.as_ref() {
-            Ok(Made::Stored(variant)) => (variant, edition.details(), true),
-            Ok(Made::Rendered(variant)) => (variant, edition.details(), false),
+        let made = seat.2.insert(flight).get_or_try_init(|| make).await?;
+        let inherited = order.inherit(&editions, Edition::details);
+        let (variant, source, hit) = match made {
+            Ok(Made::Stored(variant)) => (variant, &*inherited, true),
+            Ok(Made::Rendered(variant)) => (variant, &*inherited, false),
             Ok(Made::OfAnother(variant, source)) => (variant, &**source, false),
             Ok(Made::Gone) => return lookup(None, false),
             Err(refusal) => return Err(refusal.clone()),
         };
-        let entry = edition.derive(variant.details(source), variant.bytes.clone());
+        let entry = (editions.original).derive(variant.details(source), variant.bytes.clone());
         lookup(Some(File::Cached(entry)), hit)
     }
 
-    fn in_memory(&self, order: &Order<'_>, edition: &Edition) -> Option<File> {
-        let mut entry = self
-            .files
-            .cache
-            .as_ref()?
-            .get_at(order.slot(edition), order.key)?;
+    fn in_memory(&self, order: &Order<'_>, editions: &Inputs<Edition>) -> Option<File> {
+        let cache = self.files.cache.as_ref()?;
+        let mut entry = cache.get_at(order.slot(editions), order.key)?;
         METRICS.variants.from_memory.inc();
         // The origin may have renewed its terms since.
-        if edition.details().origin_terms().is_some() {
+        if entry.details.origin_terms().is_some() {
             let mut details = entry.details.clone();
-            details.provenance = edition.details().provenance.clone();
-            entry = edition.derive(details, entry.body.clone());
+            details.provenance = (order.inherit(editions, Edition::details).provenance).clone();
+            entry = editions.original.derive(details, entry.body.clone());
         }
         Some(File::Cached(entry))
     }
 
-    fn keep_in_memory(&self, order: &Order<'_>, edition: &Edition, variant: &Variant) {
-        if let Some(cache) = self
-            .files
-            .cache
-            .as_ref()
-            .filter(|_| edition.details().is_storable())
-        {
-            let entry = edition.derive(variant.details(edition.details()), variant.bytes.clone());
-            cache.put_at(order.slot(edition), entry);
+    fn keep_in_memory(&self, order: &Order<'_>, editions: &Inputs<Edition>, variant: &Variant) {
+        let details = variant.details(&order.inherit(editions, Edition::details));
+        if let Some(cache) = self.files.cache.as_ref().filter(|_| details.is_storable()) {
+            let entry = editions.original.derive(details, variant.bytes.clone());
+            cache.put_at(order.slot(editions), entry);
         }
     }
 
     async fn make(
         &self,
         order: &Order<'_>,
-        edition: &Edition,
+        tenant: &Tenant,
+        editions: &Inputs<Edition>,
         name: Name,
+        client_left: impl Future<Output = ()>,
     ) -> Result<Made, Refusal> {
         // Another flight may have landed since the caller looked.
-        if let Some(File::Cached(entry)) = self.in_memory(order, edition)
+        if let Some(File::Cached(entry)) = self.in_memory(order, editions)
             && let Some(format) = format_of(&entry.details)
         {
             let bytes = entry.body.clone();
             return Ok(Made::Stored(Variant { format, bytes }));
         }
-        let identity = edition.details().identity();
-        let folder = self.files.variants.as_ref().filter(|_| identity.is_some());
+        let identities: Vec<_> = editions.iter().map(|it| it.details().identity()).collect();
+        let is_lasting = identities.iter().all(Option::is_some);
+        let folder = self.files.variants.as_ref().filter(|_| is_lasting);
         let folder = folder.map(|folder| folder.place(name));
         if let Some(place) = &folder
             && let Some(variant) = place.read().await
@@ -164,13 +192,14 @@ impl Variants {
             METRICS.variants.from_disk.inc();
             return Ok(Made::Stored(variant));
         }
-        let rendered = self.render(order).await;
-        METRICS.variants.count(rendered.as_ref().err());
-        let Some((variant, source)) = rendered? else {
+        let rendered = self.render(order, tenant, client_left).await;
+        (self.tenants).conclude(tenant, order.key, rendered.as_ref().err());
+        let Some((variant, sources)) = rendered? else {
             return Ok(Made::Gone);
         };
-        if source.identity() != identity {
-            return Ok(Made::OfAnother(variant, Box::new(source)));
+        if !sources.iter().map(Details::identity).eq(identities) {
+            let inherited = order.inherit(&sources, |details| details).into_owned();
+            return Ok(Made::OfAnother(variant, Box::new(inherited)));
         }
         if let Some(place) = folder {
             place.write(variant.clone()).await;
@@ -178,80 +207,55 @@ impl Variants {
         Ok(Made::Rendered(variant))
     }
 
-    async fn render(&self, order: &Order<'_>) -> Result<Option<(Variant, Details)>, Refusal> {
-        let turn = self.pool.wait_for_turn().await?;
-        let whole = Some(0..u64::MAX);
-        let Some(mut file) = self.files.find(order.config, order.key, whole).await?.file else {
+    async fn render(
+        &self,
+        order: &Order<'_>,
+        tenant: &Tenant,
+        client_left: impl Future<Output = ()>,
+    ) -> Result<Option<(Variant, Inputs<Details>)>, Refusal> {
+        let (tenants, patience) = (&self.tenants, &order.render.patience);
+        let admit = || tenants.admit(tenant, Stage::Render, patience, Instant::now());
+        admit()?;
+        let turn = tokio::select! {
+            biased;
+            turn = self.pool.wait_for_turn(tenant) => turn?,
+            () = client_left => return Err(Refusal::client_gone()),
+        };
+        // Those ahead of it may have used up the tenant's strikes.
+        admit()?;
+        let Some((sources, room)) = self.sources(order, tenant).await? else {
             return Ok(None);
         };
-        let source = source::read(&self.pool, &mut file, order.render).await?;
+        let (original, details) = (sources.original.bytes, sources.original.details);
+        let assets = sources.assets.into_iter().map(|it| (it.bytes, it.details));
+        let (files, assets): (Vec<_>, _) = assets.unzip();
         let (recipe, limits) = (order.recipe, order.render.limits);
-        let variant = self.pool.render(turn, source, recipe, limits).await?;
-        Ok(Some((variant, file.details().clone())))
-    }
-}
-
-/// Renders the eager presets of each upload, on no more than half of the pool.
-pub async fn render_eagerly(shared: Arc<Shared>, mut uploads: mpsc::Receiver<Key>) {
-    let Some(variants) = &shared.variants else {
-        return;
-    };
-    let each = |key: Key| {
-        let config = shared.config.load_full();
-        async move {
-            let Some(render) = &config.render else { return };
-            let presets = render.presets.values().filter(|preset| preset.eager);
-            for preset in presets.collect::<Vec<_>>() {
-                let Ok(recipe) = preset.recipe(render.auto.first().copied()) else {
-                    continue;
-                };
-                let (config, key) = (&*config, &key);
-                let found = variants
-                    .find(&Order {
-                        config,
-                        render,
-                        key,
-                        recipe,
-                    })
-                    .await;
-                // A limit that one size is past may not hold for the next.
-                if found.is_err_and(|it| it.status != StatusCode::UNPROCESSABLE_ENTITY) {
-                    return;
+        let card = order.card.as_ref().map(|order| order.card.clone());
+        let work = move |memory: &Memory| {
+            let (format, bytes, _rooms) = match card {
+                Some(card) => {
+                    let job = CardJob::plan(card, original, &files, recipe, &limits)?;
+                    let rooms = (room, memory.take(job.memory())?);
+                    (job.format(), job.run()?, rooms)
                 }
-            }
-        }
-    };
-    let uploads = stream::poll_fn(|context| uploads.poll_recv(context));
-    uploads
-        .for_each_concurrent(variants.pool.threads.div_ceil(2), each)
-        .await;
-}
-
-impl Order<'_> {
-    fn slot(&self, edition: &Edition) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (edition.mark(), self.recipe).hash(&mut hasher);
-        hasher.finish()
-    }
-
-    /// A file with no identity has only its mark, and so no name that lasts.
-    fn name(&self, edition: &Edition) -> Name {
-        let source = edition.details().identity();
-        let source = source.ok_or_else(|| edition.mark());
-        let text = format!("{REVISION} {} {source:?} {:?}", self.key, self.recipe);
-        // Keys are chosen by uploaders, who must not be able to name another key's variant.
-        let digest = Sha256::digest(text);
-        Name {
-            position: self.key.position(),
-            variant: digest[..16]
-                .iter()
-                .fold(0, |all, &byte| all << 8 | u128::from(byte)),
-        }
+                None => {
+                    let job = Job::plan(original, recipe, &limits)?;
+                    let rooms = (room, memory.take(job.memory())?);
+                    (job.format(), job.run()?, rooms)
+                }
+            };
+            let bytes = bytes.into_boxed_slice().into();
+            Ok(Variant { format, bytes })
+        };
+        let (variant, took) = self.pool.run(turn, work).await;
+        tenants.charge(tenant, Stage::Render, took, patience, Instant::now());
+        let original = details;
+        Ok(Some((variant?, Inputs { original, assets })))
     }
 }
 
 impl Variant {
-    /// It takes its time, expiry and terms from the original.
+    /// It takes its time, expiry and terms from [`Order::inherit`].
     fn details(&self, source: &Details) -> Details {
         let etag = format!("\"v{:x}-{:x}\"", self.bytes.len(), xxh3_64(&self.bytes));
         Details {

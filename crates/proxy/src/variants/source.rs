@@ -1,54 +1,166 @@
-//! Getting an original into memory, within its limit.
+//! Getting a render's files into memory, within their limits and on its tenant's account.
+
+use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::future::{join, join_all, try_join_all};
 use http::StatusCode;
-use thumbring_render::Kind;
+use thumbring_render::{Asset, Error, Kind};
+use thumbring_ring::Key;
 
-use super::pool::{Pool, Room};
-use crate::config::RenderConfig;
-use crate::files::File;
+use super::Variants;
+use super::order::{Inputs, Order};
+use super::pool::Room;
+use super::tenants::{Stage, Tenant};
+use crate::files::{Details, Edition, File};
 use crate::http::refusal::Refusal;
 
-pub async fn read(
-    pool: &Pool,
-    file: &mut File,
-    render: &RenderConfig,
-) -> Result<(Bytes, Room), Refusal> {
-    let (length, most) = (file.details().length, render.max_source);
-    let too_large = || {
-        let cause = format!("the picture is too large: an original may be {most}");
-        Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, cause)
-    };
-    let (mut bytes, end) = (Vec::new(), length.unwrap_or(u64::MAX));
-    // A large file that is no picture is told so, and is not read to its end.
-    read_until(file, &mut bytes, Kind::SIGNATURE_BYTES as u64, end).await?;
-    Kind::of(&bytes).ok_or(thumbring_render::Error::Unsupported)?;
-    if length.is_some_and(|length| length > most.0) {
-        return Err(too_large());
+pub struct Source {
+    pub bytes: Bytes,
+    pub details: Details,
+}
+
+/// A file that is within its limit as far as can be told yet, and its first bytes.
+struct Opened(File, Vec<u8>);
+
+impl Variants {
+    /// `None` if there is no original.
+    pub(super) async fn editions(
+        &self,
+        order: &Order<'_>,
+        tenant: &Tenant,
+    ) -> Result<Option<Inputs<Edition>>, Refusal> {
+        let edition = |key, _| async move {
+            if let Some(edition) = self.files.cached_edition(key, Instant::now()) {
+                return Ok(Some(edition));
+            }
+            // With an origin, this may fetch the whole file.
+            let (stage, patience) = (Stage::Fetch(key.position()), &order.render.patience);
+            (self.tenants).admit(tenant, stage, patience, Instant::now())?;
+            let edition = self.files.edition(order.config, key);
+            self.timed(order, tenant, key, edition).await
+        };
+        each(order, edition).await
     }
-    let room = pool.room_for_source(length.unwrap_or(most.0)).await?;
-    if let File::Cached(entry) = file {
-        return Ok((entry.body.clone(), room));
+
+    /// Room for all is taken at once, since two renders that each had some could wait for ever.
+    pub(super) async fn sources(
+        &self,
+        order: &Order<'_>,
+        tenant: &Tenant,
+    ) -> Result<Option<(Inputs<Source>, Room)>, Refusal> {
+        let open = |key, asset| self.timed(order, tenant, key, self.open(order, key, asset));
+        let Some(opened) = each(order, open).await? else {
+            return Ok(None);
+        };
+        let length = |it: &Opened| it.0.details().length.unwrap_or(order.render.max_source.0);
+        let room = self.pool.room_for_sources(opened.iter().map(length).sum());
+        let room = room.await?;
+        let read = |opened: Opened, key| self.timed(order, tenant, key, opened.read(order));
+        let assets = opened.assets.into_iter().zip(order.assets());
+        let assets = assets.map(|(opened, asset)| async move {
+            let source = read(opened, asset.key()).await;
+            source.map_err(|refusal| about(asset, refusal))
+        });
+        let (original, assets) = join(read(opened.original, order.key), try_join_all(assets)).await;
+        let (original, assets) = (original?, assets?);
+        Ok(Some((Inputs { original, assets }, room)))
     }
-    bytes.reserve_exact((length.unwrap_or(0) as usize).saturating_sub(bytes.len()));
-    read_until(file, &mut bytes, most.0 + 1, end).await?;
-    match bytes.len() as u64 > most.0 {
-        true => Err(too_large()),
-        false => Ok((bytes.into(), room)),
+
+    async fn open(
+        &self,
+        order: &Order<'_>,
+        key: &Key,
+        asset: Option<&Asset>,
+    ) -> Result<Option<Opened>, Refusal> {
+        let whole = Some(0..u64::MAX);
+        let Some(mut file) = self.files.find(order.config, key, whole).await?.file else {
+            return Ok(None);
+        };
+        let mut start = Vec::new();
+        // A large file that is no picture is told so, and is not read to its end.
+        if !matches!(asset, Some(Asset::Font(_))) {
+            read_until(&mut file, &mut start, Kind::SIGNATURE_BYTES as u64).await?;
+            Kind::of(&start).ok_or(Error::Unsupported)?;
+        }
+        check_length(file.details().length.unwrap_or(0), order)?;
+        Ok(Some(Opened(file, start)))
+    }
+
+    async fn timed<T>(
+        &self,
+        order: &Order<'_>,
+        tenant: &Tenant,
+        key: &Key,
+        fetch: impl Future<Output = T>,
+    ) -> T {
+        let (began, result) = (Instant::now(), fetch.await);
+        let (stage, patience) = (Stage::Fetch(key.position()), &order.render.patience);
+        (self.tenants).charge(tenant, stage, began.elapsed(), patience, Instant::now());
+        result
     }
 }
 
-/// Reads on until there are `enough` bytes, or the file's `end`.
-async fn read_until(
-    file: &mut File,
-    bytes: &mut Vec<u8>,
-    enough: u64,
-    end: u64,
-) -> Result<(), Refusal> {
+/// Looks for all of an order's files side by side. A missing original comes before other faults.
+async fn each<'a, T, F: Future<Output = Result<Option<T>, Refusal>>>(
+    order: &'a Order<'_>,
+    find: impl Fn(&'a Key, Option<&'a Asset>) -> F,
+) -> Result<Option<Inputs<T>>, Refusal> {
+    let assets: Vec<_> = (order.assets().iter().map(|it| find(it.key(), Some(it)))).collect();
+    let (original, assets) = join(find(order.key, None), join_all(assets)).await;
+    let Some(original) = original? else {
+        return Ok(None);
+    };
+    let present = |(found, asset): (Result<Option<T>, Refusal>, &Asset)| {
+        let found = found.and_then(|found| found.ok_or_else(Refusal::not_found));
+        found.map_err(|refusal| about(asset, refusal))
+    };
+    let assets = assets.into_iter().zip(order.assets()).map(present);
+    let assets = assets.collect::<Result<_, _>>()?;
+    Ok(Some(Inputs { original, assets }))
+}
+
+/// A 404 or the like would be taken to be about the requested key.
+fn about(asset: &Asset, refusal: Refusal) -> Refusal {
+    let cause = format!("{asset}: {}", refusal.cause);
+    match refusal.status {
+        StatusCode::TOO_MANY_REQUESTS => refusal,
+        status if status.is_server_error() => Refusal { cause, ..refusal },
+        _ => Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, cause),
+    }
+}
+
+impl Opened {
+    async fn read(self, order: &Order<'_>) -> Result<Source, Refusal> {
+        let Self(mut file, mut bytes) = self;
+        let details = file.details().clone();
+        if let File::Cached(entry) = file {
+            let bytes = entry.body.clone();
+            return Ok(Source { bytes, details });
+        }
+        bytes.reserve_exact((details.length.unwrap_or(0) as usize).saturating_sub(bytes.len()));
+        read_until(&mut file, &mut bytes, order.render.max_source.0 + 1).await?;
+        check_length(bytes.len() as u64, order)?;
+        let bytes = bytes.into();
+        Ok(Source { bytes, details })
+    }
+}
+
+fn check_length(length: u64, order: &Order<'_>) -> Result<(), Error> {
+    let most = order.render.max_source;
+    match length > most.0 {
+        true => Err(Error::TooLarge(format!("an original may be {most}"))),
+        false => Ok(()),
+    }
+}
+
+/// Reads on until there are `enough` bytes, or the file ends.
+async fn read_until(file: &mut File, bytes: &mut Vec<u8>, enough: u64) -> Result<(), Refusal> {
     if let File::Cached(entry) = file {
         bytes.extend(entry.body.iter().take(enough as usize));
         return Ok(());
     }
+    let end = file.details().length.unwrap_or(u64::MAX);
     while (bytes.len() as u64) < enough.min(end) {
         match file.read(bytes.len() as u64..end).await? {
             chunk if chunk.is_empty() && end == u64::MAX => break,

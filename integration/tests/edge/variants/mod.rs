@@ -1,8 +1,11 @@
-//! Resized pictures. What becomes of their pixels is tested in the `render` crate.
+//! Resized pictures and cards. What becomes of their pixels is tested in the `render` crate.
 
+mod cards;
 mod folder;
 mod freshness;
 mod requests;
+mod templates;
+mod tenants;
 
 use std::io::Cursor;
 
@@ -37,13 +40,18 @@ fn picture(colour: [u8; 3]) -> Vec<u8> {
 
 /// The width, height and first pixel of a PNG.
 fn seen(reply: &Reply) -> (u32, u32, [u8; 3]) {
+    let (width, height, pixels) = decoded(reply);
+    (width, height, [pixels[0], pixels[1], pixels[2]])
+}
+
+fn decoded(reply: &Reply) -> (u32, u32, Vec<u8>) {
     assert_eq!(reply.header("content-type"), Some("image/png"), "{reply:?}");
     let mut reader = png::Decoder::new(Cursor::new(&reply.body))
         .read_info()
         .unwrap();
     let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
     let frame = reader.next_frame(&mut pixels).unwrap();
-    (frame.width, frame.height, [pixels[0], pixels[1], pixels[2]])
+    (frame.width, frame.height, pixels)
 }
 
 /// With no token.

@@ -1,0 +1,70 @@
+//! `thumbring template preview`: the card that a proxy would draw, from local files.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use thumbring_proxy::config::Parameters;
+use thumbring_render::{Asset, CardJob, Error, Limits, Template};
+
+use crate::args::PreviewOptions;
+use crate::failure::Failure;
+use crate::output::{printable, printable_path};
+
+pub fn run(options: &PreviewOptions) -> Result<(), Failure> {
+    let usage = |cause: String| Failure::Usage(printable(&cause));
+    let template = Arc::new(super::read(&options.file)?.0);
+    let (parameters, variables) = sort_values(options, &template).map_err(usage)?;
+    let recipe = parameters.recipe(None).map_err(usage)?;
+    let card = template.fill(|name| Ok(variables.get(name).map(ToString::to_string)));
+    let card = card.map_err(usage)?;
+
+    let read = |path: &Path, what: &dyn std::fmt::Display| {
+        let fault = |error| format!("{what}: cannot read {}: {error}", printable_path(path));
+        (fs::read(path).map(Bytes::from)).map_err(|error| Failure::Failed(fault(error)))
+    };
+    let root = options.root.as_deref().or(options.file.parent());
+    let root = root.unwrap_or(Path::new(""));
+    let file = |asset: &Asset| read(&root.join(OsStr::from_bytes(asset.key().name())), asset);
+    let files = card.assets().iter().map(file);
+    let files = files.collect::<Result<Vec<_>, _>>()?;
+    let picture = read(&options.picture, &"the picture")?;
+
+    let job = CardJob::plan(card, picture, &files, recipe, &Limits::default());
+    let failed = |error: Error| Failure::Failed(error.to_string());
+    let drawn = job.and_then(CardJob::run).map_err(failed)?;
+    let output = printable_path(&options.output);
+    let unwritten = |error| Failure::Failed(format!("cannot write {output}: {error}"));
+    fs::write(&options.output, drawn).map_err(unwritten)
+}
+
+/// A proxy ignores a name that it does not know. Here it is more likely a slip.
+fn sort_values<'a>(
+    options: &'a PreviewOptions,
+    template: &Template,
+) -> Result<(Parameters, BTreeMap<&'a str, &'a str>), String> {
+    let (mut parameters, mut values) = (Parameters::default(), BTreeMap::new());
+    for pair in &options.values {
+        let unpaired = || format!("{pair}: write it as NAME=VALUE");
+        let (name, value) = pair.split_once('=').ok_or_else(unpaired)?;
+        if values.insert(name, value).is_some() {
+            return Err(format!("{name}: it is given twice"));
+        }
+        if Parameters::NAMES.contains(&name) {
+            let set = parameters.set(name, value);
+            set.map_err(|cause| format!("{name}: {cause}"))?;
+        } else if template.variables().all(|known| known != name) {
+            return Err(format!("{name}: the template has no such variable"));
+        }
+    }
+    if !values.contains_key("fm") {
+        let extension = options.output.extension().unwrap_or_default();
+        let set = parameters.set("fm", &extension.to_string_lossy().to_lowercase());
+        set.map_err(|_| "--output: end its name in .jpg, .png, .webp or .avif, or give fm=")?;
+    }
+    Ok((parameters, values))
+}
