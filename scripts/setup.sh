@@ -23,7 +23,7 @@ needs_of() {
         lint) echo "$build shellcheck python3 python3-venv" ;;
         bench)
             echo "$build redis-server nginx varnishd wrk python3 util-linux" \
-                "libvips image-filter mate-backgrounds"
+                "libvips image-filter mate-backgrounds imagemagick dejavu"
             ;;
         install) echo "$build redis-server git curl systemd-analyze" ;;
         compose) echo "docker docker-compose curl jq" ;;
@@ -39,6 +39,8 @@ is_present() {
         libvips) PATH=$PATH:/sbin ldconfig -p | grep libvips.so.42 >/dev/null ;;
         image-filter) compgen -G '/usr/lib*/nginx/modules/ngx_http_image_filter_module.so' >/dev/null ;;
         mate-backgrounds) [[ -d /usr/share/backgrounds/mate/nature ]] ;;
+        imagemagick) have convert ;;
+        dejavu) compgen -G '/usr/share/fonts/*/*/DejaVuSans.ttf' >/dev/null ;;
         nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
         python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
         python3-venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
@@ -73,6 +75,8 @@ package_for() {
         dnf:libvips) echo vips ;;
         apt-get:image-filter) echo libnginx-mod-http-image-filter ;;
         dnf:image-filter) echo nginx-mod-http-image-filter ;;
+        apt-get:dejavu) echo fonts-dejavu-core ;;
+        dnf:imagemagick) echo ImageMagick ;;
         apt-get:docker) echo docker.io ;;
         dnf:docker) echo moby-engine ;;
         dnf:prometheus | dnf:promtool) echo "/usr/bin/$1" ;;

@@ -10,7 +10,19 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import chart, cold, costs, endurance, migration, pictures, scale, shapes, traffic, transfer
+from . import (
+    cards,
+    chart,
+    cold,
+    costs,
+    endurance,
+    migration,
+    pictures,
+    scale,
+    shapes,
+    traffic,
+    transfer,
+)
 from .options import Options, parse
 from .report import Report, Result
 from .rig import Rig
@@ -31,6 +43,8 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
         "resizes": pictures.resizes,
         "cached-variants": pictures.cached,
         "flood": pictures.flood,
+        "cards": cards.rate,
+        "fairness": cards.fairness,
     },
     "endurance": {
         "cache-memory": endurance.cache_memory,

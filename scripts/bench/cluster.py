@@ -199,6 +199,9 @@ class Cluster:
 
         wait_until(f"{name} to listen", listening, SETTLE_SECONDS, every=0.01)
 
+    def put_template(self, name: str, template: object) -> None:
+        self._admin("PUT", f"/templates/{name}", template)
+
     def _check_alive(self, nodes: Sequence[str]) -> None:
         for node in nodes:
             self.node(node).check_alive()

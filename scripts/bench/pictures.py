@@ -35,11 +35,11 @@ Renderer = Callable[[int], bytes]
 
 
 def resizes(rig: Rig) -> Report:
-    photos, vips, cores = _photos(rig), Vips(), rig.server_cores
+    photos, vips, cores = read_photos(rig), Vips(), rig.server_cores
     # Nothing is cached, so each request also fetches its original from a node.
     # Each client has its own copies, or two could share a render.
     copies = photos * 2 * len(cores)
-    _start(rig, copies, ProxySettings(render={"any_size": True, "disk": 0}))
+    start_with(rig, copies, ProxySettings(render={"any_size": True, "disk": 0}))
     nginx = NginxFilter(rig.sandbox, copies, QUALITY)
     nginx.start(cores)
     columns = ["Fitted into", "Stack", "A second", "Thumbring's ratio, x", "PSNR, dB", "KiB"]
@@ -107,8 +107,8 @@ def resizes(rig: Rig) -> Report:
 
 def cached(rig: Rig) -> Report:
     """The originals are the variants' own bytes, uploaded again."""
-    photos, cluster = _photos(rig), rig.cluster
-    _start(rig, photos, ProxySettings(256 * MIB, render={"any_size": True}))
+    photos, cluster = read_photos(rig), rig.cluster
+    start_with(rig, photos, ProxySettings(256 * MIB, render={"any_size": True}))
     lists: dict[str, dict[str, bytes]] = {"Cached variants": {}, "Cached originals": {}}
     for number in range(len(photos)):
         variant, copy = _target(number, SIDES[1]), f"/copies/{number}.jpg"
@@ -130,8 +130,8 @@ def cached(rig: Rig) -> Report:
 
 
 def flood(rig: Rig) -> Report:
-    photos, cluster = _photos(rig), rig.cluster
-    _start(rig, photos, ProxySettings(cache_for_all(rig.files), render={"any_size": True}))
+    photos, cluster = read_photos(rig), rig.cluster
+    start_with(rig, photos, ProxySettings(cache_for_all(rig.files), render={"any_size": True}))
     for _ in range(2):
         wrk.read_each(cluster, rig.files, rig.wrk_core)
     load = Load(rig.files, "random", rate=rig.fixed_rate([cluster]))
@@ -166,14 +166,14 @@ def flood(rig: Rig) -> Report:
     return Report(workload + note, [rounds.table("Reads", done)], [])
 
 
-def _photos(rig: Rig) -> list[bytes]:
+def read_photos(rig: Rig) -> list[bytes]:
     photos = [path.read_bytes() for path in sorted(rig.options.photos.glob("*.jpg"))]
     if not photos:
         raise VoidRunError(f"there is no .jpg file in {rig.options.photos}: pass --photos")
     return photos
 
 
-def _start(rig: Rig, photos: Sequence[bytes], settings: ProxySettings) -> None:
+def start_with(rig: Rig, photos: Sequence[bytes], settings: ProxySettings) -> None:
     cluster = rig.cluster
     rig.for_reads([cluster])
     cluster.set_proxy(settings)
