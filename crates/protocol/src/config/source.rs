@@ -121,6 +121,8 @@ impl Source {
             message.push_str("; remove one of the two");
         } else if text.contains("missing field `") {
             message.push_str("; add it");
+        } else if let Some((start, _)) = message.split_once("unknown key `<<`") {
+            message = format!("{start}merge keys (<<) are not supported; write the keys out");
         } else if let Some((start, rest)) = message.split_once("unknown key `") {
             // With no space after a colon, a value becomes part of its key, and may be a secret.
             let is_plain = |c: char| c.is_alphanumeric() || "_-".contains(c);

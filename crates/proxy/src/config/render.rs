@@ -10,7 +10,8 @@ use thumbring_render::{Fit, Format, Limits, Recipe};
 
 const LONGEST_SIDE: u32 = 8192;
 const DENSEST: f64 = 8.0;
-/// The share of `memory` that is for the bytes of originals. The rest is for pixels.
+/// The share of `memory` that is for the bytes of originals. Five eighths are for pixels, and the
+/// pool adds a seventh to each as a reserve.
 const SOURCE_SHARE: u64 = 4;
 
 #[derive(Debug)]
@@ -25,7 +26,7 @@ pub struct RenderConfig {
     pub capacity: Capacity,
 }
 
-/// A tenant is refused while `strikes` of its renders or fetches within `window` were `slow`.
+/// A tenant is refused while it has `strikes` within `window`. A `slow` render or fetch earns them.
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(
     default,
@@ -171,7 +172,7 @@ impl Section {
                 threads: self.threads.map_or(cores, usize::from),
                 queue: self.queue.into(),
                 source_memory,
-                pixel_memory: Size(self.memory.0 - source_memory.0),
+                pixel_memory: Size(self.memory.0 / 8 * 5),
                 folder: self
                     .folder
                     .map_or(state.join("variants"), |it| source.resolve(&it)),

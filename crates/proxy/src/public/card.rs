@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 
-use http::HeaderValue;
 use percent_encoding::percent_decode;
 use thumbring_render::Asset;
 use thumbring_ring::Key;
@@ -13,7 +12,8 @@ use crate::http::refusal::Refusal;
 use crate::variants::CardOrder;
 
 impl Public {
-    /// `rule` is the requested key's. It is made private if a picture in the card is.
+    /// `rule` is the requested key's. If only a layer's picture is private, the reply takes that
+    /// one's headers, since a public rule may tell a CDN in many ways to keep it.
     pub(super) async fn card(
         &self,
         request: &mut Request<'_>,
@@ -28,10 +28,15 @@ impl Public {
         let card = card.map_err(Refusal::bad_request)?;
         for asset in card.assets() {
             // A font is not shown, and may be private so that nobody downloads it.
-            if matches!(asset, Asset::Picture(picture) if config.paths.rule(picture).private) {
+            let own = config.paths.rule(asset.key());
+            if own.private && matches!(asset, Asset::Picture(_)) {
                 request.may_see(key, asset)?;
                 if !rule.private {
-                    rule.to_mut().cache_control = Some(HeaderValue::from_static("private"));
+                    let placeholder = rule.placeholder.clone();
+                    *rule = Cow::Owned(Rule {
+                        placeholder,
+                        ..own.clone()
+                    });
                 }
             }
         }

@@ -35,10 +35,10 @@ impl Variants {
                 return Ok(Some(edition));
             }
             // With an origin, this may fetch the whole file.
-            let (stage, patience) = (Stage::Fetch(key.position()), &order.render.patience);
+            let (stage, patience) = (Stage::Fetch, &order.render.patience);
             (self.tenants).admit(tenant, stage, patience, Instant::now())?;
             let edition = self.files.edition(order.config, key);
-            self.timed(order, tenant, key, edition).await
+            self.timed(order, tenant, edition).await
         };
         each(order, edition).await
     }
@@ -49,20 +49,22 @@ impl Variants {
         order: &Order<'_>,
         tenant: &Tenant,
     ) -> Result<Option<(Inputs<Source>, Room)>, Refusal> {
-        let open = |key, asset| self.timed(order, tenant, key, self.open(order, key, asset));
+        let open = |key, asset| self.timed(order, tenant, self.open(order, key, asset));
         let Some(opened) = each(order, open).await? else {
             return Ok(None);
         };
         let length = |it: &Opened| it.0.details().length.unwrap_or(order.render.max_source.0);
-        let room = self.pool.room_for_sources(opened.iter().map(length).sum());
+        let room = self
+            .pool
+            .room_for_sources(tenant, opened.iter().map(length).sum());
         let room = room.await?;
-        let read = |opened: Opened, key| self.timed(order, tenant, key, opened.read(order));
+        let read = |opened: Opened| self.timed(order, tenant, opened.read(order));
         let assets = opened.assets.into_iter().zip(order.assets());
         let assets = assets.map(|(opened, asset)| async move {
-            let source = read(opened, asset.key()).await;
+            let source = read(opened).await;
             source.map_err(|refusal| about(asset, refusal))
         });
-        let (original, assets) = join(read(opened.original, order.key), try_join_all(assets)).await;
+        let (original, assets) = join(read(opened.original), try_join_all(assets)).await;
         let (original, assets) = (original?, assets?);
         Ok(Some((Inputs { original, assets }, room)))
     }
@@ -91,11 +93,10 @@ impl Variants {
         &self,
         order: &Order<'_>,
         tenant: &Tenant,
-        key: &Key,
         fetch: impl Future<Output = T>,
     ) -> T {
         let (began, result) = (Instant::now(), fetch.await);
-        let (stage, patience) = (Stage::Fetch(key.position()), &order.render.patience);
+        let (stage, patience) = (Stage::Fetch, &order.render.patience);
         (self.tenants).charge(tenant, stage, began.elapsed(), patience, Instant::now());
         result
     }

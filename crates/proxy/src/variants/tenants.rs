@@ -42,8 +42,7 @@ impl fmt::Display for Tenant {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
-    /// Of the key at this position.
-    Fetch(u64),
+    Fetch,
     Render,
 }
 
@@ -100,7 +99,8 @@ impl Tenants {
         })
     }
 
-    /// Notes a stage that has just ended.
+    /// Notes a stage that has just ended. It earns a strike for each whole `slow` that it took, or
+    /// the longest would be too few to fill a window.
     pub fn charge(
         &self,
         tenant: &Tenant,
@@ -109,25 +109,29 @@ impl Tenants {
         patience: &Patience,
         now: Instant,
     ) {
-        let is_slow = took > patience.slow;
-        if stage != Stage::Render && !is_slow {
+        if stage == Stage::Fetch && took < patience.slow {
             return;
         }
         self.with(tenant, now, |account| {
-            account.add_load(took, now);
-            // All who waited for one fetch come to tell of it.
-            let is_told = |&(ended, known): &(Instant, Stage)| {
-                stage != Stage::Render && known == stage && now.duration_since(ended) < took
+            let new = match stage {
+                Stage::Render => {
+                    account.counts.busy += took;
+                    took
+                }
+                // One stall holds up many fetches, and counts once.
+                Stage::Fetch => {
+                    let last = account.strikes.iter().rfind(|it| it.1 == Stage::Fetch);
+                    last.map_or(took, |it| took.min(now.duration_since(it.0)))
+                }
             };
-            if is_slow && !account.strikes.iter().any(is_told) {
-                account.strikes.push_back((now, stage));
-            }
-            if account.strikes.len() > MAX_STRIKES {
-                account.strikes.pop_front();
-            }
-            if stage == Stage::Render {
-                account.counts.busy += took;
-            }
+            account.add_load(new, now);
+            let count = (new.div_duration_f64(patience.slow) as u8).min(patience.strikes);
+            account
+                .strikes
+                .extend(std::iter::repeat_n((now, stage), count.into()));
+            account
+                .strikes
+                .drain(..account.strikes.len().saturating_sub(MAX_STRIKES));
         });
     }
 
@@ -236,21 +240,31 @@ mod tests {
         }
         assert_eq!(wait(at(20)).as_deref(), Some("40"));
         assert_eq!(retry_after(&tenants, "b/x", Stage::Render, at(20)), None);
-        assert_eq!(retry_after(&tenants, "a/x", Stage::Fetch(1), at(20)), None);
+        assert_eq!(retry_after(&tenants, "a/x", Stage::Fetch, at(20)), None);
         assert_eq!(wait(at(60)), None);
         charge(SLOW, at(66));
         assert_eq!(wait(at(66)).as_deref(), Some("4"));
     }
 
     #[test]
-    fn one_slow_fetch_is_one_strike_however_many_waited_for_it() {
+    fn one_stall_is_one_strike_however_many_fetches_it_held_up() {
+        let (tenants, zero) = (Tenants::default(), Instant::now());
+        for stalls in 1..=3 {
+            let now = zero + SLOW * stalls;
+            for _ in 0..10 {
+                tenants.charge(&tenant("a/x"), Stage::Fetch, SLOW, &PATIENCE, now);
+            }
+            let wait = retry_after(&tenants, "a/x", Stage::Fetch, now);
+            assert_eq!(wait.is_some(), stalls == 3);
+        }
+    }
+
+    #[test]
+    fn renders_too_long_for_several_to_fit_the_window_are_refused_too() {
         let (tenants, now) = (Tenants::default(), Instant::now());
-        let charge =
-            |at, now| tenants.charge(&tenant("a/x"), Stage::Fetch(at), SLOW, &PATIENCE, now);
-        [1, 1, 1, 2, 2].into_iter().for_each(|at| charge(at, now));
-        assert_eq!(retry_after(&tenants, "a/x", Stage::Render, now), None);
-        charge(1, now + SLOW);
-        assert!(retry_after(&tenants, "a/x", Stage::Fetch(9), now + SLOW).is_some());
+        tenants.charge(&tenant("a/x"), Stage::Render, 9 * MINUTE, &PATIENCE, now);
+        let wait = retry_after(&tenants, "a/x", Stage::Render, now);
+        assert_eq!(wait.as_deref(), Some("60"));
     }
 
     #[test]

@@ -203,17 +203,20 @@ impl Entry {
         use std::mem::take;
 
         let size = take(&mut self.size).or(48.0);
+        let line_height = take(&mut self.line_height).or(1.2);
+        let padding = take(&mut self.padding).or(0.0);
+        let one_line = (frame.height() - 2.0 * padding) / line_height;
         let text = Text {
             wording,
             font: self.font.0.take().map(|path| path.0),
             weight: self.weight.0.take().map_or(400, |weight| weight.0),
             size,
-            min_size: take(&mut self.min_size).or(size.min(12.0)),
-            line_height: take(&mut self.line_height).or(1.2),
+            min_size: take(&mut self.min_size).or(size.min(12.0).min(one_line)),
+            line_height,
             lines: self.lines.0.take().map_or(usize::MAX, |it| it.0 as usize),
             align: self.align.0.take().unwrap_or(Align::Start),
             valign: self.valign.0.take().unwrap_or(Valign(0.0)),
-            padding: take(&mut self.padding).or(0.0),
+            padding,
             color: self.color.0.take().map_or(Color::BLACK, |it| it.0),
             background: self.background.0.take().map(|it| it.0),
         };
@@ -226,6 +229,10 @@ impl Entry {
         }
         if 2.0 * text.padding >= frame.width().min(frame.height()) {
             return Err(flaw(&["padding"], "it leaves no room in the box"));
+        }
+        if text.min_size > one_line + 0.001 {
+            let cause = format!("the box has room for a line of size {one_line:.1} at most");
+            return Err(flaw(&["min_size"], cause));
         }
         Ok(text)
     }

@@ -1,5 +1,7 @@
 //! A layer's text, in which `{name}` stands for a variable and `{{` and `}}` for braces.
 
+use unicode_bidi::{BidiClass, bidi_class};
+
 use super::MAX_CHARACTERS;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -49,12 +51,25 @@ impl Wording {
         // These would reach past the value, and could turn a price back to front.
         let sets_direction =
             |c: &char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        let direction = self.0.iter().find_map(|part| match *part {
+            Part::Literal(character) => runs_leftwards(character),
+            Part::Variable(_) => None,
+        });
+        let opposes = |c| {
+            direction
+                .zip(runs_leftwards(c))
+                .is_some_and(|(a, b)| a != b)
+        };
         let mut text = String::new();
         for part in &self.0 {
             match *part {
                 Part::Literal(character) => text.push(character),
                 Part::Variable(at) => {
-                    text.extend(values[at].chars().filter(|c| !sets_direction(c)))
+                    // Unless it is isolated, it takes the numbers beside it into its own order.
+                    let is_foreign = values[at].chars().any(opposes);
+                    text.extend(is_foreign.then_some('\u{2068}'));
+                    text.extend(values[at].chars().filter(|c| !sets_direction(c)));
+                    text.extend(is_foreign.then_some('\u{2069}'));
                 }
             }
         }
@@ -63,7 +78,18 @@ impl Wording {
             _ if character.is_control() => ' ',
             _ => character,
         };
-        text.replace("\r\n", "\n").chars().map(plain).collect()
+        // A line would break at a soft hyphen, with no hyphen drawn.
+        let text = text.replace("\r\n", "\n").replace('\u{ad}', "");
+        text.chars().map(plain).collect()
+    }
+}
+
+/// `None` for a character with no direction of its own.
+fn runs_leftwards(character: char) -> Option<bool> {
+    match bidi_class(character) {
+        BidiClass::L => Some(false),
+        BidiClass::R | BidiClass::AL => Some(true),
+        _ => None,
     }
 }
 
@@ -111,7 +137,8 @@ mod tests {
             let (text, value) = (some(), some());
             let escaped = text.replace('{', "{{").replace('}', "}}");
             let result = filled(&format!("{escaped}{{a}}{escaped}"), &value);
-            assert_eq!(result.unwrap(), format!("{text}{value}{text}"));
+            let drawn = result.unwrap().replace(['\u{2068}', '\u{2069}'], "");
+            assert_eq!(drawn, format!("{text}{value}{text}"));
         }
     }
 }

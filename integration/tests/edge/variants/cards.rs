@@ -207,7 +207,8 @@ async fn what_is_missing_or_wrong_is_named() {
 #[tokio::test]
 async fn a_card_needs_a_signature_and_a_private_picture_in_it_needs_more() {
     let settings = "signing_keys: [key]\n\
-                    paths: [{ prefix: /, cache_control: public }, { prefix: /own/, private: true }]";
+                    paths: [{ prefix: /, cache_control: public, headers: { X-Accel-Expires: 60 } }, \
+                    { prefix: /own/, private: true, headers: { X-Accel-Expires: '' } }]";
     let cluster = stocked(rendering(THUMB).proxy_yaml(settings)).await;
     let sign = async |target: &str| {
         let signed = cluster.run(&["sign", "GET", target]).await.success();
@@ -215,7 +216,12 @@ async fn a_card_needs_a_signature_and_a_private_picture_in_it_needs_more() {
     };
     let control = async |request: Request| {
         let reply = request.expect(200).await;
-        reply.header("cache-control").unwrap().to_owned()
+        let control = reply.header("cache-control").unwrap().to_owned();
+        assert_eq!(
+            reply.header("x-accel-expires").is_some(),
+            control == "public"
+        );
+        control
     };
     let (proxy, signed) = (cluster.proxy(0), sign(TARGET).await);
     assert_eq!(control(ask(proxy, &signed)).await, "public");

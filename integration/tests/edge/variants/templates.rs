@@ -121,6 +121,11 @@ async fn an_invalid_template_is_refused_with_its_line_and_the_old_one_stays() {
             "{name",
             "line 7: layers[3].text: a { is not closed",
         ),
+        (
+            "if: was",
+            "<<: { if: was }",
+            "line 6: layers[2]: merge keys",
+        ),
         (CARD, "", "line 1: missing key `canvas`"),
     ] {
         let reply = admin

@@ -8,6 +8,7 @@ use thumbring_integration::{Metrics, RawConnection, eventually, wait_until};
 use super::*;
 use crate::mock::Origin;
 use crate::proxy::Proxy;
+use crate::support::LAG;
 
 const KEEP: &[&str] = &["Cache-Control: max-age=600"];
 
@@ -59,23 +60,22 @@ async fn a_tenant_that_holds_the_pool_and_fills_the_queue_keeps_no_other_out() {
 #[tokio::test]
 async fn a_client_that_leaves_gives_up_its_place_and_fails_nobody_else() {
     let (origin, proxy) = two_tenants("threads: 1, queue: 9").await;
-    let begin = async |width| {
+    let request = |target: &str| format!("GET {target} HTTP/1.1\r\nHost: test\r\n\r\n");
+    let begin = async |requests: String| {
         let mut connection = RawConnection::open(proxy.client.address()).await;
-        connection
-            .send(format!(
-                "GET /big/a?w={width} HTTP/1.1\r\nHost: test\r\n\r\n"
-            ))
-            .await;
+        connection.send(requests).await;
         connection
     };
     origin.hold(true);
     let mut clients = Vec::new();
     for width in 10..15 {
-        clients.push(begin(width).await);
+        clients.push(begin(request(&format!("/big/a?w={width}"))).await);
         wait_until_pending(&proxy, clients.len() as u64).await;
     }
     // One wants what a leaver asked for, and sends its next request while it waits.
-    let mut stayer = begin(14).await;
+    let [quick, shared] = ["/small/a?w=9", "/big/a?w=14"].map(request);
+    let mut stayer = begin(format!("{quick}{shared}")).await;
+    stayer.reply().await;
 
     clients.truncate(2);
     wait_until("three have left", async || {
@@ -84,9 +84,7 @@ async fn a_client_that_leaves_gives_up_its_place_and_fails_nobody_else() {
     })
     .await;
     wait_until_pending(&proxy, 3).await;
-    stayer
-        .send("GET /small/a?w=9 HTTP/1.1\r\nHost: test\r\n\r\n")
-        .await;
+    stayer.send(quick).await;
     drop(clients);
     origin.hold(false);
 
@@ -97,31 +95,33 @@ async fn a_client_that_leaves_gives_up_its_place_and_fails_nobody_else() {
 
 #[tokio::test]
 async fn slow_renders_get_one_tenant_429_until_the_window_has_passed() {
-    let cluster = rendering("any_size: true, tenants: { slow: 1ns, strikes: 5, window: 4s }");
+    let cluster = rendering("any_size: true, tenants: { slow: 50ms, strikes: 10, window: 4s }");
     let cluster = cluster.start().await;
+    let layers = "{ picture: requested, rotate: 9, opacity: 0.5 },".repeat(6);
+    let heavy = format!("{{ canvas: {{ width: 1200, height: 1200 }}, layers: [{layers}] }}");
+    super::cards::store(&cluster, &heavy).await;
+    let get = async |target: &str| ask(cluster.proxy(0), target).send().await;
     for key in ["one/a", "two/a"] {
         cluster.put(key, picture(RED)).await;
     }
-    let get = async |target: &str| ask(cluster.proxy(0), target).send().await;
+    // The uploads' own purges may still be on their way.
+    tokio::time::sleep(LAG).await;
+    assert_eq!(get("/one/a?w=9").await.status, 200);
 
-    // Every step counts as slow here.
-    let mut width = 0;
+    let mut width = 1200;
     let refusal = eventually("the tenant is refused", async || {
-        width += 1;
-        let reply = get(&format!("/one/a?w={width}")).await;
-        if reply.status == 200 {
-            Err("served")
-        } else {
-            Ok(reply)
-        }
+        width -= 1;
+        let reply = get(&format!("/one/a?template=card&fm=jpeg&w={width}")).await;
+        (reply.status != 200).then_some(reply).ok_or("served")
     })
     .await;
 
     refusal.assert_refusal(429);
     let wait: u64 = refusal.header("retry-after").unwrap().parse().unwrap();
     assert!((1..=4).contains(&wait), "{refusal:?}");
-    assert_eq!(get("/two/a?w=9").await.status, 200);
-    assert_eq!(get("/one/a").await.status, 200);
+    for target in ["/two/a?w=10", "/one/a", "/one/a?w=9"] {
+        assert_eq!(get(target).await.status, 200, "{target}");
+    }
     tokio::time::sleep(Duration::from_secs(4)).await;
     assert_eq!(get("/one/a?w=119").await.status, 200);
 }
@@ -133,7 +133,7 @@ async fn slow_fetches_get_one_tenant_429_but_not_for_what_is_cached() {
     let slow = ["a?w=20", "b?w=20", "c?w=20"].map(|rest| format!("/big/{rest}"));
     let slow = slow.map(|target| tokio::spawn(ask(&proxy.client, &target).send()));
     wait_until("each is at the origin", async || origin.connections() == 6).await;
-    tokio::time::sleep(Duration::from_millis(1100)).await;
+    tokio::time::sleep(Duration::from_millis(3100)).await;
     origin.hold(false);
     join_all(slow).await;
 

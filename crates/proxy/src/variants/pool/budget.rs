@@ -1,8 +1,10 @@
 //! Memory for renders. Whoever fits goes first, so a large render holds up no small one by waiting.
+//! An eighth is kept for tenants who hold little, so no one tenant can leave the others without.
 
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use parking_lot::Mutex;
 use thumbring_protocol::config::Size;
 use thumbring_render::Error;
 use tokio::sync::Notify;
@@ -10,47 +12,65 @@ use tokio::time::timeout;
 
 use super::{PATIENCE, busy};
 use crate::http::refusal::Refusal;
+use crate::variants::tenants::Tenant;
 
 pub struct Budget {
-    size: Size,
-    free: AtomicU64,
+    common: Size,
+    reserve: u64,
+    held: Mutex<HashMap<Tenant, u64>>,
     freed: Notify,
 }
 
-pub struct Room(Arc<Budget>, u64);
+pub struct Room(Arc<Budget>, Tenant, u64);
 
 impl Budget {
-    pub fn new(size: Size) -> Arc<Self> {
+    /// The reserve comes on top of `common`.
+    pub fn new(common: Size) -> Arc<Self> {
         Arc::new(Self {
-            size,
-            free: size.0.into(),
+            common,
+            reserve: common.0 / 7,
+            held: Mutex::default(),
             freed: Notify::new(),
         })
     }
 
-    pub async fn take(self: &Arc<Self>, bytes: u64) -> Result<Room, Refusal> {
-        if bytes > self.size.0 {
-            let (needed, size) = (Size(bytes), self.size);
-            let cause = format!("it needs {needed}, and render.memory allows {size}");
+    pub async fn take(self: &Arc<Self>, tenant: &Tenant, bytes: u64) -> Result<Room, Refusal> {
+        if bytes > self.common.0 {
+            let (needed, most) = (Size(bytes), self.common);
+            let cause = format!("it needs {needed}, and render.memory allows {most}");
             return Err(Error::TooLarge(cause).into());
         }
         let taken = timeout(PATIENCE, async {
             loop {
                 let freed = self.freed.notified();
-                let less = |free: u64| free.checked_sub(bytes);
-                if self.free.fetch_update(SeqCst, SeqCst, less).is_ok() {
-                    return Room(Arc::clone(self), bytes);
+                if self.try_take(tenant, bytes) {
+                    return Room(Arc::clone(self), tenant.clone(), bytes);
                 }
                 freed.await;
             }
         });
         taken.await.map_err(|_| busy())
     }
+
+    fn try_take(&self, tenant: &Tenant, bytes: u64) -> bool {
+        let mut held = self.held.lock();
+        let own = held.get(tenant).unwrap_or(&0) + bytes;
+        let reserve = if own <= self.reserve { self.reserve } else { 0 };
+        let fits = held.values().sum::<u64>() + bytes <= self.common.0 + reserve;
+        if fits {
+            held.insert(tenant.clone(), own);
+        }
+        fits
+    }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
-        self.0.free.fetch_add(self.1, SeqCst);
-        self.0.freed.notify_waiters();
+        let Self(budget, tenant, bytes) = self;
+        let mut held = budget.held.lock();
+        if let Some(left @ 1..) = held.remove(tenant).map(|own| own - *bytes) {
+            held.insert(tenant.clone(), left);
+        }
+        budget.freed.notify_waiters();
     }
 }

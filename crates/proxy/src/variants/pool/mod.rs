@@ -58,11 +58,11 @@ impl Drop for Pending {
 }
 
 /// How a render gets room for its pixels, from its thread.
-pub struct Memory(Arc<Budget>, Handle);
+pub struct Memory(Arc<Budget>, Tenant, Handle);
 
 impl Memory {
     pub fn take(&self, bytes: u64) -> Result<Room, Refusal> {
-        self.1.block_on(self.0.take(bytes))
+        self.2.block_on(self.0.take(&self.1, bytes))
     }
 }
 
@@ -92,8 +92,8 @@ impl Pool {
         Ok(Turn { slot, _pending })
     }
 
-    pub async fn room_for_sources(&self, bytes: u64) -> Result<Room, Refusal> {
-        self.sources.take(bytes).await
+    pub async fn room_for_sources(&self, tenant: &Tenant, bytes: u64) -> Result<Room, Refusal> {
+        self.sources.take(tenant, bytes).await
     }
 
     /// Also returns the processor time that it took, which a busy machine does not stretch.
@@ -108,7 +108,8 @@ impl Pool {
         let Ok(Some(worker)) = worker else {
             return unstarted();
         };
-        let memory = Memory(Arc::clone(&self.pixels), Handle::current());
+        let tenant = worker.tenant.clone();
+        let memory = Memory(Arc::clone(&self.pixels), tenant, Handle::current());
         let done = self.runtime.spawn_blocking(move || {
             let (_held, began, used) = ((worker, turn), Instant::now(), thread_time());
             let result = catch_unwind(AssertUnwindSafe(|| work(&memory)));
@@ -208,12 +209,23 @@ mod tests {
 
     #[tokio::test]
     async fn a_render_that_waits_for_memory_holds_up_none_that_fits() {
-        let (pool, _) = small_pool();
-        let held = pool.room_for_sources(60).await.unwrap();
-        let mut large = Box::pin(pool.room_for_sources(60));
+        let (pool, tenant) = small_pool();
+        let take = |bytes| pool.room_for_sources(&tenant, bytes);
+        let held = take(60).await.unwrap();
+        let mut large = Box::pin(take(60));
         assert!(large.as_mut().now_or_never().is_none());
-        assert!(pool.room_for_sources(40).now_or_never().unwrap().is_ok());
+        assert!(take(40).now_or_never().unwrap().is_ok());
         drop(held);
         assert!(large.await.is_ok());
+    }
+
+    #[tokio::test]
+    async fn a_tenant_with_all_the_memory_it_can_get_leaves_some_for_others() {
+        let (pool, greedy) = small_pool();
+        let other = Tenant::of(&Key::public(b"other/a"));
+        let take = |tenant, bytes| pool.room_for_sources(tenant, bytes).now_or_never();
+        let _all = take(&greedy, 100).unwrap().unwrap();
+        assert!(take(&greedy, 1).is_none() && take(&other, 15).is_none());
+        assert!(take(&other, 14).unwrap().is_ok());
     }
 }

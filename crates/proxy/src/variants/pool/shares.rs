@@ -18,7 +18,8 @@ pub struct Shares<W> {
     queue: usize,
     /// Only those who hold or want a slot.
     accounts: HashMap<Tenant, Account<W>>,
-    /// The time used by whoever started last. A newcomer counts from there.
+    /// The time that a tenant would have used with an even share all along. A newcomer counts from
+    /// there, so coming and going gains nothing.
     clock: Duration,
     tickets: Ticket,
 }
@@ -48,6 +49,9 @@ impl<W> Shares<W> {
             waiting: VecDeque::new(),
             used: self.clock,
         });
+        if account.waiting.is_empty() {
+            account.used = account.used.max(self.clock);
+        }
         account.waiting.push_back((self.tickets, waiter));
         self.tickets
     }
@@ -96,6 +100,7 @@ impl<W> Shares<W> {
     }
 
     pub fn finish(&mut self, tenant: &Tenant, took: Duration) {
+        self.clock += took / self.accounts.len().max(1) as u32;
         if let Some(account) = self.accounts.get_mut(tenant) {
             account.running -= 1;
             account.used += took;
@@ -161,6 +166,22 @@ mod tests {
             order.push(name);
         }
         assert_eq!(order.matches('a').count(), 10, "{order}");
+    }
+
+    #[test]
+    fn tenants_who_come_and_go_get_no_more_than_one_who_stays() {
+        let mut shares = Shares::new(1, 1000);
+        join(&mut shares, "aabcdefghi");
+        let mut order = String::new();
+        for _ in 0..900 {
+            let (tenant, name) = shares.start().unwrap();
+            shares.finish(&tenant, SECOND);
+            shares.join(&tenant, name);
+            order.push(name);
+        }
+        for name in 'a'..='i' {
+            assert!((90..=125).contains(&order.matches(name).count()), "{order}");
+        }
     }
 
     #[test]

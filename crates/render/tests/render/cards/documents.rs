@@ -24,6 +24,7 @@ fn a_flawed_layer_is_refused_with_its_place_and_cause() {
         ("{ text: a, size: 9, min_size: 10 }", "above the size"),
         ("{ text: a, size: .nan }", "not a number from 1 to 2048"),
         ("{ text: a, size: NaN }", "not a number from 1 to 2048"),
+        ("{ text: a, size: 90, min_size: 90 }", "a line of size 83.3"),
         ("{ text: a, padding: 50 }", "leaves no room"),
         ("{ text: a, opacity: 50 }", "from 0 to 1"),
         ("{ text: a, box: [1, 2, 3] }", "[x, y, width, height]"),

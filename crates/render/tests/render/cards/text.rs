@@ -128,6 +128,21 @@ fn hebrew_runs_from_the_right_with_its_numbers_from_the_left() {
 }
 
 #[test]
+fn a_value_in_the_other_direction_leaves_the_words_around_it_in_order() {
+    let of = |words| heights(&written(words, "size: 60"))[0];
+    let drawn = |text, value| {
+        let layer = format!("{{ text: '{text}', size: 60 }}");
+        let start = "canvas: { width: 600, height: 90 }\nvariables: { a: null }";
+        heights(&card(
+            &format!("{start}\nlayers: [{layer}]"),
+            &[("a", value)],
+        ))
+    };
+    assert_eq!(drawn("x {a} 1", "י ל"), ["x", "ל", "י", "1"].map(of));
+    assert_eq!(drawn("י {a} 1", "x l"), ["1", "x", "l", "י"].map(of));
+}
+
+#[test]
 fn arabic_letters_join() {
     let pieces = |words| inked_columns(&written(words, "size: 60")).len();
     assert_eq!([pieces("ببب"), pieces("ب\u{200c}ب\u{200c}ب")], [1, 3]);
