@@ -61,7 +61,8 @@ fn sort_values<'a>(
             return Err(format!("{name}: the template has no such variable"));
         }
     }
-    if !values.contains_key("fm") {
+    // There is no `Accept` header for `auto` to go by.
+    if matches!(values.get("fm"), None | Some(&"auto")) {
         let extension = options.output.extension().unwrap_or_default();
         let set = parameters.set("fm", &extension.to_string_lossy().to_lowercase());
         set.map_err(|_| "--output: end its name in .jpg, .png, .webp or .avif, or give fm=")?;

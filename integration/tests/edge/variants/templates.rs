@@ -182,16 +182,19 @@ async fn the_commands_store_a_template_and_preview_what_a_proxy_draws() {
         .await
         .assert_failure(2, &["a template's name"]);
 
-    run("template preview card.yaml p name=É&=% was=1 -o out.PNG")
-        .await
-        .success();
+    for rest in ["-o out.PNG", "fm=auto -o auto.png"] {
+        let line = format!("template preview card.yaml p name=É&=% was=1 {rest}");
+        run(&line).await.success();
+    }
     let served = ask(
         cluster.proxy(0),
         "/p?template=card&name=%C3%89%26=%25&was=1",
     );
     let served = served.expect(200).await;
     assert_eq!(colours(&served), [RED, BLUE, [0; 3]]);
-    assert!(served.body == fs::read(cluster.folder().join("out.PNG")).unwrap());
+    for name in ["out.PNG", "auto.png"] {
+        assert!(served.body == fs::read(cluster.folder().join(name)).unwrap());
+    }
     for (arguments, code, cause) in [
         ("p -o x.png", 2, "name: the template needs"),
         ("p nmae=1 -o x.png", 2, "nmae: the template has no such"),
