@@ -39,7 +39,7 @@ is_present() {
         libvips) PATH=$PATH:/sbin ldconfig -p | grep libvips.so.42 >/dev/null ;;
         image-filter) compgen -G '/usr/lib*/nginx/modules/ngx_http_image_filter_module.so' >/dev/null ;;
         mate-backgrounds) [[ -d /usr/share/backgrounds/mate/nature ]] ;;
-        imagemagick) have convert ;;
+        imagemagick) PATH=$PATH:/sbin ldconfig -p | grep 'libMagickWand-[67].Q16' >/dev/null ;;
         dejavu) compgen -G '/usr/share/fonts/*/*/DejaVuSans.ttf' >/dev/null ;;
         nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
         python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
