@@ -23,7 +23,7 @@ run: ## Build for release and start a local cluster (ARGS="--port 9000")
 test: ## Run every test
 	@scripts/setup.sh test
 	cargo build --workspace --all-targets --locked
-	cargo test --workspace --locked -- --test-threads=2
+	cargo test --workspace --locked --no-fail-fast -- --test-threads=2
 
 test-compose: ## Build the image, and take docker-compose.yml through faults and growth
 	@scripts/setup.sh compose
