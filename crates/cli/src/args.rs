@@ -10,6 +10,8 @@ use thumbring_protocol::config::Setting;
 use thumbring_ring::NodeId;
 
 use crate::help;
+use crate::serve::NodeOptions;
+use crate::transfer::args::{EXPORT_HELP, ExportOptions, IMPORT_HELP, ImportOptions};
 
 /// A replicated store for thumbnails and other small files.
 #[derive(Parser)]
@@ -49,16 +51,7 @@ pub enum Command {
     },
     /// Run a storage node
     #[command(after_help = help::NODE)]
-    Node {
-        #[arg(long, value_name = "FILE", default_value = "nodes.yaml")]
-        config: PathBuf,
-        /// Which of the file's nodes this is
-        #[arg(long)]
-        id: NodeId,
-        /// The node's disk is new or wiped: refill it from the other nodes
-        #[arg(long)]
-        replace_disk: bool,
-    },
+    Node(NodeOptions),
     /// Check a proxy.yaml, a nodes.yaml or a template
     #[command(after_help = help::CHECK)]
     Check { file: PathBuf },
@@ -92,10 +85,10 @@ pub enum Command {
         target: Target,
     },
     /// Upload a folder's files, skipping those that the cluster already has
-    #[command(after_help = help::IMPORT)]
+    #[command(after_help = IMPORT_HELP)]
     Import(ImportOptions),
     /// Write the files to a folder, skipping those that it already has
-    #[command(after_help = help::EXPORT)]
+    #[command(after_help = EXPORT_HELP)]
     Export(ExportOptions),
     /// Show or change the ring
     #[command(after_help = help::RING)]
@@ -148,46 +141,6 @@ pub struct DevOptions {
     /// How many nodes a new cluster has [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=26))]
     pub nodes: Option<u8>,
-}
-
-#[derive(clap::Args)]
-pub struct ImportOptions {
-    /// A file's path inside this folder becomes its key
-    pub dir: PathBuf,
-    /// The folder in the cluster to put the files in
-    #[arg(long)]
-    pub prefix: Option<OsString>,
-    /// Drop the three leading hex folders of a hashed tree: ab/cd/ef/cat.jpg becomes cat.jpg
-    #[arg(long)]
-    pub flatten: bool,
-    /// Import what symbolic links lead to, even outside DIR
-    #[arg(long)]
-    pub follow_links: bool,
-    /// Replace a file even if the cluster's is newer
-    #[arg(long)]
-    pub overwrite: bool,
-    /// Do not bring back files that were deleted in the cluster
-    #[arg(long)]
-    pub keep_deleted: bool,
-    #[command(flatten)]
-    pub target: FileTarget,
-}
-
-#[derive(clap::Args)]
-pub struct ExportOptions {
-    /// A file's whole key becomes its path inside this folder
-    pub dir: PathBuf,
-    /// Only keys that begin with this, not percent-encoded
-    #[arg(long)]
-    pub prefix: Option<OsString>,
-    /// Read a node's data directory instead of a cluster. Repeat it for each node
-    #[arg(long, value_name = "NODE_DIR")]
-    pub from_data: Vec<PathBuf>,
-    #[command(flatten)]
-    pub target: FileTarget,
-    /// The token for private files, if not the upload token [env: THUMBRING_READ_TOKEN]
-    #[arg(long, value_name = "TOKEN")]
-    pub read_token: Option<String>,
 }
 
 #[derive(clap::Args)]

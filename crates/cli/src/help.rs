@@ -53,24 +53,6 @@ Examples:
   thumbring list
   thumbring list albums/ --config proxy.yaml --json";
 
-pub const IMPORT: &str = "\
-Examples:
-  thumbring import photos                      photos/a/cat.jpg becomes /a/cat.jpg
-  thumbring import photos --prefix albums      it becomes /albums/a/cat.jpg
-  thumbring import /srv/thumbs --flatten       ab/cd/ef/cat.jpg becomes /cat.jpg
-  thumbring import backup --config proxy.yaml  restore an export
-
-A second run skips unchanged files and keeps newer ones. It brings back deleted ones, short of
---keep-deleted. Exit status 1 means that some files, each named, were not imported.";
-
-pub const EXPORT: &str = "\
-Examples:
-  thumbring export backup --config proxy.yaml
-  thumbring export backup --prefix albums/                       writes backup/albums/
-  thumbring export backup --from-data data/a --from-data data/b  with no cluster running
-
-It is safe to run again. Exit status 1 means that some files, each named, were not exported.";
-
 pub const RING: &str = "\
 Examples:
   thumbring ring show

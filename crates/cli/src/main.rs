@@ -46,11 +46,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Dev(options) => dev::run(options).await,
         Command::Proxy { config, upgrade } => serve::proxy(&config, upgrade).await,
         Command::Sign(options) => sign::run(options),
-        Command::Node {
-            config,
-            id,
-            replace_disk,
-        } => serve::node(&config, &id, replace_disk).await,
+        Command::Node(options) => serve::node(options).await,
         Command::Check { file } => serve::check(&file),
         Command::Status { json, target } => inspect::status(&target.admin()?, json).await,
         Command::Locate { key, json, target } => {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::de::IgnoredAny;
@@ -70,7 +70,20 @@ pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
     Ok(thumbring_proxy::run(config, upgrade, orders).await?)
 }
 
-pub async fn node(path: &Path, id: &NodeId, replace_disk: bool) -> Result<(), Failure> {
+#[derive(clap::Args)]
+pub struct NodeOptions {
+    #[arg(long, value_name = "FILE", default_value = "nodes.yaml")]
+    config: PathBuf,
+    /// Which of the file's nodes this is
+    #[arg(long)]
+    id: NodeId,
+    /// The node's disk is new or wiped: refill it from the other nodes
+    #[arg(long)]
+    replace_disk: bool,
+}
+
+pub async fn node(options: NodeOptions) -> Result<(), Failure> {
+    let (path, id, replace_disk) = (&options.config, &options.id, options.replace_disk);
     let config = NodesConfig::load(path)?;
     let Some(entry) = config.nodes.iter().find(|node| node.id == *id).cloned() else {
         let ids: Vec<_> = config.nodes.iter().map(|node| node.id.as_str()).collect();

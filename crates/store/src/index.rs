@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use thumbring_ring::{Digest, Key, Record, Span};
 
 use crate::read::{self, inspect, read_trailer};
-use crate::sys::{self, Wait};
+use crate::sys::Wait;
 use crate::{Error, Store, paths};
 
 /// Threads that read trailers at start-up. A cold disk answers several reads at once.
@@ -135,15 +135,6 @@ impl Store {
             results.try_for_each(|result| result.unwrap_or_else(|e| std::panic::resume_unwind(e)))
         })?;
         self.index.built.store(true, Ordering::Release);
-        Ok(())
-    }
-
-    /// Syncs what an earlier process may have left unsynced. Until then each write syncs more.
-    pub fn settle_all(&self) -> Result<(), Error> {
-        if self.options.fsync {
-            sys::sync_filesystem(&self.files)?;
-        }
-        self.settled.store(true, Ordering::Release);
         Ok(())
     }
 

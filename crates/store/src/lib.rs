@@ -5,18 +5,20 @@
 //!
 //! - `marker`: whose directory this is
 //! - `paths` and `trailer`: where a key's file is, and what is in it
-//! - `read`, `draft` and `write`: a key's file
-//! - `sync`: one sync for many files
+//! - `read`, `draft`, `write` and `remove`: a key's file
+//! - `sync` and `durable`: one sync for many files, and what is known to be on disk
 //! - `index`: digests and listings of spans
 //! - `space`: what happens as the disk fills
 //! - [`offline`]: reading a directory with no store open
 
 mod draft;
+mod durable;
 mod index;
 mod marker;
 pub mod offline;
 mod paths;
 mod read;
+mod remove;
 mod space;
 mod sync;
 mod sys;
@@ -26,7 +28,7 @@ mod write;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicU64;
 
 pub use draft::{Draft, Sealed};
 pub use index::{Check, Listing};
@@ -81,8 +83,7 @@ pub struct Store {
     /// `None` with syncs off, or where it cannot be relied on.
     shared_sync: Option<SharedSync>,
     index: index::Index,
-    /// Set once whatever an earlier process renamed but did not sync is known to be on disk.
-    settled: AtomicBool,
+    durability: durable::Durability,
     next_draft: AtomicU64,
     _directory: Directory,
 }
@@ -106,7 +107,7 @@ impl Store {
             options,
             shared_sync,
             index: index::Index::new(depth),
-            settled: AtomicBool::new(false),
+            durability: Default::default(),
             next_draft: AtomicU64::new(0),
             _directory: directory,
         };

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use thumbring_ring::{BLOCK_BYTES, Checksummer, Key, Record};
@@ -76,29 +75,6 @@ impl Store {
         Ok(Some(record))
     }
 
-    /// A key's record, once it is synced to disk. A file with a damaged trailer goes to quarantine.
-    pub fn held(&self, key: &Key) -> Result<Option<Record>, Error> {
-        let mut bucket = self.bucket(key.position())?;
-        let record = self.record_in(&mut bucket, key)?;
-        if record.is_some() {
-            self.settle(key)?;
-        }
-        Ok(record)
-    }
-
-    /// As [`Store::held`], but it fails rather than wait for the disk or for a write.
-    pub fn held_now(&self, key: &Key) -> Result<Option<Record>, Error> {
-        // What is not visible is surely not there. What is visible was synced if no one holds its
-        // lock afterwards, since a write keeps that from before its rename until after its sync.
-        let record = self.peek(key, Wait::Never)?;
-        let is_synced =
-            || self.index.is_unlocked(key.position()) && self.settled.load(Ordering::Acquire);
-        match record.is_none() || is_synced() {
-            true => Ok(record),
-            false => Err(Error::WouldBlock),
-        }
-    }
-
     /// As [`Store::held`], but every byte is checked too.
     pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
         let Some(record) = self.held(key)? else {
@@ -109,16 +85,6 @@ impl Store {
         } else {
             self.held(key)
         }
-    }
-
-    /// Syncs a key's folders if an earlier process may have died between its rename and its sync.
-    pub(crate) fn settle(&self, key: &Key) -> io::Result<()> {
-        if self.options.fsync && !self.settled.load(Ordering::Acquire) {
-            let path = self.path_of(key);
-            let mut folders = path.ancestors().skip(1).take(self.depth.into());
-            folders.try_for_each(sys::sync_folder)?;
-        }
-        Ok(())
     }
 
     fn open_file(&self, key: &Key, wait: Wait) -> Result<Option<File>, Error> {

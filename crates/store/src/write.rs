@@ -11,12 +11,11 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
-use thumbring_ring::{Key, Record, Span, Stamp};
+use thumbring_ring::{Key, Record, Span};
 
 use crate::index::Bucket;
 use crate::sync::SharedSync;
-use crate::sys::{self, Wait};
-use crate::{Error, Sealed, Store, paths};
+use crate::{Error, Sealed, Store, paths, sys};
 
 /// A file alone has syncs of its own, which never wait for another program's writes.
 const WORTH_SHARING: usize = 2;
@@ -129,65 +128,10 @@ impl Store {
         Ok(before)
     }
 
-    /// Deletes a key's file or tombstone if it still has this stamp. Returns whether it did.
-    pub fn remove(&self, key: &Key, stamp: Stamp) -> Result<bool, Error> {
-        self.take_out(key, stamp, |path| fs::remove_file(path))
-    }
-
-    /// As [`Store::remove`], but the file is kept in quarantine.
-    pub fn set_aside(&self, key: &Key, stamp: Stamp) -> Result<bool, Error> {
-        self.take_out(key, stamp, |path| self.move_to_quarantine(path))
-    }
-
-    /// Makes earlier removals durable. They are not synced one by one, since a file that comes back
-    /// is harmless until the work that removed it is reported as done.
-    pub fn sync_removals(&self) -> Result<(), Error> {
-        if self.options.fsync {
-            sys::sync_filesystem(&self.files)?;
-        }
-        Ok(())
-    }
-
-    fn take_out(
-        &self,
-        key: &Key,
-        stamp: Stamp,
-        action: impl FnOnce(&Path) -> io::Result<()>,
-    ) -> Result<bool, Error> {
-        let mut bucket = self.bucket(key.position())?;
-        let record = self.record_in(&mut bucket, key)?;
-        let Some(record) = record.filter(|record| record.stamp == stamp) else {
-            return Ok(false);
-        };
-        action(&self.path_of(key))?;
-        self.index.replace(&mut bucket, key, Some(&record), None);
-        Ok(true)
-    }
-
-    pub(crate) fn record_in(
-        &self,
-        bucket: &mut Bucket,
-        key: &Key,
-    ) -> Result<Option<Record>, Error> {
-        match self.peek(key, Wait::ForDisk) {
-            Err(Error::Damaged(_)) => {
-                self.rescan(bucket, key.position())?;
-                self.peek(key, Wait::ForDisk)
-            }
-            other => other,
-        }
-    }
-
     pub(crate) fn path_of(&self, key: &Key) -> PathBuf {
         let mut path = self.root.join(paths::FILES);
         path.push(paths::file(key, self.depth));
         path
-    }
-
-    pub(crate) fn move_to_quarantine(&self, path: &Path) -> io::Result<()> {
-        let mut name = std::ffi::OsString::from(format!("{:08x}-", fastrand::u32(..)));
-        name.push(path.file_name().unwrap_or_default());
-        fs::rename(path, self.root.join(paths::QUARANTINE).join(name))
     }
 
     fn sync_folders(&self, folders: BTreeSet<PathBuf>, threads: usize) -> io::Result<()> {
@@ -198,7 +142,7 @@ impl Store {
         });
         let result = syncs.into_iter().try_for_each(|(_, result)| result);
         // After a failed sync, nothing found on disk is trusted without syncing it again.
-        result.inspect_err(|_| self.settled.store(false, Ordering::Release))
+        result.inspect_err(|_| self.durability.settled.store(false, Ordering::Release))
     }
 }
 

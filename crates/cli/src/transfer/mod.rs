@@ -7,6 +7,7 @@
 //! - `remote`: the cluster. `link`: connections to it, and when to try again
 //! - `tally`: progress, the summary and the exit status
 
+pub mod args;
 mod catalog;
 pub mod export;
 pub mod import;

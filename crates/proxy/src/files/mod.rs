@@ -1,12 +1,14 @@
 //! Files as the listeners see them: from the cache, the cluster or the origin, whichever has them.
 //!
 //! - `file`: a found file, its headers and its bytes
+//! - `cached`: finding one through the cache
 //! - `edition`: which file a key has, for those who need no bytes
 //! - `origin` and `freshness`: fetching from the old server, and reading its `Cache-Control`
 //! - `adopt`: storing what the origin has and the cluster never had
 //! - `relay`: caching the origin when there is no cluster
 
 mod adopt;
+mod cached;
 mod edition;
 mod file;
 mod freshness;
@@ -16,16 +18,15 @@ pub mod spool;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use http::StatusCode;
 use thumbring_protocol::bus::Purge;
-use thumbring_protocol::client::{CHUNK_BYTES, Judged, Payload};
+use thumbring_protocol::client::{Judged, Payload};
 use thumbring_ring::{Key, Namespace, Record, Stamp};
 use tokio::sync::mpsc;
 
 use crate::cache::purges::{self, Herald};
-use crate::cache::{Cache, Entry, Flight, Lease, Outcome, Trust};
+use crate::cache::{Cache, Trust};
 use crate::cluster::{Cluster, Found, Write, Written, now_millis};
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
@@ -88,106 +89,6 @@ impl Files {
             );
         }
         std::future::pending().await
-    }
-
-    /// The entry for a key, if it can be served with no more ado.
-    pub fn cached(&self, key: &Key, now: Instant) -> Option<Arc<Entry>> {
-        let cache = self.cache.as_ref()?;
-        cache
-            .get(key)
-            .filter(|entry| cache.is_fresh(entry, now) && !entry.details.has_expired())
-    }
-
-    /// Finds a file. `first` is the part that the caller is likely to want, if any.
-    pub async fn find(
-        &self,
-        config: &ProxyConfig,
-        key: &Key,
-        first: Option<Range<u64>>,
-    ) -> Result<Lookup, Refusal> {
-        let miss = |file| Lookup { file, hit: false };
-        let Some(cache) = &self.cache else {
-            return Ok(miss(self.fetch(config, key, first).await?));
-        };
-        let flight = cache.join(key, Instant::now(), self.cluster.is_none());
-        // Even for a HEAD, a small file is worth having whole.
-        let (part, mut own) = (first.clone().unwrap_or(0..CHUNK_BYTES as u64), None);
-        let fill = async {
-            let outcome = self.fill(config, cache, key, part, &flight, &mut own).await;
-            let outcome = outcome.unwrap_or_else(Outcome::Failed);
-            cache.land(&flight, &outcome);
-            outcome
-        };
-        Ok(match flight.outcome.get_or_init(|| fill).await.clone() {
-            Outcome::Found(entry) | Outcome::Kept(entry) if entry.details.has_expired() => {
-                miss(None)
-            }
-            Outcome::Found(entry) => miss(Some(File::Cached(entry))),
-            Outcome::Kept(entry) => Lookup {
-                file: Some(File::Cached(entry)),
-                hit: true,
-            },
-            Outcome::Absent => miss(None),
-            Outcome::Unshared if own.is_some() => miss(own),
-            Outcome::Unshared => miss(Box::pin(self.fetch(config, key, first)).await?),
-            Outcome::Failed(refusal) => return Err(refusal),
-        })
-    }
-
-    /// Fetches for everyone who waits on a flight. A file that is not to be shared goes to `own`.
-    async fn fill(
-        &self,
-        config: &ProxyConfig,
-        cache: &Cache,
-        key: &Key,
-        first: Range<u64>,
-        flight: &Flight,
-        own: &mut Option<File>,
-    ) -> Result<Outcome, Refusal> {
-        // Another flight may have landed since the caller looked.
-        let old = cache.get(key).filter(|entry| !entry.details.has_expired());
-        if let Some(entry) = old
-            .as_ref()
-            .filter(|entry| cache.is_fresh(entry, flight.began))
-        {
-            return Ok(Outcome::Kept(Arc::clone(entry)));
-        }
-        let Some(cluster) = &self.cluster else {
-            return Box::pin(self.relay(cache, key, old, own)).await;
-        };
-        let lease = |certain| match certain {
-            true => Lease::followed(flight.began, cache.revalidate_after),
-            false => Lease::brief(flight.began),
-        };
-        if let Some(old) = old {
-            match Box::pin(cluster.read(key, None)).await {
-                Ok(Found::File(now)) if Some(now.record.stamp) == old.details.stamp() => {
-                    return Ok(Outcome::Kept(old.renewed(lease(now.certain))));
-                }
-                // A demoted owner's older copy is no reason to give up what was served before.
-                Ok(Found::File(now))
-                    if !now.certain && Some(now.record.stamp) < old.details.stamp() =>
-                {
-                    return Ok(Outcome::Kept(old.renewed(lease(false))));
-                }
-                Err(_) => return Ok(Outcome::Kept(old.renewed(Lease::brief(Instant::now())))),
-                Ok(_) => {}
-            }
-        }
-        let Some(mut file) = self.fetch(config, key, Some(first)).await? else {
-            return Ok(Outcome::Absent);
-        };
-        let certain = match &file {
-            File::Streamed(_, Stream::Nodes(download)) => Some(download.certain),
-            _ => None,
-        };
-        let room = cache.admit(file.details().length.unwrap_or(u64::MAX)).await;
-        let (Some(certain), Some(_room)) = (certain, room) else {
-            *own = Some(file);
-            return Ok(Outcome::Unshared);
-        };
-        let body = file.read_whole().await?;
-        Ok(Outcome::Found(file.into_entry(key, body, lease(certain))))
     }
 
     /// Gets a file without the cache.
@@ -301,16 +202,5 @@ impl Files {
             )
         };
         self.cluster.as_ref().ok_or_else(none)
-    }
-}
-
-impl Entry {
-    fn renewed(&self, lease: Lease) -> Arc<Self> {
-        Arc::new(Self {
-            key: self.key.clone(),
-            details: self.details.clone(),
-            body: self.body.clone(),
-            lease,
-        })
     }
 }

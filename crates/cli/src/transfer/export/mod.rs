@@ -20,10 +20,10 @@ use tokio::time::{Instant, timeout_at};
 use super::blocking;
 use super::remote::{Access, Remote};
 use super::tally::Tally;
-use crate::args::ExportOptions;
 use crate::failure::Failure;
 use crate::list;
 use crate::output::printable_path;
+use crate::transfer::args::ExportOptions;
 use folder::{Folder, Step};
 use tree::Tree;
 

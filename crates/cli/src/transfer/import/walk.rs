@@ -16,9 +16,9 @@ use tokio::sync::mpsc::Sender;
 use walkdir::{DirEntry, WalkDir};
 
 use super::source::Source;
-use crate::args::ImportOptions;
 use crate::failure::Failure;
 use crate::output::{printable_bytes, printable_path};
+use crate::transfer::args::ImportOptions;
 use crate::transfer::catalog::{Catalog, Entry};
 use crate::transfer::layout::{self, DRAFTS, ESCAPED, MANIFEST, OWN};
 use crate::transfer::tally::Tally;
