@@ -1,9 +1,10 @@
 //! Loopback ports that stay reserved while the process that uses them is dead.
 
 use std::fs::{self, File};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::ops::Range;
 
+use rustix::net::{Shutdown, shutdown};
 use tokio::net::TcpSocket;
 
 /// Below every system's ephemeral range, so an outgoing connection never takes one.
@@ -38,6 +39,12 @@ impl Port {
             .expect("a free loopback port")
     }
 
+    /// Listens on an address and answers nobody, as another program would, until the result is
+    /// dropped. Use this in place of a plain listener wherever the port is needed again.
+    pub fn occupy(address: SocketAddr) -> impl Drop {
+        Squatter(TcpListener::bind(address).expect("occupy the port"))
+    }
+
     /// The port on 127.0.0.1.
     pub fn address(&self) -> SocketAddr {
         self.address
@@ -46,6 +53,16 @@ impl Port {
     /// The port's number.
     pub fn number(&self) -> u16 {
         self.address.port()
+    }
+}
+
+struct Squatter(TcpListener);
+
+impl Drop for Squatter {
+    /// Closing is not enough. A child that another test has just forked has a copy of the socket
+    /// until its `exec`, and that copy would go on listening.
+    fn drop(&mut self) {
+        let _ = shutdown(&self.0, Shutdown::Read);
     }
 }
 
@@ -58,4 +75,21 @@ fn is_free(address: SocketAddr) -> bool {
                 .and_then(|()| socket.bind(address))
         })
         .is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_squatter_frees_its_port_though_a_copy_of_its_socket_lives_on() {
+        let port = Port::reserve();
+        let squatter = Squatter(TcpListener::bind(port.address()).unwrap());
+        let _in_a_forked_child = squatter.0.try_clone().unwrap();
+        assert!(!is_free(port.address()));
+
+        drop(squatter);
+
+        assert!(is_free(port.address()));
+    }
 }

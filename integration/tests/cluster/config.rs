@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
@@ -86,14 +85,9 @@ fn with_secrets(cli: Cli) -> Cli {
 async fn the_checked_in_configs_run_a_cluster() {
     let configs = CheckedIn::copy();
     for file in ["nodes.yaml", "proxy.yaml"] {
-        assert!(
-            configs
-                .cli()
-                .run(&["check", file])
-                .await
-                .success()
-                .contains(file)
-        );
+        let checked = configs.cli().run(&["check", file]).await;
+        assert!(!checked.stderr.contains(".yaml"), "{checked:?}");
+        assert!(checked.success().contains(file));
     }
 
     configs.assert_runs(ABC).await;
@@ -160,7 +154,7 @@ async fn check_reads_every_encoding_like_a_clean_file() {
     }
 }
 
-/// Only ever checked or refused, so nothing connects to its addresses.
+/// Only ever checked or refused. The ports from 2 to 5 stand for free ones.
 const NODES: &str = "\
 cluster: thumbs
 redis: redis://127.0.0.1:1
@@ -187,13 +181,20 @@ uploads:
 async fn assert_mistakes_are_named(file: &str, mistakes: &[(&str, &str, usize, &str)]) {
     let folder = tempfile::tempdir().unwrap();
     let cli = Cli::in_folder(folder.path());
-    fs::write(folder.path().join("nodes.yaml"), NODES).unwrap();
-    fs::write(folder.path().join("proxy.yaml"), PROXY).unwrap();
+    let ports = [2, 3, 4, 5].map(|number| (format!("127.0.0.1:{number}"), Port::reserve()));
+    let write = |file: &str, text: &str| {
+        let text = ports.iter().fold(text.to_owned(), |text, (written, port)| {
+            text.replace(written, &port.address().to_string())
+        });
+        fs::write(folder.path().join(file), text).unwrap();
+    };
+    write("nodes.yaml", NODES);
+    write("proxy.yaml", PROXY);
     cli.run(&["check", file]).await.success();
-    let good = fs::read_to_string(folder.path().join(file)).unwrap();
+    let good = if file == "nodes.yaml" { NODES } else { PROXY };
 
     for &(right, wrong, line, word) in mistakes {
-        fs::write(folder.path().join(file), good.replace(right, wrong)).unwrap();
+        write(file, &good.replace(right, wrong));
         cli.run(&["check", file])
             .await
             .assert_failure(2, &[&format!("{file}:{line}"), word]);
@@ -280,7 +281,7 @@ async fn a_port_in_use_is_named() {
         ("proxy0", cluster.address("proxy0")),
         ("proxy0", admin),
     ] {
-        let _squatter = TcpListener::bind(address).unwrap();
+        let _squatter = Port::occupy(address);
         cluster.spawn(name, &[]);
 
         assert_eq!(cluster.process(name).wait().await.code(), Some(1));

@@ -1,7 +1,7 @@
 //! `thumbring dev`: a whole cluster from one command.
 
 use std::collections::BTreeMap;
-use std::net::TcpListener;
+use std::fs::File;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -55,6 +55,11 @@ impl Desk {
     }
 
     async fn start(&self, cli: &Cli, log: &str, extra: &[&str]) -> Dev {
+        let is_new = !self.folder.path().join("cluster").exists();
+        let choosing = is_new.then(choice_of_ports);
+        if let Some(lock) = &choosing {
+            lock.lock_shared().unwrap();
+        }
         let mut process = self.spawn(cli, log, extra);
         wait_until("dev is ready", async || {
             assert_eq!(process.exit_status(), None);
@@ -105,6 +110,13 @@ impl Drop for Dev {
     fn drop(&mut self) {
         self.survivors().into_iter().for_each(|(_, &pid)| kill(pid));
     }
+}
+
+/// Locked, in any test process, while a new `dev` chooses its ports. Nothing else stops it from
+/// choosing those of a `dev` that is between two runs.
+fn choice_of_ports() -> File {
+    let user = rustix::process::getuid().as_raw();
+    File::create(std::env::temp_dir().join(format!("thumbring-test-dev-{user}"))).unwrap()
 }
 
 fn kill(pid: u32) {
@@ -170,9 +182,12 @@ async fn dev_keeps_its_data_across_restarts() {
     let redis = std::fs::read_to_string(desk.folder.path().join("cluster/redis.conf")).unwrap();
     assert!(redis.contains("appendonly yes") && redis.contains("bind 127.0.0.1\n"));
     desk.client().put("cat.png", b"meow").expect(201).await;
+    let nobody_chooses = choice_of_ports();
+    nobody_chooses.lock().unwrap();
     dev.assert_stops_cleanly_on(Signal::TERM).await;
 
     let mut dev = desk.start(&desk.cli(), "second", &["--nodes", "2"]).await;
+    drop(nobody_chooses);
 
     assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
     assert_eq!(
@@ -213,7 +228,7 @@ async fn dev_without_redis_runs_one_node_and_says_why() {
 #[tokio::test]
 async fn dev_names_a_port_in_use() {
     let desk = Desk::new();
-    let _squatter = TcpListener::bind(desk.public.address()).unwrap();
+    let _squatter = Port::occupy(desk.public.address());
 
     let mut dev = desk.spawn(&desk.cli(), "dev", &[]);
 
