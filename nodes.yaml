@@ -2,7 +2,7 @@
 # docs/configuration.md describes each setting; the values here are the defaults.
 
 cluster: thumbs                   # names the cluster, and prefixes its Redis keys
-redis: redis://127.0.0.1:6379
+redis: redis://127.0.0.1:6379     # or { url: ..., password: ... }
 secret: ${THUMBRING_SECRET}       # nodes answer only to this
 
 # Placement. These and the node list found the ring. After that, an edit changes

@@ -18,7 +18,7 @@ uploads:
 cache:
   memory: 256MiB                  # 0 turns it off
 
-access_log: stdout                # or off, or a path
+access_log: stdout                # or stderr, off, json, or a path
 
 # Examples of the optional settings:
 #

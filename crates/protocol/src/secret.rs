@@ -25,6 +25,8 @@ impl Secret {
 }
 
 impl Setting for Secret {
+    const IS_SECRET: bool = true;
+
     fn parse(text: &str) -> Result<Self, String> {
         // A secret read from a file usually ends in a newline.
         match text.trim() {

@@ -3,13 +3,14 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 
-use crate::config::{LogConfig, LogFormat, LogTarget};
+use crate::config::{LogConfig, LogFormat, LogTarget, STDERR};
 use crate::http::exchange::Exchange;
 use crate::metrics::METRICS;
 
@@ -117,12 +118,28 @@ fn output(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
     Ok(match target {
         LogTarget::Off => Box::new(io::sink()),
         LogTarget::Stdout => Box::new(io::stdout()),
+        LogTarget::File(path) if is_stderr(path) => Box::new(io::stderr()),
         LogTarget::File(path) => {
             let file = File::options().create(true).append(true).open(path);
-            let named = |error| format!("cannot open the access log {}: {error}", path.display());
-            Box::new(file.map_err(|error| io::Error::other(named(error)))?)
+            Box::new(file.map_err(|error| cannot_open(path, &error))?)
         }
     })
+}
+
+/// It is written without being opened, since under systemd it is a socket, which cannot be.
+pub fn is_stderr(path: &Path) -> bool {
+    path == Path::new(STDERR)
+}
+
+pub fn cannot_open(path: &Path, error: &io::Error) -> io::Error {
+    let remedy = match error.kind() {
+        io::ErrorKind::NotFound => "make its folder first",
+        _ => "name a file that this user may write",
+    };
+    let path = path.display();
+    io::Error::other(format!(
+        "cannot open the access log {path}: {error}; {remedy}"
+    ))
 }
 
 fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {

@@ -12,7 +12,8 @@
 //! - `variants`: resized pictures and cards, and their pool and folder. `templates` keeps what
 //!   cards are drawn from.
 //! - `cluster`: the ring, each node's standing, and failover. It knows nothing of clients.
-//! - `lifecycle`: starting, reloading, upgrading and stopping
+//! - `lifecycle`: starting, reloading, upgrading and stopping. `preflight` says whether a start
+//!   would work.
 
 mod access_log;
 mod admin;
@@ -23,6 +24,7 @@ mod files;
 mod http;
 mod lifecycle;
 mod metrics;
+pub mod preflight;
 mod public;
 pub mod signing;
 pub mod templates;

@@ -19,7 +19,7 @@ use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::public::Public;
 use crate::variants::{self, Variants};
-use crate::{Shared, cluster, metrics};
+use crate::{Shared, cluster, metrics, preflight};
 
 /// How long an open connection gets to send one more request, whose reply then closes it. A request
 /// may be on its way at any moment, and closing under it would fail it.
@@ -90,6 +90,7 @@ pub async fn run(
     }
     let admin = vec![(sockets.claim(&config.admin.listen)?, None)];
     sockets.settle(&config.state);
+    let _running = preflight::note_running(&config.state);
     announce(&config);
 
     let (stop, stopping) = watch::channel(false);
@@ -167,7 +168,7 @@ fn prepare_state_folder(config: &ProxyConfig) -> io::Result<()> {
             .create(folder)
     });
     let usable = made.and_then(|()| tempfile::tempfile_in(folder)).map(drop);
-    usable.map_err(|error| io::Error::other(format!("cannot use {}: {error}", folder.display())))
+    usable.map_err(|error| preflight::cannot_use(folder, &error))
 }
 
 fn announce(config: &ProxyConfig) {
@@ -180,9 +181,6 @@ fn announce(config: &ProxyConfig) {
         "proxy listens on {listen}{}; its admin listener is on {admin}",
         tls.unwrap_or_default()
     );
-    if config.uploads.anonymous {
-        tracing::warn!("uploads are anonymous: anyone who can read can also write and delete");
-    }
 }
 
 fn reopen_log(shared: &Shared) {
@@ -195,18 +193,21 @@ fn reopen_log(shared: &Shared) {
 fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Certificate>) {
     static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
-    let loaded = ProxyConfig::load(&started_with.path).map_err(|error| error.to_string());
-    let opened = loaded.and_then(|config| match shared.log.reopen(&config.access_log.to) {
-        Ok(()) => Ok(config),
-        Err(error) => Err(error.to_string()),
-    });
-    let mut config = match opened {
-        Ok(config) => config,
+    let load = || -> Result<_, Box<dyn std::error::Error>> {
+        let (config, warnings) = ProxyConfig::load_with_warnings(&started_with.path)?;
+        shared.log.reopen(&config.access_log.to)?;
+        Ok((config, warnings))
+    };
+    let (mut config, warnings) = match load() {
+        Ok(loaded) => loaded,
         Err(problem) => {
             metrics::METRICS.failed_reloads.inc();
             return tracing::error!("the old settings stay in force: {problem}");
         }
     };
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
     let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
     let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());
     let capacity = |config: &ProxyConfig| config.render.as_ref().map(|it| it.capacity.clone());

@@ -1,7 +1,7 @@
 //! Who may do what: the upload token, the admin token and the cluster secret.
 
 use http::Method;
-use thumbring_integration::{ADMIN_TOKEN, CLUSTER, Client, Cluster, SECRET, UPLOAD_TOKEN};
+use thumbring_integration::{ADMIN_TOKEN, CLUSTER, Client, Cluster, REDIS, SECRET, UPLOAD_TOKEN};
 
 use crate::ABC;
 
@@ -160,4 +160,24 @@ async fn secrets_appear_in_no_log_metric_reply_or_stored_ring() {
             assert!(!text.contains(secret), "{secret} is in {text}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_redis_password_may_hold_any_character() {
+    const PASSWORD: &str = "a/b#c?d@e%41 $f-for-tests";
+    let plan = Cluster::of(2).redis_args(&["--requirepass", PASSWORD]);
+    let mut cluster = plan.prepare();
+    let url = format!("redis://{}", cluster.address(REDIS));
+    for name in ["a", "b", "proxy0"] {
+        cluster.set_nodes_yaml(
+            name,
+            &format!("redis: {{ url: '{url}', password: '${{WORD}}' }}"),
+        );
+        cluster.set_env(name, "WORD", PASSWORD);
+    }
+
+    cluster.start().await;
+
+    assert_eq!(cluster.status().await.redis, "up");
+    assert_eq!(cluster.put("cat.png", b"meow").await.copies(), 2);
 }

@@ -168,3 +168,15 @@ async fn a_rotation_and_a_stop_lose_no_line() {
     );
     assert_eq!(old.lines().count() + new.lines().count(), 3, "{old}{new}");
 }
+
+#[tokio::test]
+async fn stderr_and_json_are_not_taken_for_files() {
+    for (word, line) in [("stderr", "\"GET /a.jpg"), ("json", "\"target\":\"/a.jpg")] {
+        let mut cluster = small_cluster(&format!("access_log: {word}")).start().await;
+
+        cluster.assert_missing("a.jpg").await;
+
+        cluster.process("proxy0").wait_for_log(line).await;
+        assert!(!cluster.folder_of("proxy0").join(word).exists());
+    }
+}

@@ -177,3 +177,27 @@ async fn the_placeholder_is_the_body_of_a_404_until_there_is_a_file() {
         "a face"
     );
 }
+
+#[tokio::test]
+async fn no_cdn_is_told_to_keep_a_private_file() {
+    let headers = [
+        ("cdn-cache-control", "max-age=86400"),
+        ("surrogate-control", "max-age=86400"),
+        ("expires", "Thu, 31 Dec 2037 23:55:55 GMT"),
+        ("x-accel-expires", "86400"),
+    ];
+    let list = headers.map(|(name, value)| format!("{name}: '{value}'"));
+    let yaml = format!(
+        "paths: [{{ prefix: /, headers: {{ {} }} }}, {{ prefix: /private/, private: true }}]",
+        list.join(", ")
+    );
+    let cluster = small_cluster(&yaml).start().await;
+
+    for (key, is_public) in [("a.jpg", true), ("private/a.jpg", false)] {
+        cluster.put(key, "picture").await;
+        let reply = cluster.proxy(0).get(key).expect(200).await;
+        for (name, value) in headers {
+            assert_eq!(reply.header(name), is_public.then_some(value), "{key}");
+        }
+    }
+}

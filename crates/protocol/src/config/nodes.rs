@@ -1,5 +1,7 @@
 //! `nodes.yaml`: the cluster's settings and its nodes.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,9 +10,10 @@ use serde::de::IgnoredAny;
 use thumbring_ring::{Layout, LayoutError, Member, NodeId, Placement};
 
 use super::redis::Mapping;
-use super::{Address, Error, RedisConfig, Size, Source, Value, setting};
+use super::{Address, Error, RedisConfig, Size, Source, Value, Warning, setting};
 use crate::Secret;
 
+const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug, Clone)]
@@ -198,8 +201,13 @@ pub fn read_layout(source: &Source) -> Result<Layout, Error> {
 
 impl NodesConfig {
     pub fn load(path: &Path) -> Result<Self, Error> {
+        Ok(Self::load_with_warnings(path)?.0)
+    }
+
+    pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;
         let layout = read_layout(&source)?;
+        source.review()?;
         let file: File = source.parse()?;
         if !(1..=3).contains(&file.storage.depth) {
             return Err(source.error_at(&["storage", "depth"], "depth must be 1, 2 or 3"));
@@ -213,7 +221,7 @@ impl NodesConfig {
             let message = "copies travel through Redis; add `redis: redis://127.0.0.1:6379`";
             return Err(source.error_at(&["redis"], message));
         }
-        let entry = |(own, member): (Own, &Member)| {
+        let entry = |(index, (own, member)): (usize, (Own, &Member))| {
             let data = own.data.map(|data| data.0);
             let data = data.unwrap_or_else(|| Path::new("data").join(member.id.as_str()));
             NodeEntry {
@@ -221,10 +229,10 @@ impl NodesConfig {
                 listen: own
                     .listen
                     .map_or(Address(member.address.clone()), |listen| listen.0),
-                data: source.resolve(&data),
+                data: source.resolve_at(&["nodes", &index.to_string(), "data"], &data),
             }
         };
-        Ok(Self {
+        let config = Self {
             cluster: file
                 .cluster
                 .map_or("thumbs".into(), |name| name.0.to_string()),
@@ -234,6 +242,7 @@ impl NodesConfig {
                 .nodes
                 .into_iter()
                 .zip(&layout.nodes)
+                .enumerate()
                 .map(entry)
                 .collect(),
             layout,
@@ -241,6 +250,50 @@ impl NodesConfig {
             files_per_second: file.migration.files_per_second.map_or(500, |rate| rate.0),
             repair: file.repair,
             inbox_limit,
-        })
+        };
+        config.review(&source);
+        Ok((config, source.take_warnings()))
+    }
+
+    fn review(&self, source: &Source) {
+        source.review_secret(&["secret"], self.secret.expose());
+        source.review_size(&["storage", "reserve"], self.storage.reserve, Size(1 << 20));
+        let repair = &self.repair;
+        for (key, time, usual) in [
+            (
+                "compare_every",
+                repair.compare_every,
+                Duration::ZERO..28 * DAY,
+            ),
+            ("scrub_every", repair.scrub_every, HOUR..Duration::MAX),
+            (
+                "keep_tombstones",
+                repair.keep_tombstones,
+                HOUR..Duration::MAX,
+            ),
+        ] {
+            source.review_time(&["repair", key], time, usual);
+        }
+        let (nodes, copies) = (&self.layout.nodes, self.layout.copies);
+        for (index, node) in nodes.iter().enumerate() {
+            let address = node.address.parse::<SocketAddr>();
+            if address.is_ok_and(|address| address.ip().is_unspecified()) {
+                let message = "other machines cannot reach this; give the node's own address, and \
+                               put this one in `listen`";
+                source.warn_at(&["nodes", &index.to_string(), "address"], message);
+            }
+        }
+        let named: BTreeSet<_> = nodes.iter().filter_map(|node| node.zone.as_ref()).collect();
+        let zones = named.len() + nodes.iter().filter(|node| node.zone.is_none()).count();
+        let folded: BTreeSet<_> = named.iter().map(|zone| zone.to_lowercase()).collect();
+        if folded.len() < named.len() {
+            let message = "two zones differ only in case, so each may get a copy of one file; \
+                           spell them alike";
+            source.warn_at(&["nodes"], message);
+        } else if zones == 1 && copies > 1 {
+            let message = "every node is in one zone, so losing that zone loses every copy; add \
+                           a node in another";
+            source.warn_at(&["nodes"], message);
+        }
     }
 }

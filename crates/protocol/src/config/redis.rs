@@ -1,4 +1,5 @@
-//! The `redis` setting: a URL, or a mapping for a private certificate authority or Sentinel.
+//! The `redis` setting: a URL, or a mapping that adds a password, a private certificate authority
+//! or Sentinel.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -30,9 +31,33 @@ impl fmt::Debug for RedisConfig {
 
 impl Setting for ConnectionInfo {
     fn parse(text: &str) -> Result<Self, String> {
+        // A `/`, `?` or `#` ends the host, so a user and password before it are read as the host.
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
+        let after_host = rest.find(['/', '?', '#']).map_or("", |at| &rest[at..]);
+        let is_cut_short = after_host.contains('@') && !scheme.ends_with("unix");
         // The URL may hold a password, so the error does not repeat it.
-        let problem = |_| "not a Redis URL; write redis://[:password@]host:port or rediss://…";
-        Ok(text.into_connection_info().map_err(problem)?)
+        match text.into_connection_info() {
+            Ok(info) if !is_cut_short => Ok(info),
+            _ if is_cut_short => Err(
+                "not a Redis URL, since its password has a /, ? or #; write \
+                                      `redis: { url: redis://host:port, password: … }`, or \
+                                      encode those as %2F, %3F and %23"
+                    .into(),
+            ),
+            _ => Err("not a Redis URL; write redis://[:password@]host:port or rediss://…".into()),
+        }
+    }
+}
+
+/// Any text, since it travels in no header.
+struct Password(String);
+
+impl Setting for Password {
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        // One that was read from a file usually ends in a newline.
+        Ok(Self(text.trim_end_matches(['\r', '\n']).to_owned()))
     }
 }
 
@@ -41,6 +66,8 @@ impl Setting for ConnectionInfo {
 pub(super) struct Mapping {
     #[serde(deserialize_with = "setting")]
     url: Option<ConnectionInfo>,
+    #[serde(deserialize_with = "setting")]
+    password: Option<Password>,
     #[serde(deserialize_with = "setting")]
     ca_file: Option<PathBuf>,
     sentinels: Vec<Value<ConnectionInfo>>,
@@ -71,9 +98,26 @@ impl Mapping {
                 .as_ref()
                 .and("redis://unused".into_connection_info().ok())
         };
-        let Some(server) = self.url.or_else(plain) else {
-            return Ok(None);
+        let server = match (self.url.or_else(plain), self.password) {
+            (None, None) => return Ok(None),
+            (None, Some(_)) => return Err(fault("password", "a password needs a `url`; add it")),
+            (Some(server), None) => {
+                if let Some(password) = server.redis_settings().password() {
+                    source.review_secret(url_key(source), password);
+                }
+                server
+            }
+            (Some(server), Some(_)) if server.redis_settings().password().is_some() => {
+                let message = "the URL has a password too; remove one of the two";
+                return Err(fault("password", message));
+            }
+            (Some(server), Some(Password(password))) => {
+                source.review_secret(&["redis", "password"], &password);
+                let settings = server.redis_settings().clone().set_password(password);
+                server.set_redis_settings(settings)
+            }
         };
+        review_options(source, &server);
         let is_tls = |info: &ConnectionInfo| matches!(info.addr(), ConnectionAddr::TcpTls { .. });
         let uses_tls = is_tls(&server) || sentinel.iter().flat_map(|(_, all)| all).any(is_tls);
         if self.ca_file.is_some() && !uses_tls {
@@ -83,7 +127,7 @@ impl Mapping {
             ));
         }
         let read = |path: PathBuf| {
-            let path = source.resolve(&path);
+            let path = source.resolve_at(&["redis", "ca_file"], &path);
             let problem = |why: &str| fault("ca_file", &format!("{}: {why}", path.display()));
             let pem = std::fs::read(&path).map_err(|error| problem(&error.to_string()))?;
             let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
@@ -98,6 +142,33 @@ impl Mapping {
             authority: self.ca_file.map(read).transpose()?,
         }))
     }
+}
+
+fn url_key(source: &Source) -> &'static [&'static str] {
+    match source.text_at(&["redis"]) {
+        Some(_) => &["redis"],
+        None => &["redis", "url"],
+    }
+}
+
+/// Other clients take `?ssl=true` and the like, which this one passes over in silence.
+fn review_options(source: &Source, server: &ConnectionInfo) {
+    let key = url_key(source);
+    let url = source.text_at(key).unwrap_or_default();
+    let query = url.split_once('?').map_or("", |parts| parts.1);
+    let is_ignored = |option: &str| !option.starts_with("protocol=");
+    let message = match server.addr() {
+        ConnectionAddr::Unix(_) => return,
+        ConnectionAddr::TcpTls { insecure: true, .. } => {
+            "#insecure is not supported, so every connection will fail; give a `ca_file`"
+        }
+        _ if query.split_terminator('&').any(is_ignored) => {
+            "options after the ? are ignored; write rediss:// for TLS, /N for a database, and \
+             `password` for a password"
+        }
+        _ => return,
+    };
+    source.warn_at(key, message);
 }
 
 struct UrlOrMapping;

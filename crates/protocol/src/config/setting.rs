@@ -1,31 +1,22 @@
 //! Single values in a configuration file: `${NAME}` is expanded, then the text is parsed.
-//!
-//! Expanding within each value, not across the file, keeps line numbers right and stops a
-//! variable's contents from being read as YAML.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer};
 use thumbring_ring::{NodeId, Placement};
 
-thread_local! {
-    /// Serde gives a field's reader no context, so this says whether it may see the environment.
-    static ENVIRONMENT: Cell<bool> = const { Cell::new(false) };
-}
-
-pub(super) fn with_environment<T>(allowed: bool, parse: impl FnOnce() -> T) -> T {
-    let before = ENVIRONMENT.replace(allowed);
-    let parsed = parse();
-    ENVIRONMENT.set(before);
-    parsed
-}
+use super::variables::{expand, has_unbraced, refuse_as_secret};
 
 pub trait Setting: Sized {
+    /// Whether this is a password, for which a misspelt variable must not be taken.
+    const IS_SECRET: bool = false;
+
     /// The error says what is wrong and what to write instead.
     fn parse(text: &str) -> Result<Self, String>;
 }
@@ -55,41 +46,54 @@ impl<T: Setting> de::Visitor<'_> for Reader<T> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        let parsed = expand(text).and_then(|text| T::parse(&text));
-        parsed.map_err(E::custom)
+        if T::IS_SECRET {
+            refuse_as_secret(text).map_err(E::custom)?;
+        }
+        T::parse(&expand(text).map_err(E::custom)?).map_err(|problem| {
+            E::custom(match text {
+                _ if has_unbraced(text) => format!("{problem}. Write a variable as ${{NAME}}"),
+                _ if text.ends_with(';') => format!("{problem}. Remove the ; at its end"),
+                _ => problem,
+            })
+        })
     }
 }
 
-fn expand(mut text: &str) -> Result<String, String> {
-    let mut expanded = String::new();
-    while let Some((before, rest)) = text.split_once("${") {
-        let (inside, after) = rest
-            .split_once('}')
-            .ok_or("a ${ is not closed; add the }")?;
-        let (name, default) = match inside.split_once(":-") {
-            Some((name, default)) => (name, Some(default)),
-            None => (inside, None),
-        };
-        if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
-            return Err("write a variable as ${NAME} or ${NAME:-default}".into());
+/// For `#[serde(deserialize_with = "one_or_more")]`: a list, whose brackets may be left out for
+/// one piece of text.
+pub fn one_or_more<'de, D: Deserializer<'de>, T: Setting>(
+    source: D,
+) -> Result<Vec<Value<T>>, D::Error> {
+    struct Items<T>(PhantomData<T>);
+
+    impl<'de, T: Setting> de::Visitor<'de> for Items<T> {
+        type Value = Vec<Value<T>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list, such as [a, b]")
         }
-        if !ENVIRONMENT.get() {
-            return Err(format!(
-                "${{{name}}} cannot be expanded here; send its value"
-            ));
+
+        fn visit_unit<E: de::Error>(self) -> Result<Self::Value, E> {
+            Ok(Vec::new())
         }
-        let value = std::env::var(name).ok();
-        let value = value.filter(|value| !value.is_empty() || default.is_none());
-        expanded.push_str(before);
-        expanded.push_str(value.as_deref().or(default).ok_or_else(|| {
-            format!("the variable {name} is not set; export it, or write ${{{name}:-default}}")
-        })?);
-        text = after;
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+            if text.trim().contains([',', ' ']) {
+                return Err(E::custom("write several values as a list: [a, b]"));
+            }
+            Ok(vec![Value(Reader(PhantomData).visit_str(text)?)])
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+            Vec::deserialize(de::value::SeqAccessDeserializer::new(list))
+        }
     }
-    Ok(expanded + text)
+    source.deserialize_any(Items(PhantomData))
 }
 
 impl<T: Setting> Setting for Option<T> {
+    const IS_SECRET: bool = T::IS_SECRET;
+
     fn parse(text: &str) -> Result<Self, String> {
         match text {
             "" | "~" | "null" => Ok(None),
@@ -108,6 +112,10 @@ impl Setting for PathBuf {
     fn parse(text: &str) -> Result<Self, String> {
         match text {
             "" | "~" => Err("the path is empty; name one".into()),
+            // Errors name a path, and this may be a private key. The second is the first in Base64.
+            _ if text.contains("-----BEGIN") || text.starts_with("LS0tLS1CRUdJTi") => {
+                Err("this is a file's contents; save them, and give the file's path".into())
+            }
             _ => Ok(text.into()),
         }
     }
@@ -156,10 +164,11 @@ impl Setting for Duration {
             .then(|| humantime::parse_duration(text).ok())
             .flatten();
         time.filter(|time| !time.is_zero() && *time <= CENTURY)
-            .ok_or_else(|| {
-                format!(
+            .ok_or_else(|| match text.parse::<u32>() {
+                Ok(1..) => format!("{text:?} needs a unit, such as {text}s, 15m or 14d"),
+                _ => format!(
                     "{text:?} is not a time above zero and within 100 years, such as 15m or 14d"
-                )
+                ),
             })
     }
 }
@@ -181,8 +190,8 @@ impl Setting for Size {
                 [prefix, rest @ ..] => {
                     let power = b"kmgtp".iter().position(|each| each == prefix)? as i32 + 1;
                     match rest {
-                        // A bare letter is binary, as it is to NGINX.
-                        [] | b"ib" => 1024_f64.powi(power),
+                        // A bare letter is binary, as it is to NGINX. Kubernetes writes `Mi`.
+                        [] | b"i" | b"ib" => 1024_f64.powi(power),
                         b"b" => 1000_f64.powi(power),
                         _ => return None,
                     }
@@ -212,15 +221,24 @@ impl Setting for Address {
     fn parse(text: &str) -> Result<Self, String> {
         let is_name = |host: &str| {
             let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-            (1..=253).contains(&host.len()) && host.bytes().all(allowed)
+            // Compose's `80:8080` is two ports, though a resolver would take 80 for 0.0.0.80.
+            let is_port = host.parse::<NonZeroU16>().is_ok();
+            (1..=253).contains(&host.len()) && host.bytes().all(allowed) && !is_port
         };
-        let valid = text.rsplit_once(':').is_some_and(|(host, port)| {
-            port.parse::<std::num::NonZeroU16>().is_ok()
-                && (is_name(host) || text.parse::<std::net::SocketAddr>().is_ok())
-        });
-        valid.then(|| Self(text.to_owned())).ok_or_else(|| {
-            format!("{text:?} is not an address; write host:port, such as 127.0.0.1:7001")
-        })
+        let (host, port) = text.rsplit_once(':').unwrap_or(("", text));
+        match port.parse::<NonZeroU16>() {
+            Ok(_) if is_name(host) || text.parse::<SocketAddr>().is_ok() => {
+                Ok(Self(text.to_owned()))
+            }
+            Ok(port) if matches!(host, "" | "*") => Err(format!(
+                "{text:?} has no host; write 127.0.0.1:{port} for this machine alone, or, to \
+                 listen on every interface, 0.0.0.0:{port}"
+            )),
+            _ => Err(format!(
+                "{text:?} is not an address; write host:port and no more, such as 127.0.0.1:7001 \
+                 or \"[::1]:7001\""
+            )),
+        }
     }
 }
 

@@ -4,10 +4,13 @@ use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use serde::de::{self, DeserializeOwned, DeserializeSeed, IgnoredAny};
+use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::setting::with_environment;
+use super::variables::{expand, with_environment};
+use super::walk::{self, Scalar};
+use super::{Warning, advice};
 
 const MAX_BYTES: usize = 1 << 20;
 /// Far more than a thousand nodes need. The YAML scanner's time is quadratic in nesting.
@@ -38,6 +41,7 @@ pub struct Source {
     path: PathBuf,
     text: String,
     environment: bool,
+    warnings: Mutex<Vec<Warning>>,
 }
 
 impl Source {
@@ -59,6 +63,7 @@ impl Source {
             path: path.to_owned(),
             text,
             environment: false,
+            warnings: Mutex::default(),
         })
     }
 
@@ -72,10 +77,13 @@ impl Source {
 
     /// An error about the value at a path of keys and list indexes, or the nearest that is there.
     pub fn error_at(&self, path: &[&str], message: impl fmt::Display) -> Error {
-        let line = (1..=path.len())
-            .rev()
-            .find_map(|n| self.line_of(&path[..n], 0));
-        self.error(line.or(Some(1)), message.to_string())
+        self.error(self.nearest_line(path).or(Some(1)), message.to_string())
+    }
+
+    /// The single value at a path, with its variables expanded. A key with no value gives "".
+    pub fn text_at(&self, path: &[&str]) -> Option<String> {
+        let text = walk::text_of(&self.text, path)?;
+        with_environment(self.environment, || expand(&text)).ok()
     }
 
     /// A path from the document, made absolute. Relative ones start at the document's folder.
@@ -84,10 +92,26 @@ impl Source {
         std::path::absolute(&path).unwrap_or(path)
     }
 
+    pub(super) fn name(&self) -> String {
+        self.path.display().to_string()
+    }
+
+    pub(super) fn nearest_line(&self, path: &[&str]) -> Option<usize> {
+        let mut lengths = (1..=path.len()).rev();
+        lengths.find_map(|n| walk::line_of(&self.text, &path[..n], 0))
+    }
+
+    pub(super) fn scalars(&self) -> Vec<(Vec<String>, Scalar)> {
+        walk::scalars(&self.text)
+    }
+
+    pub(super) fn warnings(&self) -> MutexGuard<'_, Vec<Warning>> {
+        self.warnings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn error(&self, line: Option<usize>, message: String) -> Error {
-        let file = self.path.display().to_string();
         Error {
-            file,
+            file: self.name(),
             line,
             message,
         }
@@ -95,12 +119,17 @@ impl Source {
 
     fn syntax_error(&self, error: &yaml_serde::Error) -> Error {
         let line = error.location().map(|at| at.line());
+        // The reader stumbles only some lines after such a character, or gives no line at all.
+        let lines = self.text.lines().take(line.unwrap_or(usize::MAX));
+        let mut settings = lines.map(|line| line.split('#').next().unwrap_or_default());
+        if let Some(index) = settings.position(|line| line.contains(advice::INVISIBLE)) {
+            return self.error(
+                Some(index + 1),
+                format!("not valid YAML: {}", advice::RETYPE),
+            );
+        }
         let text = line.and_then(|line| self.text.lines().nth(line - 1));
-        let remedy = match text.unwrap_or_default() {
-            text if text.contains("${") => "inside { } or [ ], put \"${NAME}\" in quotes",
-            text if text.contains('\t') => "indent with spaces, not tabs",
-            _ => "check the indentation, brackets and quotes",
-        };
+        let remedy = advice::for_syntax(text.unwrap_or_default());
         self.error(line, format!("not valid YAML: {error}; {remedy}"))
     }
 
@@ -117,32 +146,10 @@ impl Source {
                 .split(['.', '[', ']', ':', ' '])
                 .chain(key.split('`'));
             let path: Vec<_> = steps.filter(|step| !step.is_empty()).collect();
-            line = self.line_of(&path, 1).or(line);
+            line = walk::line_of(&self.text, &path, 1).or(line);
             message.push_str("; remove one of the two");
-        } else if text.contains("missing field `") {
-            message.push_str("; add it");
-        } else if let Some((start, _)) = message.split_once("unknown key `<<`") {
-            message = format!("{start}merge keys (<<) are not supported; write the keys out");
-        } else if let Some((start, rest)) = message.split_once("unknown key `") {
-            // With no space after a colon, a value becomes part of its key, and may be a secret.
-            let is_plain = |c: char| c.is_alphanumeric() || "_-".contains(c);
-            let (name, after) = rest.split_at(rest.find(|c| !is_plain(c)).unwrap_or(rest.len()));
-            if !after.starts_with("`,") {
-                message = format!("{start}unknown key `{name}…`; put a space after each colon");
-            }
-        } else if let Some((start, rest)) = message.split_once("invalid type: string \"") {
-            // The misplaced value may be a secret.
-            let expected = rest.rsplit_once(", expected").map_or("", |parts| parts.1);
-            message = format!("{start}found text, expected{expected}");
         }
-        self.error(line.or(Some(1)), message)
-    }
-
-    fn line_of(&self, path: &[&str], skip: usize) -> Option<usize> {
-        let document = yaml_serde::Deserializer::from_str(&self.text);
-        let error = Seek { path, skip }.deserialize(document).err()?;
-        let found = error.to_string().contains(FOUND);
-        Some(error.location().filter(|_| found)?.line())
+        self.error(line.or(Some(1)), advice::reword(message))
     }
 }
 
@@ -192,56 +199,4 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     }
     let text = text.trim_start_matches('\u{feff}');
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-const FOUND: &str = "the value sought";
-
-/// Walks to a value and fails there, because only errors carry a position.
-struct Seek<'a> {
-    path: &'a [&'a str],
-    /// How many uses of the last key to pass over.
-    skip: usize,
-}
-
-impl<'de> DeserializeSeed<'de> for Seek<'_> {
-    type Value = ();
-
-    fn deserialize<D: de::Deserializer<'de>>(self, source: D) -> Result<(), D::Error> {
-        source.deserialize_any(self)
-    }
-}
-
-impl<'de> de::Visitor<'de> for Seek<'_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.path.is_empty() { FOUND } else { "more" })
-    }
-
-    fn visit_map<A: de::MapAccess<'de>>(mut self, mut map: A) -> Result<(), A::Error> {
-        let (step, path) = self
-            .path
-            .split_first()
-            .ok_or_else(|| de::Error::custom(FOUND))?;
-        while let Some(key) = map.next_key::<String>()? {
-            if key == *step && (self.skip == 0 || !path.is_empty()) {
-                map.next_value_seed(Seek { path, ..self })?;
-            } else {
-                self.skip -= usize::from(key == *step);
-                map.next_value::<IgnoredAny>()?;
-            }
-        }
-        Ok(())
-    }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
-        let (step, path) = self
-            .path
-            .split_first()
-            .ok_or_else(|| de::Error::custom(FOUND))?;
-        for _ in 0..step.parse().unwrap_or(0) {
-            list.next_element::<IgnoredAny>()?;
-        }
-        list.next_element_seed(Seek { path, ..self }).map(drop)
-    }
 }

@@ -118,6 +118,8 @@ fn a_bad_variable_is_explained() {
 fn bad_yaml_is_explained() {
     assert_refused(&with("storage:\n\tdepth: 1"), 7, "spaces, not tabs");
     assert_refused(&with(" copies: 2"), 6, "indentation");
+    assert_refused(&with("copies:\u{a0}2\ninbox_limit: 1"), 6, "no-break space");
+    assert_refused(&format!("```yaml\n{MINIMAL}```"), 1, "Markdown");
 }
 
 #[test]

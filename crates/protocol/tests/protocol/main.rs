@@ -9,3 +9,4 @@ mod ring_file;
 mod secrets;
 mod settings;
 mod support;
+mod warnings;

@@ -63,6 +63,7 @@ fn an_error_in_a_value_holds_no_secret() {
         with_redis("http://:hunter2@h:1"),
         with_redis("redis://:hunter2@h:port"),
         with_redis("{ sentinels: \"redis://:hunter2@h:1\", master: main }"),
+        with("secret.hunter2: 1"),
         "hunter2".into(),
     ]);
 }

@@ -15,6 +15,7 @@ fn sizes_take_binary_and_decimal_units() {
         ("7B", 7),
         ("256MiB", 256 << 20),
         ("2 gib", 2 << 30),
+        ("512Mi", 512 << 20),
         ("64m", 64 << 20),
         ("1.5GB", 1_500_000_000),
         ("0.5KiB", 512),
@@ -85,6 +86,7 @@ fn an_address_is_a_host_and_a_port() {
         "http://h:1",
         "a b:1",
         "h:1/",
+        "80:8080",
     ] {
         assert!(Address::parse(text).is_err(), "{text}");
     }

@@ -1,11 +1,14 @@
 //! The `access_log` setting: where to, or a mapping that also gives the format and sampling.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde::de::{self, IntoDeserializer};
-use thumbring_protocol::config::{Setting, setting};
+use thumbring_protocol::config::{Setting, Source, setting};
+
+/// The [`LogTarget::File`] that stands for standard error.
+pub(crate) const STDERR: &str = "/dev/stderr";
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,11 +32,41 @@ pub enum LogTarget {
 
 impl Setting for LogTarget {
     fn parse(text: &str) -> Result<Self, String> {
-        Ok(match text {
-            "off" | "false" => Self::Off,
-            "stdout" => Self::Stdout,
+        Ok(match &*text.to_ascii_lowercase() {
+            "off" | "false" | "no" | "none" => Self::Off,
+            "stdout" | "/dev/stdout" | "-" | "on" | "true" | "yes" => Self::Stdout,
+            "stderr" => Self::File(STDERR.into()),
             _ => Self::File(PathBuf::parse(text)?),
         })
+    }
+}
+
+/// Warns of a file whose name was probably meant as something else.
+pub(super) fn review(source: &Source, path: &Path) {
+    let at = key(source);
+    let text = source.text_at(at).unwrap_or_default().to_ascii_lowercase();
+    let words = [
+        "syslog", "journal", "journald", "console", "disabled", "json", "combined",
+    ];
+    let has_options = |(_, last): (&str, &str)| !last.contains(['.', '/']) || last.contains('=');
+    let remedy = if words.contains(&text.split(':').next().unwrap_or_default()) {
+        "write stdout, stderr or off, or begin it with ./ if you mean a file"
+    } else if text.rsplit_once(' ').is_some_and(has_options) {
+        "to choose a format, write { to: PATH, format: json }"
+    } else {
+        return;
+    };
+    source.warn_at(
+        at,
+        format_args!("the log goes to the file {path:?}; {remedy}"),
+    );
+}
+
+/// Where the log's target is written.
+pub(super) fn key(source: &Source) -> &'static [&'static str] {
+    match source.text_at(&["access_log"]) {
+        Some(_) => &["access_log"],
+        None => &["access_log", "to"],
     }
 }
 
@@ -81,7 +114,7 @@ impl<'de> de::Visitor<'de> for TargetOrMapping {
     type Value = LogConfig;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("stdout, off, a path, or a mapping with to, format and sample")
+        f.write_str("stdout, stderr, off, a path, or a mapping with to, format and sample")
     }
 
     fn visit_bool<E: de::Error>(self, on: bool) -> Result<LogConfig, E> {
@@ -89,10 +122,13 @@ impl<'de> de::Visitor<'de> for TargetOrMapping {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<LogConfig, E> {
-        Ok(LogConfig {
-            to: setting(text.into_deserializer())?,
-            ..LogConfig::default()
-        })
+        let text: String = setting(text.into_deserializer())?;
+        let mut config = LogConfig::default();
+        match LogFormat::parse(&text) {
+            Ok(format) => config.format = format,
+            Err(_) => config.to = LogTarget::parse(&text).map_err(E::custom)?,
+        }
+        Ok(config)
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<LogConfig, A::Error> {

@@ -1,10 +1,15 @@
 //! `proxy.yaml`.
 
+mod headers;
 mod log;
 mod origin;
 mod paths;
+mod prefix;
 mod render;
+mod review;
 mod sections;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,8 +18,11 @@ use ipnet::IpNet;
 use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use thumbring_protocol::Secret;
-use thumbring_protocol::config::{Address, Error, NodesConfig, Source, Value, setting};
+use thumbring_protocol::config::{
+    Address, Error, NodesConfig, Source, Value, Warning, one_or_more, setting,
+};
 
+pub(crate) use log::STDERR;
 pub use log::{LogConfig, LogFormat, LogTarget};
 pub use origin::OriginUrl;
 pub use paths::{Paths, Rule};
@@ -80,7 +88,7 @@ struct File {
     paths: Vec<paths::Entry>,
     render: Option<render::Section>,
     cors: Option<Cors>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "one_or_more")]
     trusted_proxies: Vec<Value<sections::Network>>,
     #[serde(default)]
     limits: Limits,
@@ -91,7 +99,13 @@ struct File {
 impl ProxyConfig {
     /// Reads the file, and each file that it names.
     pub fn load(path: &Path) -> Result<Self, Error> {
+        Ok(Self::load_with_warnings(path)?.0)
+    }
+
+    /// The warnings include those of its `nodes.yaml`.
+    pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;
+        source.review()?;
         let mut file: File = source.parse()?;
         let listen = file
             .listen
@@ -105,9 +119,10 @@ impl ProxyConfig {
                 return Err(source.error_at(&[section, "listen"], message));
             }
         }
+        let mut warnings = Vec::new();
         let nodes = file
             .nodes
-            .map(|path| load_nodes(&source, &path))
+            .map(|path| load_nodes(&source, &path, &mut warnings))
             .transpose()?;
         match &nodes {
             Some((_, nodes)) => file.uploads.check(&source, nodes.layout.copies)?,
@@ -120,14 +135,14 @@ impl ProxyConfig {
         }
         file.limits.check(&source, file.uploads.max_size)?;
         if let LogTarget::File(path) = &mut file.access_log.to {
-            *path = source.resolve(path);
+            *path = source.resolve_at(log::key(&source), path);
         }
         let can_authorize = !file.signing_keys.is_empty()
             || file.read_token.is_some()
             || file.uploads.token.is_some();
-        let state = source.resolve(&file.state.unwrap_or("data/proxy".into()));
+        let state = source.resolve_at(&["state"], &file.state.unwrap_or("data/proxy".into()));
         let render = file.render.map(|render| render.resolve(&source, &state));
-        Ok(Self {
+        let config = Self {
             path: std::path::absolute(path).unwrap_or(path.to_owned()),
             listen,
             tls,
@@ -150,7 +165,10 @@ impl ProxyConfig {
                 .collect(),
             limits: file.limits,
             dev: file.dev,
-        })
+        };
+        review::review(&source, &config);
+        warnings.extend(source.take_warnings());
+        Ok((config, warnings))
     }
 }
 
@@ -161,11 +179,17 @@ pub struct SigningConfig {
     pub signing_keys: Vec<Value<Secret>>,
 }
 
-fn load_nodes(source: &Source, path: &Path) -> Result<(PathBuf, NodesConfig), Error> {
-    let path = source.resolve(path);
-    let nodes = NodesConfig::load(&path).map_err(|error| match error.line {
+fn load_nodes(
+    source: &Source,
+    path: &Path,
+    warnings: &mut Vec<Warning>,
+) -> Result<(PathBuf, NodesConfig), Error> {
+    let path = source.resolve_at(&["nodes"], path);
+    let loaded = NodesConfig::load_with_warnings(&path);
+    let (nodes, its_warnings) = loaded.map_err(|error| match error.line {
         Some(_) => error,
         None => source.error_at(&["nodes"], error),
     })?;
+    warnings.extend(its_warnings);
     Ok((path, nodes))
 }

@@ -7,12 +7,18 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use http::header::CACHE_CONTROL;
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use thumbring_protocol::config::{Error, Setting, Source, Value, unique_keys};
 use thumbring_ring::Key;
 
+use super::headers::{lets_shared_caches_keep, slip_in};
+use super::prefix;
+
 const MAX_PLACEHOLDER_BYTES: u64 = 1 << 20;
+/// In `{ Vary: Origin, Accept }`, YAML reads `Accept` as another header.
+const QUOTE_COMMAS: &str = "put quotes around a value that has a comma";
 /// These describe the reply's own framing or contents.
 const RESERVED: [&str; 8] = [
     "connection",
@@ -66,6 +72,10 @@ impl Paths {
         self.longest(key.name())
     }
 
+    pub(super) fn has_private(&self) -> bool {
+        self.0.iter().any(|(_, rule)| rule.private)
+    }
+
     fn longest(&self, name: &[u8]) -> &Rule {
         let found = self.0.iter().rfind(|(prefix, _)| name.starts_with(prefix));
         &found.unwrap_or(&self.0[0]).1
@@ -81,13 +91,10 @@ impl Paths {
         };
         let mut by_prefix = BTreeMap::new();
         for (index, entry) in entries.into_iter().enumerate() {
-            // Read as a request's path is, so that no other spelling slips past a private prefix.
-            let prefix = Key::from_path(entry.prefix.0.as_bytes());
-            let prefix = prefix.map_err(|error| fault(index, "prefix", &error.to_string()))?;
-            if by_prefix
-                .insert(prefix.name().to_vec(), (index, entry))
-                .is_some()
-            {
+            let at = ["paths", &index.to_string(), "prefix"];
+            let private = entry.private.as_ref().map(|private| private.0);
+            let prefix = prefix::read(source, &at, &entry.prefix.0, private)?;
+            if by_prefix.insert(prefix, (index, entry)).is_some() {
                 return Err(fault(
                     index,
                     "prefix",
@@ -98,7 +105,7 @@ impl Paths {
         let mut paths = Self(vec![(Vec::new(), Rule::default())]);
         for (prefix, (index, entry)) in by_prefix {
             let mut rule = paths.longest(&prefix).clone();
-            rule.apply(source, entry)
+            rule.apply(source, &index.to_string(), entry)
                 .map_err(|(key, message)| fault(index, key, &message))?;
             if rule.private && !can_authorize {
                 let message = "nobody could read this; set read_token or signing_keys";
@@ -111,33 +118,46 @@ impl Paths {
 }
 
 impl Rule {
-    fn apply(&mut self, source: &Source, entry: Entry) -> Result<(), (&'static str, String)> {
-        if let Some(Value(private)) = entry.private.filter(|given| given.0 != self.private) {
-            self.private = private;
-            // A shared cache must not keep a private file because of a rule for public ones.
-            self.cache_control = private.then(|| HeaderValue::from_static("private"));
+    fn apply(
+        &mut self,
+        source: &Source,
+        index: &str,
+        entry: Entry,
+    ) -> Result<(), (&'static str, String)> {
+        let inherited = self.headers.clone();
+        match entry.private {
+            Some(Value(private)) if private != self.private => self.set_private(private),
+            None if source.text_at(&["paths", index, "private"]).is_some() => {
+                let message = "with no value, this changes nothing; write true or false";
+                source.warn_at(&["paths", index, "private"], message);
+            }
+            _ => {}
         }
-        for (name, Value(HeaderText(value))) in entry.headers {
-            let valid = HeaderName::try_from(&name)
+        for (written, Value(HeaderText(value))) in entry.headers {
+            let valid = HeaderName::try_from(&written)
                 .ok()
                 .filter(|n| !RESERVED.contains(&n.as_str()));
             let name = valid.ok_or((
                 "headers",
-                format!("the header {name:?} cannot be set; remove it"),
+                format!("the header {written:?} cannot be set; remove it, or {QUOTE_COMMAS}"),
             ))?;
-            if name == http::header::CACHE_CONTROL {
-                self.cache_control = Some(value);
-            } else {
-                self.headers.retain(|(inherited, _)| *inherited != name);
-                self.headers
-                    .extend((!value.is_empty()).then_some((name, value)));
+            let at = ["paths", index, "headers", &written];
+            let is_inherited = name == CACHE_CONTROL || inherited.iter().any(|it| it.0 == name);
+            if value.is_empty() && !is_inherited {
+                let message = format!(
+                    "an empty value removes a header that a shorter prefix sets, and none does; \
+                     give it a value, or {QUOTE_COMMAS}"
+                );
+                source.warn_at(&at, message);
             }
+            self.set_header(source, &at, name, value);
         }
         if let Some(Value(HeaderText(value))) = entry.cache_control {
-            self.cache_control = Some(value);
+            let at = ["paths", index, "cache_control"];
+            self.set_header(source, &at, CACHE_CONTROL, value);
         }
         if let Some(Value(path)) = entry.placeholder {
-            let path = source.resolve(&path);
+            let path = source.resolve_at(&["paths", index, "placeholder"], &path);
             let read = || match std::fs::metadata(&path)?.len() {
                 ..=MAX_PLACEHOLDER_BYTES => std::fs::read(&path),
                 _ => Err(std::io::Error::other("it is larger than 1 MiB")),
@@ -148,5 +168,36 @@ impl Rule {
             self.placeholder = Some((bytes.into(), kind.unwrap_or("application/octet-stream")));
         }
         Ok(())
+    }
+
+    fn set_private(&mut self, private: bool) {
+        self.private = private;
+        // A shared cache must not keep a private file because of a rule for public ones.
+        self.cache_control = private.then(|| HeaderValue::from_static("private"));
+        self.headers
+            .retain(|(name, value)| !(private && lets_shared_caches_keep(name, value)));
+    }
+
+    /// An empty value removes the header.
+    fn set_header(&mut self, source: &Source, at: &[&str], name: HeaderName, value: HeaderValue) {
+        let is_set = !value.is_empty();
+        if let Some(slip) = slip_in(&name, &value).filter(|_| is_set) {
+            source.warn_at(at, slip);
+        }
+        let is_cache_control = name == CACHE_CONTROL;
+        if self.private && (is_set || is_cache_control) && lets_shared_caches_keep(&name, &value) {
+            let remedy = match is_cache_control {
+                true => "begin it with `private,`",
+                false => "remove it",
+            };
+            let message = "this lets a CDN keep these private files and serve them to anyone";
+            source.warn_at(at, format_args!("{message}; {remedy}"));
+        }
+        if is_cache_control {
+            self.cache_control = is_set.then_some(value);
+        } else {
+            self.headers.retain(|(inherited, _)| *inherited != name);
+            self.headers.extend(is_set.then_some((name, value)));
+        }
     }
 }

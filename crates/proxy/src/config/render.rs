@@ -69,7 +69,7 @@ pub struct Capacity {
 #[serde(
     default,
     deny_unknown_fields,
-    expecting = "a mapping of render settings"
+    expecting = "a mapping, such as { any_size: true }, or null for no resizing"
 )]
 pub(super) struct Section {
     #[serde(deserialize_with = "setting")]
@@ -173,9 +173,9 @@ impl Section {
                 queue: self.queue.into(),
                 source_memory,
                 pixel_memory: Size(self.memory.0 / 8 * 5),
-                folder: self
-                    .folder
-                    .map_or(state.join("variants"), |it| source.resolve(&it)),
+                folder: self.folder.map_or(state.join("variants"), |it| {
+                    source.resolve_at(&["render", "folder"], &it)
+                }),
                 disk: self.disk,
                 max_age: self.max_age,
             },

@@ -8,7 +8,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 use thumbring_protocol::Secret;
-use thumbring_protocol::config::{Address, Error, Setting, Size, Source, Value, setting};
+use thumbring_protocol::config::{
+    Address, Error, Setting, Size, Source, Value, one_or_more, setting,
+};
 use thumbring_ring::MAX_FILE_BYTES;
 
 use super::Tls;
@@ -113,7 +115,7 @@ impl Setting for WaitFor {
 #[serde(
     default,
     deny_unknown_fields,
-    expecting = "a mapping of cache settings"
+    expecting = "a mapping, such as { memory: 256MiB }, or { memory: 0 } for no cache"
 )]
 pub struct CacheConfig {
     #[serde(deserialize_with = "setting")]
@@ -202,8 +204,12 @@ impl Limits {
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a mapping with a list of origins")]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a mapping, such as { origins: [\"https://example.com\"] }"
+)]
 pub struct Cors {
+    #[serde(deserialize_with = "one_or_more")]
     pub origins: Vec<Value<WebOrigin>>,
     #[serde(default, deserialize_with = "setting")]
     pub max_age: Option<Duration>,
@@ -216,6 +222,12 @@ pub struct WebOrigin(pub String);
 impl Setting for WebOrigin {
     fn parse(text: &str) -> Result<Self, String> {
         let origin = text.trim_end_matches('/').to_ascii_lowercase();
+        // A browser leaves out the scheme's own port.
+        let origin = match origin.rsplit_once(':') {
+            Some((rest, "443")) if rest.starts_with("https://") => rest.to_owned(),
+            Some((rest, "80")) if rest.starts_with("http://") => rest.to_owned(),
+            _ => origin,
+        };
         let is_host = |host: &str| {
             host.bytes()
                 .all(|b| b.is_ascii_graphic() && !b"/*".contains(&b))
@@ -227,7 +239,8 @@ impl Setting for WebOrigin {
         {
             true => Ok(Self(origin)),
             false => Err(format!(
-                "{text:?} is not \"*\" or an origin, such as https://example.com"
+                "{text:?} is not \"*\" or an origin, such as https://example.com; list each \
+                 in full, with no path or pattern"
             )),
         }
     }
@@ -259,8 +272,8 @@ pub(super) struct TlsFiles {
 impl TlsFiles {
     pub fn load(self, source: &Source) -> Result<Tls, Error> {
         let (certificate, key) = (
-            source.resolve(&self.certificate.0),
-            source.resolve(&self.key.0),
+            source.resolve_at(&["tls", "certificate"], &self.certificate.0),
+            source.resolve_at(&["tls", "key"], &self.key.0),
         );
         let key = crate::http::tls::load(&certificate, &key);
         Ok(Tls {

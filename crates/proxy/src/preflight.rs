@@ -1,0 +1,128 @@
+//! Whether a proxy could start or reload on this machine, found without changing anything.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::SocketAddr;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::io::Errno;
+use thumbring_protocol::{listen, saved};
+
+use crate::access_log;
+use crate::config::{LogTarget, ProxyConfig};
+
+/// In the state folder. Each proxy that has its sockets holds a shared lock on it.
+const RUNNING: &str = "running.lock";
+/// In the state folder: the addresses of the last proxy to start.
+const LISTENERS: &str = "listeners";
+const MAX_LINKS: usize = 40;
+
+/// Fails as a start would. The ports of a proxy that runs on this state folder count as free, so
+/// this also says whether that proxy could reload.
+pub fn proxy(config: &ProxyConfig) -> io::Result<()> {
+    folder(&config.state)?;
+    if let LogTarget::File(path) = &config.access_log.to
+        && !access_log::is_stderr(path)
+    {
+        let appendable = appendable(path, &config.state);
+        appendable.map_err(|error| access_log::cannot_open(path, &error))?;
+    }
+    if let Some((_, nodes)) = &config.nodes {
+        saved::load_ring(&config.state, &nodes.cluster)?;
+    }
+    let held = held_by_running_proxy(&config.state);
+    let secure = config.tls.as_ref().map(|tls| &tls.listen);
+    let mut earlier = Vec::new();
+    for address in [Some(&config.listen), secure, Some(&config.admin.listen)] {
+        let Some(address) = address else { continue };
+        let resolved = listen::resolve(&address.0)?;
+        if let Some(other) = earlier.iter().find(|&&it| listen::overlap(it, resolved)) {
+            return Err(io::Error::other(format!(
+                "cannot listen on {address}: the port is already in use by the listener on \
+                 {other}; give each its own"
+            )));
+        }
+        earlier.push(resolved);
+        let is_held = held.iter().any(|&it| listen::overlap(it, resolved));
+        match listen::probe(&address.0) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_held => {}
+            result => result?,
+        }
+    }
+    Ok(())
+}
+
+/// Fails unless this process could make the folder, if it is missing, and write in it.
+pub fn folder(path: &Path) -> io::Result<()> {
+    let is_missing = |path: &&Path| {
+        let found = fs::symlink_metadata(path);
+        found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    };
+    let nearest = path.ancestors().find(|path| !is_missing(path));
+    writable_folder(nearest.unwrap_or(Path::new("."))).map_err(|error| cannot_use(path, &error))
+}
+
+pub(crate) fn cannot_use(folder: &Path, error: &io::Error) -> io::Error {
+    let folder = folder.display();
+    let message = format!("cannot use {folder}: {error}; name a folder that this user may write");
+    io::Error::new(error.kind(), message)
+}
+
+/// Tells [`proxy`] who holds the ports, until the file is dropped.
+pub(crate) fn note_running(state: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    let file = options.create(true).read(true).append(true);
+    let file = file.open(state.join(RUNNING))?;
+    file.lock_shared()?;
+    Ok(file)
+}
+
+fn held_by_running_proxy(state: &Path) -> Vec<SocketAddr> {
+    // With no lock file, the last proxy was of an earlier release, and may well be running.
+    let has_stopped = File::open(state.join(RUNNING)).is_ok_and(|file| file.try_lock().is_ok());
+    let listeners = fs::read_to_string(state.join(LISTENERS)).unwrap_or_default();
+    let listeners = listeners.lines().filter(|_| !has_stopped);
+    listeners.flat_map(str::parse).collect()
+}
+
+fn appendable(path: &Path, state: &Path) -> io::Result<()> {
+    let names_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    match fs::metadata(path) {
+        Ok(found) if found.file_type().is_socket() => Err(Errno::NXIO.into()),
+        Ok(found) if found.is_file() || found.is_dir() => {
+            File::options().append(true).open(path).map(drop)
+        }
+        // Opening a pipe would wait for its reader, and closing it would end that reader.
+        Ok(_) => may(path, Access::WRITE_OK),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        Err(_) if names_folder || state.starts_with(path) => Err(Errno::ISDIR.into()),
+        Err(_) => {
+            let follow = |link: &PathBuf| Some(link.parent()?.join(fs::read_link(link).ok()?));
+            let links = std::iter::successors(Some(path.to_owned()), follow);
+            let target = links.take(MAX_LINKS).last().unwrap_or_default();
+            match target.parent().unwrap_or(&target) {
+                // A start makes the state folder before it opens the log.
+                parent if state.starts_with(parent) && !parent.exists() => Ok(()),
+                parent => writable_folder(parent),
+            }
+        }
+    }
+}
+
+fn writable_folder(path: &Path) -> io::Result<()> {
+    if !fs::metadata(path)?.is_dir() {
+        return Err(Errno::NOTDIR.into());
+    }
+    // By their permissions root may write here, but these hold only the kernel's own files.
+    let real = fs::canonicalize(path)?;
+    if real.starts_with("/proc") || real.starts_with("/sys") {
+        return Err(Errno::PERM.into());
+    }
+    may(path, Access::WRITE_OK | Access::EXEC_OK)
+}
+
+fn may(path: &Path, access: Access) -> io::Result<()> {
+    Ok(accessat(CWD, path, access, AtFlags::EACCESS)?)
+}
