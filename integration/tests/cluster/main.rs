@@ -1,5 +1,6 @@
 //! Tests of a whole cluster from the outside. They share one binary to keep link time low.
 
+mod check;
 mod commands;
 mod config;
 mod data_directory;
@@ -8,7 +9,9 @@ mod failover;
 mod http;
 mod inbox;
 mod large_files;
+mod leaving;
 mod names;
+mod open_files;
 mod ring;
 mod secrets;
 mod uploads;

@@ -6,20 +6,18 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::net::TcpListener;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use thumbring_protocol::config::NodesConfig;
+use thumbring_protocol::config::{NodesConfig, Warning};
 use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 
+use super::ports::Ports;
 use crate::args::DevOptions;
 use crate::failure::Failure;
 
-/// Below the range from which systems pick ports for outgoing connections.
-const PORTS: std::ops::Range<u16> = 30_000..32_700;
 const LOCK: &str = "dev.lock";
 
 pub struct Folder {
@@ -27,6 +25,8 @@ pub struct Folder {
     pub config: ProxyConfig,
     pub nodes: NodesConfig,
     pub redis_address: Option<String>,
+    pub warnings: Vec<Warning>,
+    _ports: Ports,
     _lock: File,
 }
 
@@ -57,23 +57,37 @@ impl Folder {
             )));
         }
         let addresses = [options.port, options.admin_port].map(|port| format!("127.0.0.1:{port}"));
-        let _held = [listen::bind(&addresses[0])?, listen::bind(&addresses[1])?];
+        let mut ports = Ports::default();
+        for address in &addresses {
+            listen::probe(address)?;
+            ports.keep(address);
+        }
         if !path.join("nodes.yaml").exists() {
             let nodes = if has_redis {
                 options.nodes.unwrap_or(3)
             } else {
                 1
             };
-            write_nodes(&path, nodes, has_redis).map_err(unusable)?;
+            write_nodes(&path, nodes, has_redis, &mut ports).map_err(unusable)?;
         }
         write_proxy(&path, &addresses).map_err(unusable)?;
         let redis = fs::read_to_string(path.join("redis.conf")).unwrap_or_default();
         let port = redis.lines().find_map(|line| line.strip_prefix("port "));
+        let redis_address = port.map(|port| format!("127.0.0.1:{port}"));
+        let (config, warnings) = ProxyConfig::load_with_warnings(&path.join("proxy.yaml"))?;
+        let nodes = NodesConfig::load(&path.join("nodes.yaml"))?;
+        let listeners = nodes.nodes.iter().map(|node| &node.listen.0);
+        listeners
+            .chain(&redis_address)
+            .for_each(|it| ports.keep(it));
+        ports.share();
         Ok(Self {
-            config: ProxyConfig::load(&path.join("proxy.yaml"))?,
-            nodes: NodesConfig::load(&path.join("nodes.yaml"))?,
-            redis_address: port.map(|port| format!("127.0.0.1:{port}")),
+            config,
+            nodes,
+            redis_address,
+            warnings,
             path,
+            _ports: ports,
             _lock: lock,
         })
     }
@@ -102,33 +116,28 @@ pub fn running() -> Option<PathBuf> {
 }
 
 fn pointer() -> Option<PathBuf> {
+    Some(state_home()?.join("dev"))
+}
+
+/// Where this user's processes leave notes for later ones.
+pub fn state_home() -> Option<PathBuf> {
     let state = std::env::var_os("XDG_STATE_HOME").filter(|path| !path.is_empty());
     let state = state.map(PathBuf::from);
     Some(
         state
             .or_else(|| Some(std::env::home_dir()?.join(".local/state")))?
-            .join("thumbring/dev"),
+            .join("thumbring"),
     )
 }
 
-fn write_nodes(folder: &Path, nodes: u8, has_redis: bool) -> io::Result<()> {
-    let mut held = Vec::new();
-    let mut free_port = || {
-        let bind = |_| TcpListener::bind(("127.0.0.1", fastrand::u16(PORTS))).ok();
-        let socket = (0..1000)
-            .find_map(bind)
-            .ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let port = socket.local_addr()?.port();
-        held.push(socket);
-        io::Result::Ok(port)
-    };
+fn write_nodes(folder: &Path, nodes: u8, has_redis: bool, ports: &mut Ports) -> io::Result<()> {
     let mut text = format!(
         "cluster: dev\nsecret: \"{}\"\ncopies: {}\n",
         secret()?,
         nodes.min(2)
     );
     if has_redis {
-        let (port, password) = (free_port()?, secret()?);
+        let (port, password) = (ports.choose()?, secret()?);
         fs::create_dir_all(folder.join("redis"))?;
         let data = folder
             .join("redis")
@@ -144,7 +153,7 @@ fn write_nodes(folder: &Path, nodes: u8, has_redis: bool) -> io::Result<()> {
     }
     text += "nodes:\n";
     for id in ('a'..='z').take(nodes.into()) {
-        let port = free_port()?;
+        let port = ports.choose()?;
         text += &format!("  - {{ id: {id}, address: \"127.0.0.1:{port}\", data: {id} }}\n");
     }
     write_private(&folder.join("nodes.yaml"), &text)

@@ -2,6 +2,7 @@
 
 mod children;
 mod folder;
+mod ports;
 
 use std::path::PathBuf;
 use std::pin::pin;
@@ -16,11 +17,11 @@ use tokio::time::{Instant, sleep};
 use crate::admin::Admin;
 use crate::args::DevOptions;
 use crate::failure::Failure;
-use crate::output::{note, say};
+use crate::output::{note, say, warn};
 use crate::serve::stop_signal;
 use children::Children;
 use folder::Folder;
-pub use folder::running;
+pub use folder::{running, state_home};
 
 /// After this long the cluster is announced even if a node is still catching up.
 const READY_WAIT: Duration = Duration::from_secs(30);
@@ -36,6 +37,14 @@ pub async fn run(options: DevOptions) -> Result<(), Failure> {
     });
     let redis_server = find_redis_server();
     let folder = Folder::prepare(&options, redis_server.is_some())?;
+    // The banner tells of anonymous writes.
+    for warning in folder
+        .warnings
+        .iter()
+        .filter(|it| it.key != "uploads.anonymous")
+    {
+        warn(format_args!("warning: {warning}"));
+    }
     let mut children = Children::new(&folder.path)?;
     let supervise = async {
         start(&mut children, &folder, redis_server.as_ref())?;

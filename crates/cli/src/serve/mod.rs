@@ -1,21 +1,24 @@
 //! `thumbring proxy`, `thumbring node` and `thumbring check`.
 
-use std::collections::BTreeMap;
+mod check;
+mod descriptors;
+mod leaving;
+
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use serde::de::IgnoredAny;
-use thumbring_protocol::config::{NodesConfig, Source};
+use thumbring_protocol::config::{Address, NodeEntry, NodesConfig, Setting};
 use thumbring_proxy::Order;
 use thumbring_proxy::config::ProxyConfig;
 use thumbring_ring::NodeId;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 
 use crate::failure::Failure;
-use crate::output::say;
+pub use check::check;
 
 /// Threads that may wait for the disk at once. Concurrent syncs share a journal commit, but each
 /// thread holds over half a MiB in the allocator.
@@ -65,8 +68,10 @@ fn orders() -> io::Result<mpsc::Receiver<Order>> {
 
 pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
     let orders = orders()?;
-    let config = ProxyConfig::load(path)?;
-    allow_many_files();
+    let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
+    log(warnings);
+    log(descriptors::prepare_proxy(&config));
+    tokio::spawn(descriptors::watch());
     Ok(thumbring_proxy::run(config, upgrade, orders).await?)
 }
 
@@ -80,59 +85,44 @@ pub struct NodeOptions {
     /// The node's disk is new or wiped: refill it from the other nodes
     #[arg(long)]
     replace_disk: bool,
+    /// Its data directory, in place of the file's. For a leaving node that the file no longer lists
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Where it listens, in place of the file's address
+    #[arg(long, value_name = "HOST:PORT", value_parser = Address::parse)]
+    listen: Option<Address>,
 }
 
 pub async fn node(options: NodeOptions) -> Result<(), Failure> {
-    let (path, id, replace_disk) = (&options.config, &options.id, options.replace_disk);
-    let config = NodesConfig::load(path)?;
-    let Some(entry) = config.nodes.iter().find(|node| node.id == *id).cloned() else {
-        let ids: Vec<_> = config.nodes.iter().map(|node| node.id.as_str()).collect();
-        let (path, ids) = (path.display(), ids.join(", "));
-        return Err(Failure::Usage(format!(
-            "{path} has no node {id}; its nodes are {ids}"
-        )));
+    let (config, warnings) = NodesConfig::load_with_warnings(&options.config)?;
+    log(warnings);
+    let entry = match config.nodes.iter().find(|node| node.id == options.id) {
+        Some(listed) => NodeEntry {
+            id: options.id,
+            listen: options.listen.unwrap_or_else(|| listed.listen.clone()),
+            data: options.data.unwrap_or_else(|| listed.data.clone()),
+        },
+        None => leaving::find(&options, &config)?,
     };
-    allow_many_files();
+    log(descriptors::prepare_node());
+    tokio::spawn(descriptors::watch());
     // A node has nothing to reload, and must not die of a signal that was meant for a proxy.
     let _ignored = [
         signal(SignalKind::hangup())?,
         signal(SignalKind::user_defined1())?,
     ];
-    let result = thumbring_node::run(config, entry, replace_disk, stop_signal()?).await;
+    let (stop, cluster, started) = (stop_signal()?, config.cluster.clone(), entry.clone());
+    // The node first polls this once the directory and the port are its own.
+    let running = async move {
+        spawn_blocking(move || leaving::remember(&options.config, &cluster, &started));
+        stop.await;
+    };
+    let result = thumbring_node::run(config, entry, options.replace_disk, running).await;
     result.map_err(|error| Failure::Failed(error.to_string()))
 }
 
-pub fn check(path: &Path) -> Result<(), Failure> {
-    const ONLY_FOR_PROXIES: [&str; 5] = ["listen", "admin", "uploads", "state", "origin"];
-    let keys = Source::read(path)?
-        .parse::<BTreeMap<String, IgnoredAny>>()
-        .unwrap_or_default();
-    let is_proxy = ONLY_FOR_PROXIES.iter().any(|key| keys.contains_key(*key));
-    if keys.contains_key("layers") || keys.contains_key("canvas") {
-        crate::template::read(path)?;
-        say(format_args!("{}: ok, a template", path.display()));
-    } else if is_proxy && !keys.contains_key("secret") {
-        let config = ProxyConfig::load(path)?;
-        say(format_args!(
-            "{}: ok, a proxy on {}",
-            path.display(),
-            config.listen
-        ));
-    } else {
-        let layout = NodesConfig::load(path)?.layout;
-        let (nodes, copies) = (layout.nodes.len(), layout.copies);
-        say(format_args!(
-            "{}: ok, nodes: {nodes}, copies: {copies}",
-            path.display()
-        ));
+fn log(warnings: impl IntoIterator<Item = impl Display>) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
     }
-    Ok(())
-}
-
-/// The usual soft limit of 1,024 descriptors is a few hundred clients.
-fn allow_many_files() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // macOS reports no hard limit, but refuses a soft one above this.
-    let current = maximum.or(Some(10_240));
-    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
 }

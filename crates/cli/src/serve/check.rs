@@ -1,0 +1,152 @@
+//! `thumbring check`: what a start would say of a file, with nothing started or changed.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use serde::de::IgnoredAny;
+use thumbring_protocol::config::{NodeEntry, NodesConfig, Source};
+use thumbring_protocol::{listen, saved};
+use thumbring_proxy::config::ProxyConfig;
+use thumbring_proxy::preflight;
+use thumbring_store::{Directory, OpenError, offline};
+
+use super::descriptors;
+use crate::failure::Failure;
+use crate::output::{say, warn};
+
+const ONLY_FOR_PROXIES: [&str; 8] = [
+    "listen", "admin", "uploads", "state", "origin", "cache", "paths", "render",
+];
+/// For looking up all the nodes' names.
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub fn check(path: &Path) -> Result<(), Failure> {
+    let keys = Source::read(path)?
+        .parse::<BTreeMap<String, IgnoredAny>>()
+        .unwrap_or_default();
+    let has = |key: &str| keys.contains_key(key);
+    let summary = if has("layers") || has("canvas") {
+        crate::template::read(path)?;
+        "a template".into()
+    } else if has("admin") || (ONLY_FOR_PROXIES.into_iter().any(has) && !has("secret")) {
+        proxy(path)?
+    } else {
+        nodes(path)?
+    };
+    say(format_args!("{}: ok, {summary}", path.display()));
+    Ok(())
+}
+
+fn show(warnings: impl IntoIterator<Item = impl Display>) {
+    for warning in warnings {
+        warn(format_args!("warning: {warning}"));
+    }
+}
+
+fn proxy(path: &Path) -> Result<String, Failure> {
+    let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
+    show(warnings);
+    show(descriptors::prepare_proxy(&config));
+    preflight::proxy(&config)?;
+    Ok(format!("a proxy on {}", config.listen))
+}
+
+fn nodes(path: &Path) -> Result<String, Failure> {
+    let (config, warnings) = NodesConfig::load_with_warnings(path)?;
+    show(warnings);
+    show(descriptors::prepare_node());
+    let local = on_this_machine(&config);
+    for (index, entry) in local.iter().enumerate() {
+        let result = node(&config, entry).and_then(|()| apart(entry, &local[..index]));
+        result.map_err(|error| Failure::Failed(format!("node {}: {error}", entry.id)))?;
+    }
+    let (nodes, copies) = (config.nodes.len(), config.layout.copies);
+    Ok(format!("nodes: {nodes}, copies: {copies}"))
+}
+
+/// The nodes whose `address` is one of this machine's. Each machine has the same file, and the
+/// other nodes' directories and listeners are not its concern.
+fn on_this_machine(config: &NodesConfig) -> Vec<&NodeEntry> {
+    let nodes = config.layout.nodes.iter();
+    let mut addresses: Vec<_> = nodes.map(|node| node.address.clone()).enumerate().collect();
+    // Names go last, since their lookups may hang.
+    addresses.sort_by_key(|(_, address)| address.parse::<SocketAddr>().is_err());
+    let (sender, found) = mpsc::channel();
+    std::thread::spawn(move || {
+        for (index, address) in addresses {
+            let any_port = listen::resolve(&address).map(|it| SocketAddr::new(it.ip(), 0));
+            if any_port.is_ok_and(|address| listen::probe(&address.to_string()).is_ok()) {
+                let _ = sender.send(index);
+            }
+        }
+    });
+    let deadline = Instant::now() + RESOLVE_TIMEOUT;
+    let next = || {
+        found
+            .recv_timeout(deadline.saturating_duration_since(Instant::now()))
+            .ok()
+    };
+    std::iter::from_fn(next)
+        .map(|index| &config.nodes[index])
+        .collect()
+}
+
+fn node(config: &NodesConfig, entry: &NodeEntry) -> io::Result<()> {
+    preflight::folder(&entry.data)?;
+    let is_running = entry.data.exists() && directory(config, entry)?;
+    match listen::probe(&entry.listen.0) {
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_running => Ok(()),
+        result => result,
+    }
+}
+
+/// Checks a data directory that exists, and returns whether its node is running.
+fn directory(config: &NodesConfig, entry: &NodeEntry) -> io::Result<bool> {
+    let data = &entry.data;
+    let directory = match Directory::lock(data, &config.cluster, &entry.id) {
+        Err(OpenError::Locked(_)) => return Ok(true),
+        result => result.map_err(io::Error::other)?,
+    };
+    let depth = directory.marker().map(|marker| marker.depth);
+    drop(directory);
+    let has_files = |folder| {
+        let mut entries = walkdir::WalkDir::new(folder).into_iter().flatten();
+        entries.any(|entry| !entry.file_type().is_dir())
+    };
+    match depth {
+        None if offline::files_in(data).is_ok_and(has_files) => {
+            let problem = "it is missing, though files are there".into();
+            let error = OpenError::BadMarker(data.join("marker.json"), problem);
+            return Err(io::Error::other(error));
+        }
+        Some(depth) if depth != config.storage.depth => show([format_args!(
+            "storage.depth applies to new directories; this one keeps depth {depth}"
+        )]),
+        _ => {}
+    }
+    saved::load_ring(data, &config.cluster).map(|_| false)
+}
+
+/// Two nodes of one machine may each start, and yet not both.
+fn apart(entry: &NodeEntry, others: &[&NodeEntry]) -> io::Result<()> {
+    let own = listen::resolve(&entry.listen.0)?;
+    for other in others {
+        let shared = if other.data == entry.data {
+            "data directory"
+        } else if listen::overlap(own, listen::resolve(&other.listen.0)?) {
+            "port"
+        } else {
+            continue;
+        };
+        return Err(io::Error::other(format!(
+            "node {} is on this machine too, and has the same {shared}; give each its own",
+            other.id
+        )));
+    }
+    Ok(())
+}
