@@ -114,7 +114,8 @@ impl Origin {
         self.state.lock().connections
     }
 
-    fn raw(&self, path: &str, status: u16, headers: &[&str], body: impl AsRef<[u8]>) {
+    /// Any reply, with no length added.
+    pub fn raw(&self, path: &str, status: u16, headers: &[&str], body: impl AsRef<[u8]>) {
         let reply = (head(status, headers), body.as_ref().to_vec());
         self.state.lock().replies.insert(path.to_owned(), reply);
     }

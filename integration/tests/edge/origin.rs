@@ -1,9 +1,15 @@
 //! A cluster that fills itself from the server that it replaces.
 
+mod bodies;
+mod distrust;
+mod redirects;
+
 use std::time::Duration;
 
 use http::Method;
-use thumbring_integration::{Builder, Cluster, UPLOAD_TOKEN, content, throughout, wait_until};
+use thumbring_integration::{
+    Builder, Cluster, Request, UPLOAD_TOKEN, content, throughout, wait_until,
+};
 
 use crate::mock::Origin;
 use crate::proxy::Proxy;
@@ -15,11 +21,19 @@ fn in_front_of(origin: &Origin) -> Builder {
     Cluster::of(2).proxy_yaml(&origin.setting())
 }
 
-fn assert_nothing_stored(cluster: &Cluster) {
-    for id in cluster.nodes() {
-        let paths = cluster.disk(&id).paths();
-        assert!(paths.is_empty(), "{id} stored {paths:?}");
+async fn assert_nothing_stored(cluster: &Cluster) {
+    for node in cluster.status().await.nodes {
+        assert_eq!(
+            (node.files, node.tombstones),
+            (Some(0), Some(0)),
+            "{node:?}"
+        );
     }
+}
+
+fn create(cluster: &Cluster, key: &str) -> Request {
+    let upload = cluster.proxy(0).put(key, "new");
+    upload.header("if-none-match", "*")
 }
 
 #[tokio::test]
@@ -160,7 +174,7 @@ async fn file_over_max_size_passes_through() {
         assert_read(cluster.proxy(0), key, &body, "MISS").await;
     }
 
-    assert_nothing_stored(&cluster);
+    assert_nothing_stored(&cluster).await;
 }
 
 #[tokio::test]
@@ -173,7 +187,7 @@ async fn reply_cut_short_stores_nothing() {
         cluster.proxy(0).get(key).send().await.assert_refusal(502);
     }
 
-    assert_nothing_stored(&cluster);
+    assert_nothing_stored(&cluster).await;
     origin.file("/with-length", &[], "whole");
     assert_eq!(cluster.get("with-length").await, b"whole");
 }
@@ -205,7 +219,7 @@ async fn only_a_missing_file_is_a_404() {
         .send()
         .await
         .assert_refusal(502);
-    assert_nothing_stored(&cluster);
+    assert_nothing_stored(&cluster).await;
 }
 
 #[tokio::test]

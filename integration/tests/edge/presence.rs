@@ -160,3 +160,20 @@ async fn writes_are_refused_and_never_reach_the_origin() {
 
     assert_eq!(origin.connections(), 0);
 }
+
+#[tokio::test]
+async fn a_revalidation_that_says_no_store_ends_the_keeping() {
+    let (origin, proxy) = start().await;
+    origin.file(
+        "/file",
+        &["Cache-Control: max-age=0", r#"ETag: "1""#],
+        "old",
+    );
+    assert_read(&proxy.client, "file", "old", "MISS").await;
+    origin.raw("/file", 304, &["Cache-Control: no-store, max-age=600"], "");
+    assert_read(&proxy.client, "file", "old", "MISS").await;
+
+    origin.file("/file", &[], "new");
+
+    assert_read(&proxy.client, "file", "new", "MISS").await;
+}

@@ -1,12 +1,14 @@
-//! Uploads by `multipart/form-data`.
+//! Uploads by `multipart/form-data`, and bodies that are not the file itself.
 
 use std::fs;
 
 use http::Method;
 use serde_json::Value;
-use thumbring_integration::{Cluster, Request, UPLOAD_TOKEN, content};
+use thumbring_integration::{Cluster, RawConnection, Request, UPLOAD_TOKEN, content};
 
-use crate::support::{FORM_TYPE, curl, form, small_cluster, visitor};
+use crate::support::{FORM_TYPE, Nginx, curl, form, small_cluster, visitor};
+
+const BASE64_PART: &str = "\r\nContent-Transfer-Encoding: BASE64\r\n\r\nYg==";
 
 fn post(cluster: &Cluster, body: &str) -> Request {
     let request = cluster.proxy(0).request(Method::POST, "/album/");
@@ -120,6 +122,10 @@ async fn a_bad_form_stores_nothing() {
         ),
         (post(&cluster, ""), 400),
         (
+            post(&cluster, &whole.replace("\r\n\r\nb", BASE64_PART)),
+            400,
+        ),
+        (
             post(&cluster, &whole).header("content-md5", "1B2M2Y8AsgTpgAmY7PhCfg=="),
             400,
         ),
@@ -173,4 +179,68 @@ async fn a_stranger_s_page_cannot_post_to_an_anonymous_cluster() {
             cluster.assert_missing("album/a.jpg").await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_put_whose_body_is_not_the_file_is_refused_with_the_cause() {
+    let (cluster, nginx) = tokio::join!(small_cluster("").start(), Nginx::with_files());
+    cluster.put("cat.jpg", "meow").await;
+    let (chunks, whole) = ("1\r\nx\r\n0\r\n\r\n", form(&[("cat.jpg", "purr")]));
+    let as_form = format!(
+        "Content-Type: {FORM_TYPE}\r\nContent-Length: {}",
+        whole.len()
+    );
+    let in_two_lines = "Transfer-Encoding: gzip\r\nTransfer-Encoding: chunked";
+    let for_s3 = "Content-Encoding: aws-chunked\r\nContent-Length: 11";
+
+    for (headers, body, theirs, ours, cause) in [
+        ("Accept: */*", "", 500, 411, "Content-Length: 0"),
+        (
+            "Transfer-Encoding: gzip, chunked",
+            chunks,
+            501,
+            501,
+            "only be chunked",
+        ),
+        (in_two_lines, chunks, 400, 501, "only be chunked"),
+        (&as_form, &whole, 201, 415, "POST the form"),
+        (for_s3, chunks, 204, 415, "aws-chunked"),
+    ] {
+        let send = async |address| {
+            let mut upload = RawConnection::begin_upload(address, "cat.jpg", &[headers]).await;
+            upload.send(body).await;
+            upload.reply().await
+        };
+        assert_eq!(send(nginx.address()).await.status, theirs, "{headers}");
+        let reply = send(cluster.address("proxy0")).await;
+        reply.assert_refusal(ours);
+        assert!(reply.text().contains(cause), "{reply:?}");
+        assert_eq!(cluster.get("cat.jpg").await, b"meow");
+    }
+}
+
+#[tokio::test]
+async fn empty_and_mislabelled_files_are_still_taken() {
+    let cluster = small_cluster("").start().await;
+    cluster.put("by-length", "meow").await;
+    cluster.put("in-chunks", "meow").await;
+
+    for (key, headers, body, status) in [
+        ("by-length", "Content-Length: 0", "", 204),
+        ("in-chunks", "Transfer-Encoding: Chunked", "0\r\n\r\n", 204),
+        // As hyper sends an empty file.
+        ("new", "Accept: */*", "", 201),
+        ("new", "Accept: */*", "", 204),
+    ] {
+        let address = cluster.address("proxy0");
+        let mut upload = RawConnection::begin_upload(address, key, &[headers]).await;
+        upload.send(body).await;
+        assert_eq!(upload.reply().await.status, status, "{key}");
+        assert_eq!(cluster.get(key).await, b"");
+    }
+    let bare = cluster.proxy(0).put("bare.jpg", "meow");
+    bare.header("content-type", "multipart/form-data")
+        .expect(201)
+        .await;
+    assert_eq!(cluster.get("bare.jpg").await, b"meow");
 }

@@ -3,48 +3,68 @@
 use std::ops::Range;
 use std::time::UNIX_EPOCH;
 
-use http::header;
 use thumbring_ring::{Key, Record, Stamp, Version};
 
-use super::origin::{Answer, bad_gateway};
+use super::origin::{Answer, OriginError};
+use super::redirect::{Redirect, Target};
 use super::spool::Spool;
+use super::vetting::Fitness;
 use super::{File, Files};
 use crate::cluster::{Found, Write, now_millis};
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 
 impl Files {
-    /// A file that cannot be stored, being too large or for want of room, is passed through.
+    /// For a read. What the origin sends in place of the key's own file is passed on.
     pub(super) async fn adopt(
         &self,
         config: &ProxyConfig,
         key: &Key,
         first: Option<Range<u64>>,
     ) -> Result<Option<File>, Refusal> {
+        match self.fetch_from_origin(Target::of(key)).await? {
+            Answer::File(file, Fitness::Lasting) => self.keep(config, key, *file, first).await,
+            answer => self.pass_on(config, key, answer, first).await,
+        }
+    }
+
+    /// For a conditional write, to which a refusal, a placeholder and a redirect are all no file.
+    pub(super) async fn adopt_if_any(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+    ) -> Result<Option<File>, Refusal> {
+        match self.fetch_from_origin(Target::of(key)).await? {
+            Answer::File(file, Fitness::Lasting) => self.keep(config, key, *file, None).await,
+            Answer::File(file, Fitness::Passing) => Ok(Some(*file)),
+            // The file may well be there, so nobody can say that the key is free.
+            Answer::Moved(Redirect::Elsewhere { same_name: true }) => Err(Redirect::unfollowed()),
+            _ => Ok(None),
+        }
+    }
+
+    /// A file that cannot be stored, being too large or for want of room, is passed through.
+    async fn keep(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+        mut file: File,
+        first: Option<Range<u64>>,
+    ) -> Result<Option<File>, Refusal> {
         let cluster = self.cluster()?;
-        let Some(mut file) = self.pass_through(key).await? else {
-            return Ok(None);
-        };
         let details = file.details().clone();
-        let headers = details
-            .origin_terms()
-            .into_iter()
-            .flat_map(|terms| &terms.headers);
-        let mut encodings = headers.filter(|(name, _)| name == header::CONTENT_ENCODING);
-        if encodings.any(|(_, value)| value != "identity")
-            || details.length > Some(config.uploads.max_size.0)
-        {
+        if details.length > Some(config.uploads.max_size.0) {
             return Ok(Some(file));
         }
         let mut spool = Spool::new(config, &self.budget);
         loop {
             let chunk = file.read(spool.length()..u64::MAX).await;
-            let chunk = chunk.map_err(|_| bad_gateway("the origin broke off its reply"))?;
+            let chunk = chunk.map_err(|_| OriginError::faulty("broke off its reply"))?;
             if chunk.is_empty() {
                 break;
             }
             if spool.push(chunk).await.is_err() {
-                return self.pass_through(key).await;
+                return self.pass_through(config, key, first).await;
             }
         }
         drop(file);
@@ -85,20 +105,10 @@ impl Files {
             tracing::warn!("{key} is served from the origin but not stored: {error}");
         }
         // Read back, because an upload or a delete may have come meanwhile, and either wins.
-        match cluster.read(key, first).await? {
+        match cluster.read(key, first.clone()).await? {
             Found::File(download) => Ok(Some(File::from_nodes(key, download))),
             Found::Tombstone => Ok(None),
-            Found::Nothing => self.pass_through(key).await,
-        }
-    }
-
-    pub(super) async fn pass_through(&self, key: &Key) -> Result<Option<File>, Refusal> {
-        let Some(origin) = self.origin_of(key) else {
-            return Ok(None);
-        };
-        match origin.get(key, None).await? {
-            Answer::File(file) => Ok(Some(*file)),
-            _ => Ok(None),
+            Found::Nothing => self.pass_through(config, key, first).await,
         }
     }
 }

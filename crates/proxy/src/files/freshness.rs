@@ -17,6 +17,9 @@ const PASSED_ON: [HeaderName; 5] = [
 #[derive(Debug, Clone)]
 pub struct Freshness {
     pub storable: bool,
+    /// Whether it has `no-store`, which is one reason not to be storable.
+    pub no_store: bool,
+    pub public: bool,
     /// Whether it may be served when stale, if the origin is out of reach.
     pub may_go_stale: bool,
     /// Seconds from its making. `None` if the origin does not say.
@@ -29,9 +32,7 @@ pub struct Freshness {
 impl Freshness {
     pub fn of(headers: &HeaderMap) -> Self {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        let values = headers.get_all(header::CACHE_CONTROL).iter();
-        let values: Vec<_> = values.filter_map(|value| value.to_str().ok()).collect();
-        let control = values.join(", ");
+        let control = joined(headers, &header::CACHE_CONTROL);
         let lower = control.to_ascii_lowercase();
         let directive = |name: &str| {
             let mut pairs = lower
@@ -54,16 +55,20 @@ impl Freshness {
             left.map_or(0, |left| left.as_secs())
         });
         let passed_on = PASSED_ON.into_iter().filter_map(|name| {
-            let value = match name == header::CACHE_CONTROL {
-                true => HeaderValue::from_str(&control)
+            let value = match name == header::CACHE_CONTROL || name == header::CONTENT_ENCODING {
+                true => HeaderValue::from_str(&joined(headers, &name))
                     .ok()
                     .filter(|value| !value.is_empty()),
                 false => headers.get(&name).map(detached),
             };
             Some((name, value?))
         });
+        let vary = joined(headers, &header::VARY);
+        let always_varies = vary.split(',').any(|name| name.trim() == "*");
         Self {
-            storable: !has(&["no-store", "private"]) && text(header::VARY) != Some("*"),
+            storable: !has(&["no-store", "private"]) && !always_varies,
+            no_store: has(&["no-store"]),
+            public: has(&["public"]),
             may_go_stale: !has(&[
                 "no-cache",
                 "must-revalidate",
@@ -85,6 +90,14 @@ impl Freshness {
         }
     }
 
+    /// The terms for bytes that are not their key's own, which no cache may keep under it.
+    pub fn of_placeholder(given: Option<&Self>) -> Self {
+        let given = given.into_iter().flat_map(|terms| &terms.headers).cloned();
+        let mut headers: HeaderMap = given.filter(|(name, _)| name != header::EXPIRES).collect();
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        Self::of(&headers)
+    }
+
     /// These terms after a 304, which need not repeat them.
     pub fn confirmed_by(&self, headers: &HeaderMap) -> Self {
         let mut merged: HeaderMap = self.headers.iter().cloned().collect();
@@ -103,6 +116,13 @@ impl Freshness {
     pub fn age(&self) -> u64 {
         self.age + self.received.elapsed().as_secs()
     }
+}
+
+/// All the lines of a header that holds a list.
+pub(super) fn joined(headers: &HeaderMap, name: &HeaderName) -> String {
+    let lines = headers.get_all(name).iter();
+    let lines = lines.map(|line| String::from_utf8_lossy(line.as_bytes()));
+    lines.collect::<Vec<_>>().join(", ")
 }
 
 /// A copy that does not keep the whole buffer of the origin's reply alive.
@@ -155,5 +175,9 @@ mod tests {
         assert!(terms(&[("cache-control", "max-age=9")]).storable);
         assert!(!terms(&[("cache-control", "max-age=9, PRIVATE")]).storable);
         assert!(!terms(&[("cache-control", "no-store")]).storable);
+        assert!(!terms(&[("vary", "Origin"), ("vary", "Accept, *")]).storable);
+        let accented = HeaderValue::from_bytes(b"note=caf\xe9, no-store").unwrap();
+        let headers = HeaderMap::from_iter([(header::CACHE_CONTROL, accented)]);
+        assert!(!Freshness::of(&headers).storable);
     }
 }

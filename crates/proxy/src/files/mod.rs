@@ -4,7 +4,9 @@
 //! - `cached`: finding one through the cache
 //! - `edition`: which file a key has, for those who need no bytes
 //! - `origin` and `freshness`: fetching from the old server, and reading its `Cache-Control`
+//! - `vetting` and `redirect`: how far its reply is believed, and where it may send the proxy
 //! - `adopt`: storing what the origin has and the cluster never had
+//! - `pass`: serving what the origin sends without storing it
 //! - `relay`: caching the origin when there is no cluster
 
 mod adopt;
@@ -13,8 +15,11 @@ mod edition;
 mod file;
 mod freshness;
 mod origin;
+mod pass;
+mod redirect;
 mod relay;
 pub mod spool;
+mod vetting;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -34,7 +39,9 @@ use crate::variants::Folder;
 pub use edition::Edition;
 pub use file::{Details, File, Provenance, Stream, etag};
 use origin::Origin;
+pub use origin::{Answer, OriginError};
 use spool::Budget;
+pub use vetting::Fitness;
 
 pub struct Files {
     pub cluster: Option<Arc<Cluster>>,
@@ -99,7 +106,7 @@ impl Files {
         first: Option<Range<u64>>,
     ) -> Result<Option<File>, Refusal> {
         let Some(cluster) = &self.cluster else {
-            return Box::pin(self.pass_through(key)).await;
+            return Box::pin(self.pass_through(config, key, first)).await;
         };
         match cluster.read(key, first.clone()).await? {
             Found::File(download) => Ok(Some(File::from_nodes(key, download))),
@@ -110,13 +117,24 @@ impl Files {
         }
     }
 
-    /// The file that a conditional write is judged against: the highest version on any owner.
-    pub async fn latest(&self, config: &ProxyConfig, key: &Key) -> Result<Option<File>, Refusal> {
+    /// The file that a conditional write is judged against: the highest version on any owner or,
+    /// failing that and `with_origin`, the origin's.
+    pub async fn latest(
+        &self,
+        config: &ProxyConfig,
+        key: &Key,
+        with_origin: bool,
+    ) -> Result<Option<File>, Refusal> {
         match self.cluster()?.read_highest(key).await? {
             Found::File(download) => Ok(Some(File::from_nodes(key, download))),
-            Found::Nothing if self.origin_of(key).is_some() => self.adopt(config, key, None).await,
+            Found::Nothing if with_origin => self.adopt_if_any(config, key).await,
             _ => Ok(None),
         }
+    }
+
+    /// What the origin says of a key, with nothing fetched or stored. `None` if there is no origin.
+    pub async fn ask_origin(&self, key: &Key) -> Option<Result<Answer, OriginError>> {
+        Some(self.origin_of(key)?.head(key).await)
     }
 
     /// Stores a file or a tombstone, and drops the key from every cache.

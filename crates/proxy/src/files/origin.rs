@@ -17,8 +17,9 @@ use thumbring_ring::Key;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::file::{Details, File, Provenance, Stream, by_extension, is_active};
-use super::freshness::{Freshness, detached};
+use super::file::{Details, File, Stream};
+use super::redirect::{Redirect, Target};
+use super::vetting::{self, Fitness};
 use crate::cluster::Unavailable;
 use crate::config::OriginUrl;
 use crate::http::refusal::Refusal;
@@ -28,7 +29,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For the head of a reply, and for each stall in its body.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(15);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-const MAX_REDIRECTS: usize = 3;
+/// For the reply to a `HEAD`, which holds up a delete or an import.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+pub const MAX_REDIRECTS: usize = 3;
 /// Requests awaiting the head of a reply. More wait their turn, which also ends a loop, should the
 /// origin be this proxy.
 const MAX_FETCHES: usize = 256;
@@ -40,9 +43,38 @@ pub struct Origin {
 }
 
 pub enum Answer {
-    File(Box<File>),
+    File(Box<File>, Fitness),
     Unchanged(HeaderMap),
     Absent,
+    /// 401 or 403. S3 says this of a missing key too.
+    Refused(StatusCode),
+    /// To another key, or out of the origin.
+    Moved(Redirect),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OriginError {
+    #[error("the origin cannot be reached")]
+    Unreachable,
+    #[error("the origin did not answer in time")]
+    Late,
+    #[error("the origin {0}")]
+    Faulty(String),
+}
+
+impl OriginError {
+    pub fn faulty(deed: impl ToString) -> Self {
+        Self::Faulty(deed.to_string())
+    }
+}
+
+impl From<OriginError> for Refusal {
+    fn from(error: OriginError) -> Self {
+        match error {
+            OriginError::Late => Self::new(StatusCode::GATEWAY_TIMEOUT, error),
+            _ => Self::new(StatusCode::BAD_GATEWAY, error),
+        }
+    }
 }
 
 pub struct OriginBody {
@@ -65,96 +97,62 @@ impl Origin {
     }
 
     /// With `held`, asks only whether that copy is still good.
-    pub async fn get(&self, key: &Key, held: Option<&Details>) -> Result<Answer, Refusal> {
+    pub async fn get(&self, target: Target, held: Option<&Details>) -> Result<Answer, OriginError> {
         METRICS.origin_fetches.inc();
-        let answer = timeout(REPLY_TIMEOUT, self.follow(Method::GET, key, held)).await;
-        let late = |_| {
-            Err(Refusal::new(
-                StatusCode::GATEWAY_TIMEOUT,
-                "the origin did not answer in time",
-            ))
-        };
-        answer.unwrap_or_else(late)
+        let answer = timeout(REPLY_TIMEOUT, self.ask(Method::GET, target, held)).await;
+        answer.unwrap_or(Err(OriginError::Late))
+    }
+
+    pub async fn head(&self, key: &Key) -> Result<Answer, OriginError> {
+        let answer = timeout(HEAD_TIMEOUT, self.ask(Method::HEAD, Target::of(key), None)).await;
+        answer.unwrap_or(Err(OriginError::Late))
     }
 
     pub async fn has(&self, key: &Key) -> bool {
-        let answer = timeout(CONNECT_TIMEOUT, self.follow(Method::HEAD, key, None)).await;
-        matches!(answer, Ok(Ok(Answer::File(_))))
+        let answer = timeout(CONNECT_TIMEOUT, self.head(key)).await;
+        matches!(answer, Ok(Ok(Answer::File(_, fitness))) if fitness != Fitness::Placeholder)
     }
 
-    async fn follow(
+    /// Follows only the redirects that keep to the same key.
+    async fn ask(
         &self,
         method: Method,
-        key: &Key,
+        mut target: Target,
         held: Option<&Details>,
-    ) -> Result<Answer, Refusal> {
-        let mut target = format!("{}{}", self.url.base, key.encoded_name());
+    ) -> Result<Answer, OriginError> {
         for _ in 0..=MAX_REDIRECTS {
-            let (status, headers, mut body) =
-                self.send(&method, &target, held).await.map_err(|error| {
-                    tracing::warn!("the origin cannot be reached: {error}");
-                    bad_gateway("the origin cannot be reached")
-                })?;
+            let path = target.path(&self.url);
+            let (status, headers, mut body) = self.send(&method, &path, held).await?;
             if status == StatusCode::OK {
-                let stream = Stream::Origin(Box::new(body));
-                return Ok(Answer::File(Box::new(File::Streamed(
-                    describe(key, &headers).into(),
-                    stream,
-                ))));
+                let (details, fitness) = vetting::vet(&target.key, &method, &headers)?;
+                let file = File::Streamed(details.into(), Stream::Origin(Box::new(body)));
+                return Ok(Answer::File(Box::new(file), fitness));
             }
             // Reading a short error page to its end lets the connection be used again.
             let _ = timeout(Duration::from_millis(100), body.read(64 << 10..u64::MAX)).await;
             match status.as_u16() {
                 304 if held.is_some() => return Ok(Answer::Unchanged(headers)),
                 404 | 410 => return Ok(Answer::Absent),
-                401 | 403 => {
-                    return Err(Refusal::new(
-                        StatusCode::FORBIDDEN,
-                        "the origin refuses this file",
-                    ));
-                }
-                301 | 302 | 303 | 307 | 308 => {
-                    let next = self.within(&headers);
-                    let next = next.ok_or_else(|| {
-                        bad_gateway("the origin redirects elsewhere, which is not followed")
-                    })?;
+                401 | 403 => return Ok(Answer::Refused(status)),
+                301 | 302 | 303 | 307 | 308 => match Redirect::read(&self.url, &target, &headers) {
+                    Redirect::Within(next) if next.key == target.key => target = next,
                     // NGINX's answer for a directory, and there are none here.
-                    if next.ends_with('/') {
-                        return Ok(Answer::Absent);
-                    }
-                    target = next;
-                }
-                _ => return Err(bad_gateway(format_args!("the origin answered {status}"))),
+                    Redirect::Within(next) if next.key.is_folder() => return Ok(Answer::Absent),
+                    redirect => return Ok(Answer::Moved(redirect)),
+                },
+                _ => return Err(OriginError::faulty(format_args!("answered {status}"))),
             }
         }
-        Err(bad_gateway("the origin redirects too many times"))
+        Err(OriginError::faulty("redirects too many times"))
     }
 
-    /// A redirect's path, if it stays on the origin and under its folder.
-    fn within(&self, headers: &HeaderMap) -> Option<String> {
-        let location: http::Uri = headers.get(header::LOCATION)?.to_str().ok()?.parse().ok()?;
-        let scheme = if self.url.tls { "https" } else { "http" };
-        let is_here = match location.authority() {
-            Some(authority) => {
-                *authority == *self.url.authority && location.scheme_str() == Some(scheme)
-            }
-            None => !location.path().starts_with("//"),
-        };
-        let name = |path: &str| Key::from_path(path.as_bytes()).ok();
-        let is_inside = name(location.path())?
-            .name()
-            .starts_with(name(&self.url.base)?.name());
-        (is_here && is_inside).then(|| location.path_and_query().map(ToString::to_string))?
-    }
-
-    async fn send(
+    fn request(
         &self,
         method: &Method,
-        target: &str,
+        path: &str,
         held: Option<&Details>,
-    ) -> Result<(StatusCode, HeaderMap, OriginBody), Box<dyn std::error::Error + Send + Sync>> {
-        let _turn = self.turns.acquire().await?;
-        let mut request = RequestHeader::build(method.clone(), target.as_bytes(), None)?;
+    ) -> pingora_core::Result<RequestHeader> {
+        let mut request = RequestHeader::build(method.clone(), path.as_bytes(), None)?;
         request.insert_header(header::HOST, &self.url.authority)?;
         request.insert_header(header::USER_AGENT, "thumbring")?;
         request.insert_header(header::ACCEPT_ENCODING, "identity")?;
@@ -163,14 +161,32 @@ impl Origin {
             Some((_, Some((_, date)))) => request.insert_header(header::IF_MODIFIED_SINCE, date)?,
             _ => {}
         }
+        Ok(request)
+    }
+
+    async fn send(
+        &self,
+        method: &Method,
+        path: &str,
+        held: Option<&Details>,
+    ) -> Result<(StatusCode, HeaderMap, OriginBody), OriginError> {
+        let _turn = self.turns.acquire().await;
+        let request = self.request(method, path, held);
+        let request = request.map_err(|_| OriginError::faulty("redirects to an invalid URL"))?;
         loop {
-            let (mut session, reused, peer) = self.connect().await?;
+            let (mut session, reused, peer) = self.connect().await.map_err(|error| {
+                tracing::warn!("the origin cannot be reached: {error}");
+                OriginError::Unreachable
+            })?;
             session.set_read_timeout(Some(REPLY_TIMEOUT));
             match exchange(&mut session, &request).await {
                 // The origin may have closed it while it was idle. Each try uses up one of those.
                 Err(_) if reused => {}
-                result => {
-                    let (status, headers) = result?;
+                Err(error) => {
+                    tracing::warn!("the origin gave no valid reply: {}", error.etype().as_str());
+                    return Err(OriginError::faulty("hung up, or gave no valid reply"));
+                }
+                Ok((status, headers)) => {
                     let body = OriginBody {
                         session: Some(session),
                         peer,
@@ -190,7 +206,7 @@ impl Origin {
     ) -> Result<(HttpSession, bool, HttpPeer), Box<dyn std::error::Error + Send + Sync>> {
         let mut failure = "its name has no address".into();
         for address in tokio::net::lookup_host((&*self.url.host, self.url.port)).await? {
-            let mut peer = HttpPeer::new(address, self.url.tls, self.url.host.clone());
+            let mut peer = HttpPeer::new(address, self.url.tls, self.url.server_name().into());
             peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
             peer.options.idle_timeout = Some(IDLE_TIMEOUT);
             match self.connector.get_http_session(&peer).await {
@@ -218,24 +234,6 @@ async fn exchange(
         {
             return Ok((head.status, head.headers.clone()));
         }
-    }
-}
-
-fn describe(key: &Key, headers: &HeaderMap) -> Details {
-    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    let content_type = headers
-        .get(header::CONTENT_TYPE)
-        .map_or_else(|| by_extension(key), detached);
-    let length = text(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
-    let modified =
-        text(header::LAST_MODIFIED).and_then(|date| httpdate::parse_http_date(date).ok());
-    Details {
-        length: length.filter(|_| !headers.contains_key(header::TRANSFER_ENCODING)),
-        active: is_active(&content_type),
-        content_type,
-        etag: headers.get(header::ETAG).map(detached),
-        modified: modified.zip(headers.get(header::LAST_MODIFIED).map(detached)),
-        provenance: Provenance::Origin(Box::new(Freshness::of(headers))),
     }
 }
 
@@ -272,8 +270,4 @@ impl OriginBody {
         self.offset += length;
         self.ready.split_to(length as usize)
     }
-}
-
-pub fn bad_gateway(cause: impl std::fmt::Display) -> Refusal {
-    Refusal::new(StatusCode::BAD_GATEWAY, cause)
 }

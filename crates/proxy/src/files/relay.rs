@@ -7,7 +7,8 @@ use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
 
 use super::file::Provenance;
-use super::origin::{Answer, bad_gateway};
+use super::origin::{Answer, OriginError};
+use super::redirect::Target;
 use super::{File, Files};
 use crate::cache::{Cache, Entry, Lease, Outcome};
 use crate::http::refusal::Refusal;
@@ -23,7 +24,8 @@ impl Files {
         let Some(origin) = &self.origin else {
             return Ok(Outcome::Absent);
         };
-        let answer = origin.get(key, old.as_ref().map(|old| &old.details)).await;
+        let answer = origin.get(Target::of(key), old.as_ref().map(|old| &old.details));
+        let answer = answer.await;
         let lease = |terms: &super::freshness::Freshness| {
             Lease::fixed(Instant::now(), terms.fresh_for(cache.revalidate_after))
         };
@@ -31,26 +33,32 @@ impl Files {
             .as_ref()
             .and_then(|old| Some((old, old.details.origin_terms()?)));
         let mut file = match (answer, held) {
-            (Ok(Answer::File(file)), _) => *file,
+            (Ok(Answer::File(file, _)), _) => *file,
             (Ok(Answer::Unchanged(headers)), Some((old, terms))) => {
                 let terms = terms.confirmed_by(&headers);
                 let (lease, mut details) = (lease(&terms), old.details.clone());
                 details.provenance = Provenance::Origin(Box::new(terms));
                 let (key, body) = (key.clone(), old.body.clone());
-                return Ok(Outcome::Kept(Arc::new(Entry {
+                let entry = Arc::new(Entry {
                     key,
                     details,
                     body,
                     lease,
-                })));
+                });
+                if entry.details.is_storable() {
+                    return Ok(Outcome::Kept(entry));
+                }
+                *own = Some(File::Cached(entry));
+                return Ok(Outcome::Unshared);
             }
+            (Ok(Answer::Refused(_)), _) => return Err(Refusal::by_origin()),
+            // Each request follows it for itself, under the `paths` rules that hold by then.
+            (Ok(Answer::Moved(_)), _) => return Ok(Outcome::Unshared),
             (Ok(_), _) => return Ok(Outcome::Absent),
-            (Err(refusal), Some((old, terms)))
-                if terms.may_go_stale && refusal.status.is_server_error() =>
-            {
+            (Err(_), Some((old, terms))) if terms.may_go_stale => {
                 return Ok(Outcome::Kept(old.renewed(Lease::brief(Instant::now()))));
             }
-            (Err(refusal), _) => return Err(refusal),
+            (Err(error), _) => return Err(error.into()),
         };
         let details = file.details();
         let lease = details
@@ -66,7 +74,7 @@ impl Files {
         let (mut body, mut _more_room) = (Vec::new(), None);
         loop {
             let chunk = file.read(body.len() as u64..u64::MAX).await;
-            match chunk.map_err(|_| bad_gateway("the origin broke off its reply"))? {
+            match chunk.map_err(|_| OriginError::faulty("broke off its reply"))? {
                 chunk if chunk.is_empty() => break,
                 chunk => body.extend_from_slice(&chunk),
             }

@@ -44,6 +44,10 @@ impl Refusal {
         Self::new(StatusCode::NOT_FOUND, "no such file")
     }
 
+    pub fn by_origin() -> Self {
+        Self::new(StatusCode::FORBIDDEN, "the origin refuses this file")
+    }
+
     pub fn client_gone() -> Self {
         let status = StatusCode::from_u16(CLIENT_GONE).unwrap_or_default();
         Self::new(status, "the client closed its connection")

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::Poll;
 
 use futures_util::stream;
-use http::{StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use md5::{Digest, Md5};
 use multer::Multipart;
 use serde::Serialize;
@@ -84,7 +84,7 @@ impl Public {
     ) -> Result<(), Refusal> {
         let config = request.config;
         request.may_write(folder)?;
-        self.expect_room(request)?;
+        self.expect_body(request)?;
         let terms = Terms::of(request.exchange)?;
         let expected = expected_md5(request.exchange)?;
         let boundary = multer::parse_boundary(
@@ -164,6 +164,9 @@ impl Public {
             // A browser sends an empty name for a file input that was left empty.
             let name = field.file_name().filter(|name| !name.is_empty());
             let key = name.map(|name| key_in(folder, name)).transpose()?;
+            if key.is_some() {
+                expect_plain(field.headers())?;
+            }
             let content_type = field
                 .headers()
                 .get(header::CONTENT_TYPE)
@@ -198,6 +201,18 @@ impl Public {
             true => Err(Refusal::bad_request("the form has no file")),
             false => Ok(parts),
         }
+    }
+}
+
+/// Mail libraries write such parts, and RFC 7578 has dropped them from forms.
+fn expect_plain(part: &HeaderMap) -> Result<(), Refusal> {
+    let coding = part.get("content-transfer-encoding");
+    let coding = coding.map(|coding| coding.as_bytes().to_ascii_lowercase());
+    match coding.as_deref() {
+        Some(b"base64" | b"quoted-printable") => Err(Refusal::bad_request(
+            "a file in the form has a Content-Transfer-Encoding; send its bytes as they are",
+        )),
+        _ => Ok(()),
     }
 }
 

@@ -1,4 +1,10 @@
 //! `PUT` and `DELETE`.
+//!
+//! `body` refuses what would be stored as other bytes than the client meant. `import` reads the
+//! header that `thumbring import` sends.
+
+mod body;
+mod import;
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -19,6 +25,7 @@ use crate::files::spool::{Spool, Spooled};
 use crate::files::{File, etag};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
+use import::Purpose;
 
 pub const COPIES: HeaderName = HeaderName::from_static("thumbring-copies");
 
@@ -36,7 +43,12 @@ impl Public {
         let (config, files) = (request.config, &self.shared.files);
         request.may_write(key)?;
         expect_file(key)?;
-        self.expect_room(request)?;
+        self.expect_body(request)?;
+        match Purpose::of(request.exchange)? {
+            Purpose::Upload => body::expect_no_form(request.exchange)?,
+            Purpose::Ask => return self.report_for_import(request, key).await,
+            Purpose::Store => {}
+        }
         if request.exchange.header(header::CONTENT_RANGE).is_some() {
             return Err(Refusal::bad_request(
                 "Content-Range is not supported; send the whole file",
@@ -61,6 +73,10 @@ impl Public {
             return Err(Refusal::bad_request(
                 "the body does not match its Content-MD5",
             ));
+        }
+        if spool.length() == 0 && !body::is_announced(request.exchange) {
+            let file = files.latest(config, key, true).await?;
+            body::expect_nothing_to_lose(file.as_ref().map(File::details))?;
         }
         let spooled = spool.finish().await?;
         let (turn, judged) = self.meet_conditions(request, key).await?.unzip();
@@ -102,7 +118,9 @@ impl Public {
         Ok(())
     }
 
-    pub(super) fn expect_room(&self, request: &Request<'_>) -> Result<(), Refusal> {
+    /// Refuses a body that its head shows to be too large, or in a coding that cannot be undone.
+    pub(super) fn expect_body(&self, request: &Request<'_>) -> Result<(), Refusal> {
+        body::expect_known_coding(request.exchange)?;
         request
             .exchange
             .expect_at_most(request.config.uploads.max_size)?;
@@ -122,7 +140,9 @@ impl Public {
         }
         let locks = &self.conditional_writes.0;
         let turn = locks[key.position() as usize % locks.len()].lock().await;
-        let file = self.shared.files.latest(request.config, key).await?;
+        let with_origin = Purpose::of(request.exchange)? != Purpose::Store;
+        let file = self.shared.files.latest(request.config, key, with_origin);
+        let file = file.await?;
         let cause = match conditions::judge(headers, file.as_ref().map(File::details), false) {
             Judgement::Proceed => {
                 return Ok(Some((
