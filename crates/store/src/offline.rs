@@ -1,6 +1,7 @@
 //! Reading a data directory with no store open. Nothing here locks or changes it.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use thumbring_ring::{Key, Record};
@@ -29,6 +30,15 @@ pub fn files_in(directory: &Path) -> Result<PathBuf, OpenError> {
 /// The id of the node whose directory this is, if its marker can be read.
 pub fn node_of(directory: &Path) -> Option<String> {
     marker_in(directory)["node"].as_str().map(str::to_owned)
+}
+
+/// How many files the node has taken out of service. None of them is among [`files_in`].
+pub fn quarantined(directory: &Path) -> io::Result<usize> {
+    match fs::read_dir(directory.join(paths::QUARANTINE)) {
+        Ok(mut entries) => entries.try_fold(0, |count, entry| entry.map(|_| count + 1)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
+        Err(error) => Err(error),
+    }
 }
 
 fn marker_in(directory: &Path) -> serde_json::Value {

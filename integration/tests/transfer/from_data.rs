@@ -4,7 +4,7 @@ use std::fs;
 
 use thumbring_integration::{Cli, Cluster, content};
 
-use crate::support::{assert_counts, snapshot, texts};
+use crate::support::{assert_counts, assert_incomplete, snapshot, texts, with_clock, write};
 
 #[tokio::test]
 async fn several_nodes_give_the_newest_versions_in_any_order() {
@@ -27,8 +27,8 @@ async fn several_nodes_give_the_newest_versions_in_any_order() {
     for (out, data) in [("ab", stale), ("ab", fresh), ("ba", fresh), ("ba", stale)] {
         let output = cli.run(&["export", out, "--from-data", data]).await;
         let other = if data == stale { "b" } else { "a" };
-        assert!(output.stderr.contains(&format!("missing: {other}.")));
-        output.success();
+        output.assert_failure(1, &["incomplete: ", &format!("missing: {other}.")]);
+        assert!(output.stdout.contains(" 0 failed"), "{output:#?}");
     }
     let both = ["export", "both", "--from-data", stale, "--from-data", fresh];
     let output = cli.run(&both).await;
@@ -70,6 +70,58 @@ async fn damaged_copies_are_named_and_another_node_fills_in() {
     output.assert_failure(1, &["copy of flipped is damaged", "-cut: "]);
     assert_eq!(snapshot(&out).into_keys().collect::<Vec<_>>(), ["sound"]);
 
-    assert_counts(&cli.run(&b).await, [2, 1, 0, 0]);
+    assert_incomplete(&cli.run(&b).await, [2, 1, 0, 0], "missing: a.");
     assert!(snapshot(&out).values().map(|file| &file.0).eq([&body; 3]));
+}
+
+/// A stopped cluster of one node, which holds `kept` and a `brief` file with 30 days to live.
+async fn stopped_node() -> (Cluster, Cli, String) {
+    let mut cluster = Cluster::of(1).nodes_yaml("copies: 1").start().await;
+    cluster.put("kept", "1").await;
+    let brief = cluster.proxy(0).put("brief", "1");
+    brief
+        .header("Thumbring-Expires-In", "30d")
+        .expect(201)
+        .await;
+    cluster.kill_everything();
+    let cli = Cli::in_folder(cluster.folder());
+    let data = cluster.disk("a").root().to_str().unwrap().to_owned();
+    (cluster, cli, data)
+}
+
+#[tokio::test]
+async fn a_wrong_clock_takes_nothing_from_an_export_or_from_later_runs() {
+    let (cluster, cli, data) = stopped_node().await;
+    let ahead = with_clock(cli.clone(), "+40d");
+    let (args, out) = (
+        ["export", "out", "--from-data", &data],
+        cluster.folder().join("out"),
+    );
+
+    let output = ahead.run(&args).await;
+    assert!(output.stderr.contains("brief: left out"), "{output:#?}");
+    assert_eq!(texts(&out), ["kept=1"]);
+
+    for cli in [&cli, &ahead] {
+        cli.run(&args).await.success();
+        assert_eq!(texts(&out), ["brief=1", "kept=1"]);
+    }
+}
+
+#[tokio::test]
+async fn files_in_quarantine_or_an_unknown_ring_make_an_export_incomplete() {
+    let (cluster, cli, data) = stopped_node().await;
+    let (args, disk) = (["export", "out", "--from-data", &data], cluster.disk("a"));
+    let mark = cluster.folder().join("out/.thumbring/unfinished");
+
+    write(disk.root(), "quarantine/00000000-cat.jpg", "meow");
+    assert_incomplete(&cli.run(&args).await, [2, 0, 0, 0], "quarantine");
+    assert!(mark.exists());
+
+    fs::remove_file(disk.root().join("quarantine/00000000-cat.jpg")).unwrap();
+    assert_counts(&cli.run(&args).await, [0, 2, 0, 0]);
+    assert!(!mark.exists());
+
+    write(disk.root(), "ring.json", "{");
+    assert_incomplete(&cli.run(&args).await, [0, 2, 0, 0], "ring.json");
 }

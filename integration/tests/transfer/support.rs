@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::Value;
-use thumbring_integration::{Cluster, Output};
+use thumbring_integration::{Cli, Cluster, Output};
 
 /// 2001-09-09, in seconds.
 pub const LONG_AGO: u64 = 1_000_000_000;
@@ -69,8 +69,32 @@ pub async fn keys(cluster: &Cluster) -> Vec<String> {
 /// Asserts how many files were moved, unchanged, skipped and failed, and the exit status to match.
 #[track_caller]
 pub fn assert_counts(output: &Output, wanted: [usize; 4]) {
-    let parts = output.stdout.split(", ").take(4);
-    let counts = parts.filter_map(|part| part.split(' ').next()?.parse().ok());
-    assert_eq!(counts.collect::<Vec<usize>>(), wanted, "{output:#?}");
+    assert_eq!(counts(output), wanted, "{output:#?}");
     assert_eq!(output.code, Some((wanted[3] > 0).into()), "{output:#?}");
+}
+
+/// As [`assert_counts`], for a run that says it may be incomplete, and mentions `cause`.
+#[track_caller]
+pub fn assert_incomplete(output: &Output, wanted: [usize; 4], cause: &str) {
+    assert_eq!(counts(output), wanted, "{output:#?}");
+    output.assert_failure(1, &["incomplete: ", cause]);
+}
+
+fn counts(output: &Output) -> Vec<usize> {
+    let summary = output.stdout.lines().last().unwrap_or_default();
+    let parts = summary.split(", ").take(4);
+    let counts = parts.filter_map(|part| part.split(' ').next()?.parse().ok());
+    counts.collect()
+}
+
+/// Runs commands with their wall clock shifted by an offset such as `+40d`.
+pub fn with_clock(cli: Cli, offset: &str) -> Cli {
+    let multiarch = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    let folders = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib"];
+    let libraries = folders.map(|folder| format!("{folder}/faketime/libfaketimeMT.so.1"));
+    let library = libraries.iter().find(|path| Path::new(path).exists());
+    let library = library.expect("libfaketime is missing: install the libfaketime package");
+    let cli = cli.env("LD_PRELOAD", library).env("FAKETIME", offset);
+    let cli = cli.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    cli.env("NO_FAKE_STAT", "1")
 }

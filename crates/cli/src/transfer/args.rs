@@ -12,6 +12,12 @@ pub struct ImportOptions {
     /// The folder in the cluster to put the files in
     #[arg(long)]
     pub prefix: Option<OsString>,
+    /// Leave out what matches, as in a .gitignore: '.*', '*.php', '/private/'. Repeat it for more
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<String>,
+    /// Say what would be imported and what would not, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
     /// Drop the three leading hex folders of a hashed tree: ab/cd/ef/cat.jpg becomes cat.jpg
     #[arg(long)]
     pub flatten: bool,
@@ -24,6 +30,9 @@ pub struct ImportOptions {
     /// Do not bring back files that were deleted in the cluster
     #[arg(long)]
     pub keep_deleted: bool,
+    /// Also import the files that the proxy's origin refuses
+    #[arg(long)]
+    pub ignore_origin: bool,
     #[command(flatten)]
     pub target: FileTarget,
 }
@@ -47,10 +56,11 @@ pub struct ExportOptions {
 
 pub const IMPORT_HELP: &str = "\
 Examples:
-  thumbring import photos                      photos/a/cat.jpg becomes /a/cat.jpg
-  thumbring import photos --prefix albums      it becomes /albums/a/cat.jpg
-  thumbring import /srv/thumbs --flatten       ab/cd/ef/cat.jpg becomes /cat.jpg
-  thumbring import backup --config proxy.yaml  restore an export
+  thumbring import photos                        photos/a/cat.jpg becomes /a/cat.jpg
+  thumbring import photos --prefix albums        it becomes /albums/a/cat.jpg
+  thumbring import /srv/thumbs --flatten         ab/cd/ef/cat.jpg becomes /cat.jpg
+  thumbring import www --exclude '.*' --dry-run  see what would go, short of hidden files
+  thumbring import backup --config proxy.yaml    restore an export
 
 A second run skips unchanged files and keeps newer ones. It brings back deleted ones, short of
 --keep-deleted. Exit status 1 means that some files, each named, were not imported.";
@@ -61,4 +71,4 @@ Examples:
   thumbring export backup --prefix albums/                       writes backup/albums/
   thumbring export backup --from-data data/a --from-data data/b  with no cluster running
 
-It is safe to run again. Exit status 1 means that some files, each named, were not exported.";
+It is safe to run again. Exit status 1 means that the export may be incomplete, and it says why.";

@@ -124,15 +124,13 @@ impl Catalog {
         };
         let mut line = Vec::new();
         let mut offset = next(&mut line)?;
-        let heading = serde_json::from_slice::<Heading>(&line);
-        let heading = heading.map_err(|_| io::Error::other("its first line names no format"))?;
-        if heading.format != FORMAT {
+        let heading = serde_json::from_slice::<Heading>(&line).ok();
+        if let Some(Heading { format }) = heading.as_ref().filter(|it| it.format != FORMAT) {
             return Err(io::Error::other(format!(
-                "it has format {}, and this release reads {FORMAT}; upgrade Thumbring",
-                heading.format
+                "it has format {format}, and this release reads {FORMAT}; upgrade Thumbring"
             )));
         }
-        let (mut index, mut damaged) = (Vec::new(), 0);
+        let (mut index, mut damaged) = (Vec::new(), usize::from(heading.is_none()));
         let mut is_cut_short = !line.ends_with(b"\n");
         while next(&mut line)? > 0 {
             is_cut_short = !line.ends_with(b"\n");
@@ -141,6 +139,11 @@ impl Catalog {
                 Err(_) => damaged += usize::from(!is_cut_short),
             }
             offset += line.len() as u64;
+        }
+        // Lines of this format show that the first is only damaged.
+        if heading.is_none() && index.is_empty() {
+            let cause = "its first line names no format; put back a copy of it, or move it away";
+            return Err(io::Error::other(cause));
         }
         index.sort_unstable();
         Ok(Self {
@@ -270,6 +273,12 @@ mod tests {
         let sizes: Vec<_> = catalog.entries().map(|e| e.unwrap().size).collect();
         assert_eq!(sizes, [5]);
         assert_eq!((catalog.damaged, catalog.is_cut_short), (1, true));
+    }
+
+    #[test]
+    fn a_damaged_heading_costs_no_other_line() {
+        let catalog = read(&["{\"f\0rmat\":1}\n", LINE].concat()).unwrap();
+        assert_eq!((catalog.lines(), catalog.damaged), (1, 1));
     }
 
     #[test]

@@ -6,13 +6,15 @@
 use thumbring_ring::{Key, Namespace};
 
 pub const FORMAT: u64 = 1;
-/// The reserved folder, at the top of an export. The next four are inside it.
+/// The reserved folder, at the top of an export. The next five are inside it.
 pub const OWN: &str = ".thumbring";
 pub const MANIFEST: &str = "manifest.jsonl";
 pub const ESCAPED: &str = "escaped";
 pub const ASIDE: &str = "aside";
 /// Also shows that the last export has not finished.
 pub const DRAFTS: &str = "unfinished";
+/// While there are [`DRAFTS`], the prefixes that no run has finished.
+pub const PREFIXES: &str = "unfinished.json";
 
 const MAX_SEGMENT_BYTES: usize = 255;
 /// Short enough for encrypting filesystems, which allow 143.

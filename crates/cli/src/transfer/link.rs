@@ -74,8 +74,14 @@ impl Link {
         mut attempt: impl AsyncFnMut() -> Result<T, Setback>,
     ) -> Result<T, Setback> {
         let (mut tries, mut backoff, mut failing_since) = (1, Backoff::default(), None);
+        let mut readings = 1;
         loop {
             let (cause, counts) = match attempt().await {
+                Err(Setback::Changing) if readings < TRIES => {
+                    readings += 1;
+                    backoff.wait().await;
+                    continue;
+                }
                 Err(Setback::Busy(cause)) => (cause, false),
                 Err(Setback::Passing(cause)) => (cause, true),
                 result => {

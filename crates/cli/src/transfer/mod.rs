@@ -45,10 +45,22 @@ enum Setback {
     Busy(String),
     /// Try this file a few more times.
     Passing(String),
+    /// The local file is being written to, which says nothing about the cluster. Try it again.
+    Changing,
     /// Name this file, and go on with the rest.
     Lasting(String),
     /// The rest would fare no better.
     Fatal(Failure),
+}
+
+impl Setback {
+    fn into_cause(self) -> String {
+        match self {
+            Self::Busy(cause) | Self::Passing(cause) | Self::Lasting(cause) => cause,
+            Self::Changing => "it changed while it was read".into(),
+            Self::Fatal(failure) => failure.to_string(),
+        }
+    }
 }
 
 impl From<io::Error> for Setback {

@@ -70,6 +70,13 @@ struct UploadToken {
     token: Option<Secret>,
 }
 
+/// The part of a status that older proxies do not give.
+#[derive(Deserialize)]
+struct Losses {
+    #[serde(default)]
+    losses: Vec<String>,
+}
+
 impl Remote {
     /// Flags win over a config file. As for the admin token, tokens in the environment are used
     /// only with an address that was given too.
@@ -126,6 +133,23 @@ impl Remote {
             locator: Link::new(admin.address.clone(), Some(&admin.token)),
             admin,
         })
+    }
+
+    /// A sentence for each loss of files that no operator has acknowledged.
+    pub async fn losses(&self) -> Result<Vec<String>, Failure> {
+        let ask = async || {
+            let reply = self
+                .locator
+                .send(Request::get("/status"), whole(Bytes::new()));
+            match reply.await? {
+                reply if reply.status.is_success() => reply.text().await,
+                reply => Err(reply.refusal().await),
+            }
+        };
+        let status = self.locator.persist(ask).await;
+        let status = status.map_err(|setback| Failure::Failed(setback.into_cause()))?;
+        let status = serde_json::from_slice::<Losses>(&status);
+        Ok(status.map_err(|error| self.admin.failure(error))?.losses)
     }
 
     /// Taken whole before any file moves, since the proxy drops a reader that pauses.

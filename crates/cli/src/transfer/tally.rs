@@ -31,11 +31,12 @@ pub struct Tally {
     unchanged: AtomicU64,
     skipped: AtomicU64,
     failed: AtomicU64,
+    doubts: AtomicU64,
 }
 
 impl Default for Tally {
     fn default() -> Self {
-        let [bytes, moved, unchanged, skipped, failed] = Default::default();
+        let [bytes, moved, unchanged, skipped, failed, doubts] = Default::default();
         Self {
             bar: progress_bar(),
             began: Instant::now(),
@@ -44,6 +45,7 @@ impl Default for Tally {
             unchanged,
             skipped,
             failed,
+            doubts,
         }
     }
 }
@@ -82,9 +84,7 @@ impl Tally {
         match result {
             Ok(outcome) => self.count(outcome),
             Err(Setback::Fatal(failure)) => return Err(failure),
-            Err(Setback::Busy(cause) | Setback::Passing(cause) | Setback::Lasting(cause)) => {
-                self.fail(&name(), cause);
-            }
+            Err(setback) => self.fail(&name(), setback.into_cause()),
         }
         Ok(())
     }
@@ -93,6 +93,17 @@ impl Tally {
         self.bar.inc(1);
         self.failed.fetch_add(1, Ordering::Relaxed);
         self.warn(format_args!("failed: {name}: {cause}"));
+    }
+
+    /// Says why files that cannot be named may be missing. The run goes on, and fails at its end.
+    pub fn doubt(&self, cause: impl Display) {
+        self.doubts.fetch_add(1, Ordering::Relaxed);
+        self.warn(format_args!("incomplete: {cause}"));
+    }
+
+    /// How many files were moved, or were there already.
+    pub fn sound(&self) -> u64 {
+        self.moved.load(Ordering::Relaxed) + self.unchanged.load(Ordering::Relaxed)
     }
 
     pub fn skip(&self, name: &str, cause: impl Display) {
@@ -104,7 +115,7 @@ impl Tally {
         self.bar.suspend(|| warn(line));
     }
 
-    /// Prints the summary, also of a run that stopped short. `moved` is `imported` or `exported`.
+    /// Prints the summary, also of a run that stopped short. `moved` is such as `imported`.
     pub fn conclude(&self, moved: &str, ending: Result<(), Failure>) -> Result<(), Failure> {
         self.bar.finish_and_clear();
         let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
@@ -124,6 +135,9 @@ impl Tally {
             Ok(()) if failed > 0 => Err(Failure::Failed(format!(
                 "not everything was {moved}; see the lines that begin with `failed`"
             ))),
+            Ok(()) if read(&self.doubts) > 0 => Err(Failure::Failed(
+                "files may be missing; see the lines that begin with `incomplete`".into(),
+            )),
             Ok(()) => Ok(()),
         }
     }

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use futures_util::{TryStreamExt, stream};
 use http::{Method, StatusCode};
-use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 use tokio::sync::mpsc::Sender;
 
 use super::draft::{Draft, Filling};
-use super::folder::{Folder, Need, Step};
+use super::folder::{Change, Folder, Need, Step};
 use super::submit;
 use crate::failure::Failure;
 use crate::output::printable_bytes;
@@ -45,6 +44,10 @@ pub async fn export(
             "Files kept from earlier exports that the cluster no longer has: {unlisted}."
         ));
     }
+    if remote.has_origin {
+        let line = "note: files that only the origin has are not exported";
+        folder.tally.warn(line);
+    }
     Ok(())
 }
 
@@ -58,13 +61,16 @@ async fn prepare(
     Ok(match blocking(move || shared.need(&listed, false)).await? {
         Need::Nothing => Err(Outcome::Unchanged),
         Need::Superseded => Err(Outcome::Skipped),
-        Need::Record => Ok(Step { entry, draft: None }),
-        Need::Bytes(disposable) => {
+        Need::Record => Ok(Step {
+            entry,
+            change: Change::None,
+        }),
+        Need::Bytes(occupant) => {
             let attempt = async || download(remote, folder, &entry).await;
             let fetched = remote.public.persist(attempt).await?;
             let step = |(entry, draft)| Step {
                 entry,
-                draft: Some((draft, disposable)),
+                change: Change::Place(draft, occupant),
             };
             fetched.map(step).ok_or(Outcome::Skipped)
         }
@@ -82,12 +88,15 @@ async fn download(
     match reply.status {
         StatusCode::OK => {}
         StatusCode::NOT_FOUND => {
-            // Any web server at a mistaken address would say the same.
-            let is_gone = listed.has_expired(now_millis()) || remote.held(key).await? != Held::File;
-            let cause = "the nodes have it, but the public listener says 404";
-            return is_gone
-                .then_some(None)
-                .ok_or(Setback::Passing(cause.into()));
+            reply.text().await?;
+            // Only a tombstone shows that it was deleted or has expired. Any web server at a
+            // mistaken address would say 404 too, and so does a cluster that has lost the file.
+            let cause = match remote.held(key).await? {
+                Held::Tombstone => return Ok(None),
+                Held::File => "the nodes have it, but the public listener says 404",
+                Held::Nothing => "it was listed, and now no owner has it; run `thumbring verify`",
+            };
+            return Err(Setback::Passing(cause.into()));
         }
         StatusCode::UNAUTHORIZED => {
             reply.text().await?;

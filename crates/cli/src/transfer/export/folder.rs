@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Seek, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, openat, renameat};
 use rustix::io::Errno;
+use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 
 use super::draft::Draft;
@@ -23,6 +24,8 @@ use crate::transfer::catalog::{Catalog, Entry, Writer};
 use crate::transfer::layout::{MANIFEST, OWN};
 use crate::transfer::tally::{Outcome, Tally};
 use crate::transfer::{Setback, checksum_of};
+
+const STRANGER: &str = "the file that was there is not as an export left it";
 
 pub struct Folder {
     pub tree: Arc<Tree>,
@@ -41,20 +44,43 @@ pub enum Need {
     Superseded,
     /// Only the manifest is behind.
     Record,
-    /// With the file that may be replaced, since an export wrote it or it has the same bytes.
-    Bytes(Option<Identity>),
+    Bytes(Occupant),
+}
+
+/// What has the key's name in the folder now.
+#[derive(Clone, Copy)]
+pub enum Occupant {
+    /// It may be replaced, since an export wrote it or it has the same bytes.
+    Disposable(Identity),
+    /// A later version, which the source has lost or gone back on. This may be its last copy.
+    Later,
+    /// Nothing, or a file that is not as an export left it.
+    Other,
 }
 
 pub struct Step {
     pub entry: Entry,
-    pub draft: Option<(Draft, Option<Identity>)>,
+    pub change: Change,
+}
+
+pub enum Change {
+    None,
+    Place(Draft, Occupant),
+    /// Sets aside the key's file, for this reason.
+    Remove(&'static str),
 }
 
 impl Folder {
     pub fn open(path: &Path, tree: &Arc<Tree>, tally: &Arc<Tally>) -> Result<Self, Failure> {
         let name = printable_path(&path.join(OWN).join(MANIFEST));
         let unusable = |error| Failure::Failed(format!("cannot use {name}: {error}"));
-        let (manifest, journal) = open_manifest(tree).map_err(unusable)?;
+        let (manifest, journal, damaged) = open_manifest(tree).map_err(unusable)?;
+        if let Some(aside) = damaged {
+            let aside = printable_path(&path.join(aside));
+            tally.warn(format_args!(
+                "note: {name}: it had damaged lines; moved to {aside}"
+            ));
+        }
         Ok(Self {
             tree: Arc::clone(tree),
             tally: Arc::clone(tally),
@@ -78,16 +104,27 @@ impl Folder {
             is_dated = u64::try_from(metadata.mtime()) == Ok(entry.modified);
             identity = Some(Identity::of(&metadata));
         }
-        let is_later =
-            |known: &Entry| known.stamp > entry.stamp && (known.stamp.deleted || is_known);
+        // An expired version may be recorded with no file, and still outranks older ones.
+        let is_later = |known: &Entry| {
+            known.stamp > entry.stamp
+                && (known.stamp.deleted || is_known || known.has_expired(now_millis()))
+        };
         let is_recorded = known.as_ref() == Some(entry);
+        let clock = |entry: &Entry| entry.stamp.version.clock;
+        let occupant = match identity.filter(|_| is_known || is_same) {
+            Some(_) if !is_same && known.as_ref().map(clock) > Some(clock(entry)) => {
+                Occupant::Later
+            }
+            Some(identity) => Occupant::Disposable(identity),
+            None => Occupant::Other,
+        };
         Ok(match entry.stamp.deleted {
             _ if may_be_old && known.as_ref().is_some_and(is_later) => Need::Superseded,
             true if is_recorded && identity.is_none() => Need::Nothing,
             true => Need::Record,
             false if is_same && is_dated && is_recorded => Need::Nothing,
             false if is_same && is_dated => Need::Record,
-            false => Need::Bytes(identity.filter(|_| is_known || is_same)),
+            false => Need::Bytes(occupant),
         })
     }
 
@@ -120,16 +157,18 @@ impl Folder {
 
     fn apply(&self, step: &Step, is_exported: &dyn Fn(&Key) -> bool) -> Result<Outcome, Setback> {
         let (key, bytes) = (&step.entry.key, step.entry.size);
-        let (outcome, aside, why) = match &step.draft {
-            Some((draft, disposable)) => (
-                Outcome::Moved { bytes },
-                self.tree.place(key, draft, *disposable, is_exported)?,
-                "the file that was there is not as an export left it",
-            ),
-            None if step.entry.stamp.deleted => {
-                (Outcome::Ignored, self.tree.remove(key)?, "it was deleted")
+        let (outcome, aside, why) = match &step.change {
+            Change::Place(draft, occupant) => {
+                let (disposable, why) = match *occupant {
+                    Occupant::Disposable(identity) => (Some(identity), STRANGER),
+                    Occupant::Later => (None, "the folder had a later version than the cluster"),
+                    Occupant::Other => (None, STRANGER),
+                };
+                let aside = self.tree.place(key, draft, disposable, is_exported)?;
+                (Outcome::Moved { bytes }, aside, why)
             }
-            None => return Ok(Outcome::Unchanged),
+            Change::Remove(why) => (Outcome::Ignored, self.tree.remove(key)?, *why),
+            Change::None => return Ok(Outcome::Unchanged),
         };
         if let Some(aside) = aside {
             let (name, aside) = (printable_bytes(key.name()), self.path.join(aside));
@@ -140,18 +179,27 @@ impl Folder {
     }
 }
 
-/// The manifest, and a file that adds to it.
-fn open_manifest(tree: &Tree) -> io::Result<(Catalog, File)> {
+/// The manifest, a file that adds to it, and where the old one is kept if it was damaged.
+fn open_manifest(tree: &Tree) -> io::Result<(Catalog, File, Option<String>)> {
+    let mut aside = None;
     let flags = OPEN | OFlags::RDWR | OFlags::APPEND;
     let old = match openat(&tree.own, MANIFEST, flags, Mode::empty()) {
         Err(Errno::NOENT) => None,
         file => {
-            let file = File::from(file?);
+            let mut file = File::from(file?);
             let old = Catalog::read(file.try_clone()?)?;
             // A snapshot made of hard links must keep the manifest that it has.
             let is_shared = file.metadata()?.nlink() > 1;
             if !(is_shared || old.damaged > 0 || old.is_cut_short || old.is_mostly_outdated()) {
-                return Ok((old, file));
+                return Ok((old, file, None));
+            }
+            // The lines may only have been misread, or a person may yet make them out.
+            if old.damaged > 0 {
+                let (draft, mut copy) = Draft::new(&tree.drafts)?;
+                file.rewind()?;
+                io::copy(&mut file, &mut copy)?;
+                aside = Some(tree.keep_aside(&draft, &Key::public(MANIFEST.as_bytes()))?);
+                tree.sync()?;
             }
             Some(old)
         }
@@ -164,5 +212,5 @@ fn open_manifest(tree: &Tree) -> io::Result<(Catalog, File)> {
     let manifest = writer.finish()?;
     file.sync_all()?;
     renameat(&*tree.drafts, draft.name(), &tree.own, MANIFEST)?;
-    Ok((manifest, file))
+    Ok((manifest, file, aside))
 }

@@ -1,7 +1,7 @@
 //! `thumbring export`.
 //!
 //! `cluster` and `node` fetch what a `folder` lacks into `draft` files. `tree` gives those their
-//! names, minding the filesystem's `spelling`.
+//! names, minding the filesystem's `spelling`. `unfinished` marks an export that may lack files.
 
 mod cluster;
 mod draft;
@@ -9,11 +9,13 @@ mod folder;
 mod node;
 mod spelling;
 mod tree;
+mod unfinished;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use thumbring_ring::Key;
 use tokio::sync::mpsc::{self, Sender};
 use tokio::time::{Instant, timeout_at};
 
@@ -22,7 +24,7 @@ use super::remote::{Access, Remote};
 use super::tally::Tally;
 use crate::failure::Failure;
 use crate::list;
-use crate::output::printable_path;
+use crate::output::{printable, printable_bytes, printable_path};
 use crate::transfer::args::ExportOptions;
 use folder::{Folder, Step};
 use tree::Tree;
@@ -38,21 +40,24 @@ pub async fn run(options: ExportOptions) -> Result<(), Failure> {
     if options.from_data.is_empty() {
         let token = options.read_token;
         let remote = Remote::find(options.target, Access::Read { token }).await?;
-        tree = open(dir)?;
+        tree = open(dir, &prefix)?;
         let folder = Folder::open(dir, &tree, &tally)?;
+        let mut losses = Vec::new();
+        report_losses(&remote, &mut losses, &tally).await;
         let listing = remote.list(&prefix, &tally.bar).await?;
         let fetch =
             async |folder, steps| cluster::export(&remote, &listing, &prefix, folder, steps).await;
         ending = fill(folder, fetch).await;
+        if ending.is_ok() {
+            report_losses(&remote, &mut losses, &tally).await;
+        }
     } else {
         let sources = options.from_data.iter().map(|data| node::files(data, dir));
         let sources = sources.collect::<Result<Vec<_>, _>>()?;
-        if let Some(absent) = node::left_out(&options.from_data) {
-            tally.warn(format_args!(
-                "Nodes not given in this run, whose files may be missing: {absent}."
-            ));
+        for doubt in node::doubts(&options.from_data) {
+            tally.doubt(doubt);
         }
-        tree = open(dir)?;
+        tree = open(dir, &prefix)?;
         let each = async {
             for files in sources {
                 let copy = async |folder, steps| node::export(files, &prefix, folder, steps).await;
@@ -63,12 +68,29 @@ pub async fn run(options: ExportOptions) -> Result<(), Failure> {
         ending = each.await;
     }
     tally.conclude("exported", ending.and(tree.sync().map_err(Failure::from)))?;
-    Ok(tree.finish()?)
+    for prefix in tree.finish()? {
+        tally.warn(format_args!(
+            "note: an earlier export of /{} to this folder is still unfinished; run it again",
+            printable_bytes(prefix.name())
+        ));
+    }
+    Ok(())
 }
 
-fn open(dir: &Path) -> Result<Arc<Tree>, Failure> {
+/// Says what the cluster has lost, apart from what has been `reported`.
+async fn report_losses(remote: &Remote, reported: &mut Vec<String>, tally: &Tally) {
+    let unknown = |cause| vec![format!("cannot learn whether files are lost: {cause}")];
+    for loss in remote.losses().await.unwrap_or_else(unknown) {
+        if !reported.contains(&loss) {
+            tally.doubt(printable(&loss));
+            reported.push(loss);
+        }
+    }
+}
+
+fn open(dir: &Path, prefix: &Key) -> Result<Arc<Tree>, Failure> {
     let unusable = |e| Failure::Failed(format!("cannot export to {}: {e}", printable_path(dir)));
-    Tree::open(dir).map(Arc::new).map_err(unusable)
+    Tree::open(dir, prefix).map(Arc::new).map_err(unusable)
 }
 
 /// Commits what `fetch` sends, also if it then fails.

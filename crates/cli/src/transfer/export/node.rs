@@ -12,7 +12,7 @@ use tokio::sync::mpsc::Sender;
 use walkdir::{DirEntry, WalkDir};
 
 use super::draft::Filling;
-use super::folder::{Folder, Need, Step};
+use super::folder::{Change, Folder, Need, Step};
 use super::submit;
 use crate::failure::Failure;
 use crate::output::{printable_bytes, printable_path};
@@ -35,16 +35,44 @@ pub fn files(data: &Path, dir: &Path) -> Result<PathBuf, Failure> {
     Ok(files)
 }
 
-/// The members of the directories' latest ring that none of them belongs to.
-pub fn left_out(directories: &[PathBuf]) -> Option<String> {
+/// Why these directories may not hold all of their cluster's files.
+pub fn doubts(directories: &[PathBuf]) -> Vec<String> {
+    let mut doubts = Vec::from_iter(left_out(directories));
+    for data in directories {
+        let name = printable_path(data);
+        match offline::quarantined(data) {
+            Ok(0) => {}
+            Ok(count) => doubts.push(format!(
+                "{name}: files in its quarantine folder, which are not exported: {count}. One may \
+                 be the only copy of its key"
+            )),
+            Err(error) => doubts.push(format!("{name}: cannot read its quarantine: {error}")),
+        }
+    }
+    doubts
+}
+
+/// Names the members of the directories' latest ring that none of them belongs to.
+fn left_out(directories: &[PathBuf]) -> Option<String> {
     let ring = |data: &PathBuf| saved::load::<RingState>(&data.join(saved::RING_FILE)).ok()?;
     let rings = directories.iter().filter_map(ring);
-    let ring = rings.max_by_key(|ring| ring.epoch)?;
+    let Some(ring) = rings.max_by_key(|ring| ring.epoch) else {
+        let file = saved::RING_FILE;
+        return Some(format!(
+            "no directory has a sound {file}, so other nodes may be missing"
+        ));
+    };
     let given = directories.iter().filter_map(|data| offline::node_of(data));
     let given: Vec<_> = given.collect();
     let ids = ring.members().into_iter().map(|node| node.id.as_str());
     let absent: Vec<_> = ids.filter(|id| !given.iter().any(|it| it == id)).collect();
-    (!absent.is_empty()).then(|| absent.join(", "))
+    (!absent.is_empty()).then(|| {
+        format!(
+            "nodes not given in this run, whose files may be missing: {}. Repeat --from-data for \
+             each",
+            absent.join(", ")
+        )
+    })
 }
 
 /// Where a folder is, or will be once it is made.
@@ -107,15 +135,26 @@ fn prepare(path: &Path, prefix: &Key, folder: &Folder) -> Result<Result<Step, Ou
     if key.namespace() != Namespace::Public || !key.name().starts_with(prefix.name()) {
         return Ok(Err(Outcome::Ignored));
     }
-    let entry = Entry::stored(key, record.at(now_millis()));
-    let draft = match folder.need(&entry, true)? {
-        Need::Nothing | Need::Superseded if entry.stamp.deleted => {
+    // Only this machine's clock says that it has expired, so that is never recorded as a delete,
+    // and a file that the folder has stays. A run with a better clock then exports it.
+    let entry = Entry::stored(key, record);
+    let has_expired = !entry.stamp.deleted && entry.has_expired(now_millis());
+    let change = match folder.need(&entry, true)? {
+        Need::Nothing | Need::Superseded if entry.stamp.deleted || has_expired => {
             return Ok(Err(Outcome::Ignored));
         }
         Need::Nothing => return Ok(Err(Outcome::Unchanged)),
         Need::Superseded => return Ok(Err(Outcome::Skipped)),
-        Need::Record => None,
-        Need::Bytes(disposable) => {
+        Need::Record if entry.stamp.deleted => Change::Remove("it was deleted"),
+        Need::Record => Change::None,
+        Need::Bytes(_) if has_expired => {
+            folder.tally.warn(format_args!(
+                "note: {}: left out, as it has expired by this machine's clock",
+                printable_bytes(entry.key.name())
+            ));
+            Change::Remove("it was replaced by a file that has expired")
+        }
+        Need::Bytes(occupant) => {
             let mut filling = Filling::new(&folder.tree.drafts)?;
             chunks(&file, entry.size).try_for_each(|chunk| filling.write(&chunk?))?;
             let damaged = || {
@@ -124,8 +163,8 @@ fn prepare(path: &Path, prefix: &Key, folder: &Folder) -> Result<Result<Step, Ou
                     "this copy of {key} is damaged: it fails its checksum"
                 ))
             };
-            Some((filling.seal(&entry)?.ok_or_else(damaged)?, disposable))
+            Change::Place(filling.seal(&entry)?.ok_or_else(damaged)?, occupant)
         }
     };
-    Ok(Ok(Step { entry, draft }))
+    Ok(Ok(Step { entry, change }))
 }

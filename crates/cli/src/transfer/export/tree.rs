@@ -19,6 +19,7 @@ use thumbring_ring::Key;
 
 use super::draft::Draft;
 use super::spelling::Spelling;
+use super::unfinished::Unfinished;
 use crate::transfer::layout::{self, ASIDE, DRAFTS, ESCAPED, OWN};
 
 pub const OPEN: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
@@ -29,6 +30,7 @@ pub struct Tree {
     pub own: File,
     pub drafts: Arc<File>,
     spelling: Spelling,
+    unfinished: Unfinished,
     /// Where this run puts what is in its way.
     aside: String,
 }
@@ -50,7 +52,7 @@ struct Spot {
 }
 
 impl Tree {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path, prefix: &Key) -> io::Result<Self> {
         fs::create_dir_all(path)?;
         let root = File::open(path)?;
         let own = make_folder(&root, OWN.as_bytes());
@@ -59,12 +61,14 @@ impl Tree {
         if let Err(TryLockError::WouldBlock) = own.try_lock() {
             return Err(io::Error::other("another export or an import is using it"));
         }
+        let was_marked = !matches!(open_folder(&own, DRAFTS.as_bytes()), Err(Errno::NOENT));
         let drafts = make_folder(&own, DRAFTS.as_bytes())?;
         for name in names_in(&drafts)? {
             unlinkat(&drafts, &name?[..], AtFlags::empty())?;
         }
         let drafts = Arc::new(drafts);
         Ok(Self {
+            unfinished: Unfinished::begin(&own, &drafts, prefix, was_marked)?,
             spelling: Spelling::probe(&drafts)?,
             aside: format!("{OWN}/{ASIDE}/{}", now_micros()),
             root,
@@ -130,10 +134,18 @@ impl Tree {
         Ok(())
     }
 
-    /// Records that the export is whole.
-    pub fn finish(&self) -> io::Result<()> {
-        unlinkat(&self.own, DRAFTS, AtFlags::REMOVEDIR)?;
-        self.sync()
+    /// Keeps a draft among the files that this run has set aside, and returns its path.
+    pub fn keep_aside(&self, draft: &Draft, key: &Key) -> io::Result<String> {
+        let (path, spot) = self.vacancy_aside(key)?;
+        renameat(&*self.drafts, draft.name(), &spot.folder, spot.name())?;
+        self.spelling.learn(&spot.path);
+        Ok(path)
+    }
+
+    /// Records that this run is whole. Returns the prefixes that earlier runs have left unfinished.
+    pub fn finish(&self) -> io::Result<&[Key]> {
+        let others = self.unfinished.end(&self.own, &self.drafts)?;
+        self.sync().map(|()| others)
     }
 
     fn may_be_plain(&self, key: &Key) -> bool {
@@ -163,9 +175,21 @@ impl Tree {
     }
 
     fn put_aside(&self, key: &Key, spot: &Spot) -> io::Result<String> {
-        let path = format!("{}/{}", self.aside, layout::escape(key));
+        let (path, _) = self.vacancy_aside(key)?;
         self.shift(spot, path.as_bytes())?;
         Ok(path)
+    }
+
+    /// Several nodes' copies can each displace a key's file in one run, and a clock can repeat.
+    fn vacancy_aside(&self, key: &Key) -> Result<(String, Spot), Errno> {
+        for suffix in std::iter::once(String::new()).chain((2..100).map(|n| format!("-{n}"))) {
+            let path = format!("{}{suffix}/{}", self.aside, layout::escape(key));
+            match self.vacancy(path.as_bytes()) {
+                Err(Errno::EXIST) => {}
+                spot => return Ok((path, spot?)),
+            }
+        }
+        Err(Errno::EXIST)
     }
 
     fn shift(&self, from: &Spot, to: &[u8]) -> Result<(), Errno> {

@@ -1,48 +1,58 @@
 //! `thumbring import`.
 //!
-//! `walk` finds the files and their keys, `source` reads one, and `verdict` says whether it goes.
-//! An upload is conditional on what was listed, so it never replaces a write made meanwhile.
+//! `walk` finds the files and their keys, minding `exclude` and, for an export, `restore`. `source`
+//! reads one, `verdict` and `terms` say whether it goes, and `upload` sends it. An upload is
+//! conditional on what was listed, so it never replaces a write made meanwhile.
 
+mod exclude;
+mod restore;
 mod source;
+mod terms;
+mod upload;
 mod verdict;
 mod walk;
 
 use std::cell::Cell;
 use std::ffi::OsStr;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::request::Builder;
-use http::{Method, header};
-use thumbring_protocol::time::now_millis;
+use http::header;
+use thumbring_protocol::config::Size;
 use thumbring_ring::Key;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{OnceCell, mpsc};
 
-use super::catalog::{Entry, read_etag};
-use super::remote::{self, Access, Held, Remote};
+use super::catalog::Entry;
+use super::remote::{Access, Held, Remote};
 use super::tally::{Outcome, Tally};
 use super::{AT_ONCE, Setback, blocking};
 use crate::failure::Failure;
 use crate::list;
-use crate::output::printable_path;
+use crate::output::{printable_path, say};
 use crate::transfer::args::ImportOptions;
 use source::Source;
+use terms::{Origin, Passage, Terms};
+use upload::Uploader;
 use verdict::{Local, Verdict};
 use walk::{Job, Walk};
 
-/// A quarter of what a proxy takes by default, so that its other clients are not turned away.
-const MIB_IN_FLIGHT: u64 = 256;
 const SHORT_UPLOADS_NAMED: u64 = 20;
 
 struct Import {
     remote: Remote,
     tally: Arc<Tally>,
+    prefix: Key,
     flatten: bool,
     overwrite: bool,
     keep_deleted: bool,
-    room: Semaphore,
+    ignore_origin: bool,
+    dry_run: bool,
+    /// Asked for when the first file needs them. The error stops the run.
+    terms: OnceCell<Result<Terms, String>>,
+    uploader: Uploader,
     short_uploads: Cell<u64>,
+    /// Files that were left out for the origin's sake.
+    withheld: Cell<u64>,
 }
 
 /// What the tries so far have shown about a key.
@@ -51,7 +61,7 @@ struct Known {
     is_outdated: bool,
     /// An upload failed, and may yet have reached some of the owners.
     in_doubt: bool,
-    /// The proxy could not ask its origin, which it does before judging a condition.
+    /// The proxy could not fetch the origin's file, which it does before judging a condition.
     origin_failed: bool,
 }
 
@@ -64,33 +74,32 @@ pub async fn run(options: ImportOptions) -> Result<(), Failure> {
     let listing = remote.list(&prefix, &tally.bar).await?;
     let (survey, walk) = survey.await;
 
-    tally.start("importing", survey.files);
+    let work = if options.dry_run {
+        "checking"
+    } else {
+        "importing"
+    };
+    tally.start(work, survey.files);
     let import = Import {
-        // While the old server is the origin, its files include all that were deleted since.
-        keep_deleted: options.keep_deleted || (remote.has_origin && !options.overwrite),
-        flatten: options.flatten,
-        overwrite: options.overwrite,
         remote,
         tally,
-        room: Semaphore::new(MIB_IN_FLIGHT as usize),
+        prefix,
+        flatten: options.flatten,
+        overwrite: options.overwrite,
+        keep_deleted: options.keep_deleted,
+        ignore_origin: options.ignore_origin,
+        dry_run: options.dry_run,
+        terms: OnceCell::new(),
+        uploader: Uploader::default(),
         short_uploads: Cell::new(0),
+        withheld: Cell::new(0),
     };
     let (sender, mut jobs) = mpsc::channel(4 * AT_ONCE);
     let walked = blocking(move || walk.send(&survey, &listing, &sender));
     let jobs = stream::poll_fn(move |context| jobs.poll_recv(context)).map(Ok);
     let ending = jobs.try_for_each_concurrent(AT_ONCE, |job| import.file(job));
     let ending = ending.await;
-    let ending = ending.and(walked.await);
-
-    if import.short_uploads.get() > 0 {
-        import.tally.warn(format_args!(
-            "Uploads acknowledged with fewer than {} copies: {}. The nodes make the rest when they \
-             can; keep the originals until `thumbring verify` passes.",
-            import.remote.copies,
-            import.short_uploads.get()
-        ));
-    }
-    import.tally.conclude("imported", ending)
+    import.conclude(ending.and(walked.await))
 }
 
 /// `--prefix` as a folder: empty, or ending in a slash.
@@ -100,6 +109,55 @@ fn folder(given: Option<&OsStr>) -> Result<Key, Failure> {
 }
 
 impl Import {
+    fn conclude(&self, ending: Result<(), Failure>) -> Result<(), Failure> {
+        if self.short_uploads.get() > 0 {
+            self.tally.warn(format_args!(
+                "Uploads acknowledged with fewer than {} copies: {}. The nodes make the rest when \
+                 they can; keep the originals until `thumbring verify` passes.",
+                self.remote.copies,
+                self.short_uploads.get()
+            ));
+        }
+        if self.withheld.get() > 0 {
+            self.tally.warn(format_args!(
+                "Files left out because the origin does not serve them: {}. To move them too, make \
+                 their paths private, then import with --ignore-origin.",
+                self.withheld.get()
+            ));
+            if self.tally.sound() == 0 {
+                let cause = "the origin serves none of these files; check its URL and its host";
+                self.tally.doubt(cause);
+            }
+        }
+        match self.dry_run {
+            true => self.tally.conclude("fit to import", ending),
+            false => self.tally.conclude("imported", ending),
+        }
+    }
+
+    async fn terms(&self) -> Result<&Terms, Setback> {
+        let learn = async || {
+            let link = &self.remote.public;
+            let terms = link.persist(async || Terms::learn(link, &self.prefix).await);
+            let terms = terms.await.map_err(Setback::into_cause)?;
+            match terms.origin {
+                _ if self.ignore_origin => {}
+                Origin::Off => self.tally.warn(
+                    "warning: the origin cannot be reached, so files that it would refuse are \
+                     imported too. Only hidden ones are left out",
+                ),
+                Origin::ServesAnything => self.tally.warn(
+                    "warning: the origin answers 200 for a file that does not exist, and the proxy \
+                     stores that reply. Make the origin answer 404",
+                ),
+                Origin::None | Origin::On => {}
+            }
+            Ok(terms)
+        };
+        let terms = self.terms.get_or_init(learn).await.as_ref();
+        terms.map_err(|cause| Setback::Fatal(Failure::Failed(cause.clone())))
+    }
+
     async fn file(&self, job: Job) -> Result<(), Failure> {
         let mut known = Known {
             theirs: job.listed.clone(),
@@ -114,7 +172,7 @@ impl Import {
 
     async fn attempt(&self, job: &Job, known: &mut Known) -> Result<Outcome, Setback> {
         let name = || printable_path(&job.path);
-        let skip = |cause| {
+        let skip = |cause: &str| {
             self.tally
                 .warn(format_args!("skipped: {}: {cause}", name()));
             Ok(Outcome::Skipped)
@@ -124,7 +182,9 @@ impl Import {
         let mut ours = source.describe();
         let is_edited = ours.recall(job.exported.as_ref())?;
         let mut remark = is_edited.then_some("it was changed after the export");
-        if ours.expires.is_some_and(|at| at <= now_millis()) {
+        if let Some(expires) = ours.expires
+            && expires <= self.terms().await?.now()
+        {
             return skip("it has expired");
         }
         // The second round follows a failed condition.
@@ -133,7 +193,6 @@ impl Import {
                 known.theirs = self.remote.head(&job.key).await?;
             }
             let is_fresh = std::mem::take(&mut known.is_outdated);
-            let mut is_conditional = !self.overwrite || job.has_rivals;
             match &known.theirs {
                 Some(theirs) => match verdict::judge(&ours, theirs, self.overwrite) {
                     Verdict::Same if known.in_doubt => {}
@@ -143,91 +202,105 @@ impl Import {
                     }
                     Verdict::Same => return Ok(Outcome::Unchanged),
                     Verdict::Relabel => ours.inherit(theirs),
-                    _ if job.has_rivals => {
-                        let cause = "name clash: the cluster has another file under its key";
-                        return Err(Setback::Lasting(cause.into()));
-                    }
-                    // An edit cannot be told from a clash with a tree that was imported before.
-                    Verdict::Replace if self.flatten => {
-                        remark = Some("it replaced a different file of that name");
-                    }
-                    Verdict::Replace => {}
-                    Verdict::Keep => {
-                        let cause = "the cluster's file is newer; --overwrite replaces it";
-                        return Err(Setback::Lasting(cause.into()));
+                    verdict => {
+                        self.expect_replaceable(job, &ours, theirs, verdict).await?;
+                        // An edit cannot be told from a clash with a tree that was imported before.
+                        if self.flatten {
+                            remark = Some("it replaced a different file of that name");
+                        }
                     }
                 },
                 None if job.listed.is_some() => return skip("it was deleted during the import"),
-                None if self.keep_deleted || known.origin_failed => {
-                    match self.remote.held(&job.key).await? {
-                        Held::Tombstone if self.keep_deleted => {
-                            return skip("it was deleted in the cluster");
-                        }
-                        Held::Nothing if known.origin_failed => is_conditional = false,
-                        _ => {}
-                    }
+                None if self.stays_deleted(job).await? => {
+                    return skip("it was deleted in the cluster");
                 }
                 None => {}
             }
-            let request = upload_request(&job.key, &ours);
+            let mut request = upload::request(&job.key, &ours, self.terms().await?.now());
+            match self.passage(job, ours.size).await? {
+                Passage::Withheld(cause) => {
+                    self.withheld.set(self.withheld.get() + 1);
+                    return skip(&cause);
+                }
+                Passage::Fetch { is_alike } if !(is_alike && known.origin_failed) => {
+                    let differs = "the origin serves a file of another size for it";
+                    remark = remark.or((!is_alike).then_some(differs));
+                }
+                passage => {
+                    let unserved = "the origin does not serve it, but the cluster will";
+                    remark = remark.or((passage == Passage::Unserved).then_some(unserved));
+                    request = request.header(upload::PURPOSE, "store");
+                }
+            }
             let request = match &known.theirs {
-                _ if !is_conditional => request,
+                _ if self.overwrite && !job.has_rivals => request,
                 Some(theirs) => request.header(header::IF_MATCH, theirs.etag()),
                 None => request.header(header::IF_NONE_MATCH, "*"),
             };
-            if let Some(copies) = self.upload(request, &source, known).await? {
-                if let Some(remark) = remark {
-                    self.tally.warn(format_args!("note: {}: {remark}", name()));
-                }
+            let link = &self.remote.public;
+            if self.dry_run {
+                let deed = known.theirs.as_ref().map_or("add", |_| "replace");
+                let line = format!("would {deed} /{} from {}", job.key.encoded_name(), name());
+                self.tally.bar.suspend(|| say(line));
+            } else if let Some(copies) = self.uploader.send(link, request, &source, known).await? {
                 self.count_copies(copies, name);
-                return Ok(Outcome::Moved { bytes: ours.size });
+            } else {
+                known.is_outdated = true;
+                continue;
             }
-            known.is_outdated = true;
+            if let Some(remark) = remark {
+                self.tally.warn(format_args!("note: {}: {remark}", name()));
+            }
+            return Ok(Outcome::Moved { bytes: ours.size });
         }
         Err(Setback::Passing("the cluster's file keeps changing".into()))
     }
 
-    /// How many copies were synced, or `None` if the condition failed.
-    async fn upload(
+    /// For a file whose bytes differ from the cluster's, which may be the last good copy.
+    async fn expect_replaceable(
         &self,
-        request: Builder,
-        source: &Source,
-        known: &mut Known,
-    ) -> Result<Option<usize>, Setback> {
-        let share = (source.size >> 20).min(MIB_IN_FLIGHT);
-        let _room = self.room.acquire_many(share as u32).await;
-        let was_in_doubt = std::mem::replace(&mut known.in_doubt, true);
-        let reply = self.remote.public.send(request, source.body()).await;
-        let reply = reply.map_err(|setback| source.fault().unwrap_or(setback))?;
-        match reply.status.as_u16() {
-            201 | 204 => {}
-            412 => {
-                known.in_doubt = was_in_doubt;
-                return reply.text().await.map(|_| None);
+        job: &Job,
+        ours: &Local,
+        theirs: &Entry,
+        verdict: Verdict,
+    ) -> Result<(), Setback> {
+        let cause = match verdict {
+            _ if job.has_rivals => "name clash: the cluster has another file under its key",
+            _ if self.overwrite => return Ok(()),
+            Verdict::Keep => "the cluster's file is newer; --overwrite replaces it",
+            _ if verdict::may_have_rotted(ours, theirs) => {
+                "its bytes differ from the cluster's though it has not been written since, so it \
+                 may be damaged; --overwrite imports it"
             }
-            401 | 403 => {
-                let cause = "the proxy wants its upload token; give --upload-token or --config";
-                return Err(Setback::Fatal(Failure::Failed(cause.into())));
+            _ if verdict::is_postdated(ours, theirs, self.terms().await?.now()) => {
+                "it is dated in the future, so the cluster's file may be the newer; --overwrite \
+                 replaces it"
             }
-            status => {
-                known.origin_failed |= matches!(status, 502 | 504);
-                return Err(reply.refusal().await);
-            }
+            _ => return Ok(()),
+        };
+        Err(Setback::Lasting(cause.into()))
+    }
+
+    async fn stays_deleted(&self, job: &Job) -> Result<bool, Setback> {
+        // While the old server is the origin, its files include all that were deleted since.
+        let has_origin = self.remote.has_origin || self.terms().await?.origin != Origin::None;
+        let keeps = self.keep_deleted || (has_origin && !self.overwrite);
+        Ok(keeps && self.remote.held(&job.key).await? == Held::Tombstone)
+    }
+
+    async fn passage(&self, job: &Job, size: u64) -> Result<Passage, Setback> {
+        let (terms, link) = (self.terms().await?, &self.remote.public);
+        // An export's files came from a cluster, so the origin has no say in them.
+        let passage = match self.ignore_origin || job.exported.is_some() {
+            true => Passage::Upload,
+            false => terms.passage(link, &job.key, size, job.is_hidden).await?,
+        };
+        if size > terms.max_size && !matches!(passage, Passage::Withheld(_)) {
+            let limit = Size(terms.max_size);
+            let cause = format!("it is larger than the limit of {limit}; raise uploads.max_size");
+            return Err(Setback::Lasting(cause));
         }
-        let stored = reply.header("etag").and_then(read_etag);
-        let copies = reply.header("thumbring-copies");
-        let copies = copies.and_then(|copies| copies.parse().ok());
-        reply.text().await?;
-        match stored.zip(copies) {
-            Some(((_, checksum), copies)) if checksum == source.checksum => Ok(Some(copies)),
-            Some(_) => {
-                let cause = "it was damaged on the way; import it again with --overwrite";
-                Err(Setback::Lasting(cause.into()))
-            }
-            None => Err(Setback::Fatal(Failure::Failed(
-                "what answers at the public address is not a Thumbring proxy".into(),
-            ))),
-        }
+        Ok(passage)
     }
 
     fn count_copies(&self, copies: usize, name: impl Fn() -> String) {
@@ -240,20 +313,4 @@ impl Import {
             }
         }
     }
-}
-
-fn upload_request(key: &Key, file: &Local) -> Builder {
-    let modified = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(file.modified));
-    let mut request = remote::request(Method::PUT, key)
-        .header(header::CONTENT_LENGTH, file.size)
-        .header(header::LAST_MODIFIED, modified);
-    if !file.content_type.is_empty() {
-        request = request.header(header::CONTENT_TYPE, &file.content_type);
-    }
-    if let Some(expires) = file.expires {
-        let left = expires.saturating_sub(now_millis()).max(1);
-        let left = format!("{}s {}ms", left / 1000, left % 1000);
-        request = request.header("thumbring-expires-in", left);
-    }
-    request
 }

@@ -48,7 +48,7 @@ impl Source {
         let metadata = file.metadata()?;
         let size = metadata.len();
         if !metadata.is_file() {
-            return Err(changed());
+            return Err(Setback::Changing);
         }
         if size > MAX_FILE_BYTES {
             let limit = Size(MAX_FILE_BYTES);
@@ -64,7 +64,7 @@ impl Source {
         };
         let state = |of: &Metadata| (of.len(), of.ctime(), of.ctime_nsec());
         if state(&file.metadata()?) != state(&metadata) {
-            return Err(changed());
+            return Err(Setback::Changing);
         }
         let fault = Mutex::default();
         Ok(Self {
@@ -86,6 +86,7 @@ impl Source {
             checksum: self.checksum,
             modified: seconds(metadata.mtime()),
             changed: seconds(metadata.ctime()) * 1_000_000 + metadata.ctime_nsec() as u64 / 1000,
+            is_checked: false,
             content_type: String::new(),
             expires: None,
         }
@@ -113,7 +114,7 @@ impl Source {
                 sums.update(&chunk);
                 let offset = offset + chunk.len() as u64;
                 if offset == size && total(std::mem::take(&mut sums)) != checksum {
-                    return Err(stop(changed()));
+                    return Err(stop(Setback::Changing));
                 }
                 Ok(Some((Frame::data(Bytes::from(chunk)), (offset, sums))))
             })
@@ -130,13 +131,9 @@ impl Source {
     }
 }
 
-fn changed() -> Setback {
-    Setback::Passing("it changed while it was read".into())
-}
-
 fn unreadable(error: io::Error) -> Setback {
     match error.kind() {
-        io::ErrorKind::UnexpectedEof => changed(),
+        io::ErrorKind::UnexpectedEof => Setback::Changing,
         _ => error.into(),
     }
 }
@@ -167,7 +164,7 @@ mod tests {
                 sent += frame.into_data().unwrap().len();
             }
             assert!(sent < bytes.len());
-            assert!(matches!(source.fault(), Some(Setback::Passing(_))));
+            assert!(matches!(source.fault(), Some(Setback::Changing)));
         }
     }
 }

@@ -9,6 +9,8 @@ use crate::transfer::catalog::Entry;
 pub const LATEST_SECOND: u64 = 253_402_300_799;
 /// File times come from a clock that can be a tick behind the proxy's.
 const TICK_MICROS: u64 = 20_000;
+/// How far a file server's clock may be ahead before its times are doubted.
+const SKEW_SECONDS: u64 = 60;
 
 #[derive(Debug, Clone)]
 pub struct Local {
@@ -18,6 +20,8 @@ pub struct Local {
     pub modified: u64,
     /// When it last changed in any way, which no program can set back. Microseconds since 1970.
     pub changed: u64,
+    /// Whether it matches the checksum that an export recorded.
+    pub is_checked: bool,
     /// Empty unless an export recorded it.
     pub content_type: String,
     pub expires: Option<u64>,
@@ -40,6 +44,7 @@ impl Local {
             return Ok(false);
         };
         let is_intact = exported.describes(self.size, self.checksum);
+        self.is_checked = is_intact;
         if is_intact {
             // The folder may have been copied by a tool that keeps no times.
             self.modified = exported.modified.min(LATEST_SECOND);
@@ -79,16 +84,33 @@ pub fn judge(ours: &Local, theirs: &Entry, overwrite: bool) -> Verdict {
     }
 }
 
+/// Whether other bytes have the size and time of the cluster's file, with no write since that was
+/// stored. A bad disk gives such bytes, and an edit cannot.
+pub fn may_have_rotted(ours: &Local, theirs: &Entry) -> bool {
+    !ours.is_checked
+        && (ours.size, ours.modified) == (theirs.size, theirs.modified)
+        && came_later(theirs, ours)
+}
+
+/// Whether the local file is the newer only by a time that is yet to come. `now` is in milliseconds.
+pub fn is_postdated(ours: &Local, theirs: &Entry, now: u64) -> bool {
+    let latest = now / 1000 + SKEW_SECONDS;
+    ours.modified > latest && theirs.modified <= latest
+}
+
+fn came_later(theirs: &Entry, ours: &Local) -> bool {
+    theirs.stamp.version.clock > ours.changed.saturating_add(TICK_MICROS)
+}
+
 /// Modification times decide. Within one second, a client's upload wins if it came after the last
 /// change to the local file.
 fn is_newer(theirs: &Entry, ours: &Local) -> bool {
     let stored = theirs.stamp.version.clock;
     // An upload that sets no `Last-Modified` is dated as it is stored.
     let is_direct = (stored / 1_000_000).abs_diff(theirs.modified) <= 1;
-    let came_later = stored > ours.changed.saturating_add(TICK_MICROS);
     match theirs.modified.cmp(&ours.modified) {
         Ordering::Less => false,
-        Ordering::Equal => is_direct && came_later,
+        Ordering::Equal => is_direct && came_later(theirs, ours),
         Ordering::Greater => true,
     }
 }
@@ -101,12 +123,13 @@ mod tests {
     use super::*;
 
     /// Times are in seconds.
-    fn verdict(same: bool, (modified, changed): (u64, u64), theirs: (u64, u64)) -> Verdict {
+    fn pair(same: bool, (modified, changed): (u64, u64), theirs: (u64, u64)) -> (Local, Entry) {
         let ours = Local {
             size: 1,
             checksum: same.into(),
             modified,
             changed: changed * 1_000_000,
+            is_checked: false,
             content_type: String::new(),
             expires: None,
         };
@@ -118,7 +141,11 @@ mod tests {
             content_type: "a/b".into(),
             expires: None,
         });
-        let theirs = theirs.unwrap();
+        (ours, theirs.unwrap())
+    }
+
+    fn verdict(same: bool, ours: (u64, u64), theirs: (u64, u64)) -> Verdict {
+        let (ours, theirs) = pair(same, ours, theirs);
         assert_ne!(judge(&ours, &theirs, true), Verdict::Keep);
         judge(&ours, &theirs, false)
     }
@@ -138,6 +165,25 @@ mod tests {
         assert_eq!(verdict(false, (10, 200), (100, 100)), Verdict::Keep);
         assert_eq!(verdict(false, (10, 10), (50, 100)), Verdict::Keep);
         assert_eq!(verdict(false, (200, 200), (100, 100)), Verdict::Replace);
+    }
+
+    #[test]
+    fn other_bytes_with_no_write_since_the_import_are_taken_for_damage() {
+        let (mut unwritten, theirs) = pair(false, (10, 50), (10, 100));
+        let (edited, _) = pair(false, (10, 200), (10, 100));
+        assert!(may_have_rotted(&unwritten, &theirs) && !may_have_rotted(&edited, &theirs));
+        unwritten.is_checked = true;
+        assert!(!may_have_rotted(&unwritten, &theirs));
+    }
+
+    #[test]
+    fn a_time_in_the_future_beats_only_another_such_time() {
+        let is_postdated = |ours, theirs| {
+            let (ours, theirs) = pair(false, (ours, 200), (theirs, 100));
+            is_postdated(&ours, &theirs, 200_000)
+        };
+        assert!(is_postdated(900, 100));
+        assert!(!is_postdated(230, 100) && !is_postdated(900, 800));
     }
 
     #[test]

@@ -1,27 +1,28 @@
 //! Finding the files to import, and the key of each. These calls block.
 //!
-//! The folder is walked twice. The first walk counts, and finds the keys that several files want.
+//! The folder is walked twice. The first walk counts, finds the keys that several files want, and
+//! warns of hidden files before any is sent.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::fs::{self, File};
-use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io, iter};
 
 use thumbring_ring::{Key, Namespace};
 use tokio::sync::mpsc::Sender;
 use walkdir::{DirEntry, WalkDir};
 
+use super::exclude::{Excludes, hidden_part};
+use super::restore::Export;
 use super::source::Source;
 use crate::failure::Failure;
-use crate::output::{printable_bytes, printable_path};
+use crate::output::{printable, printable_bytes, printable_path};
 use crate::transfer::args::ImportOptions;
 use crate::transfer::catalog::{Catalog, Entry};
-use crate::transfer::layout::{self, DRAFTS, ESCAPED, MANIFEST, OWN};
-use crate::transfer::tally::Tally;
+use crate::transfer::layout::OWN;
+use crate::transfer::tally::{Outcome, Tally};
 
 /// Below this depth, what is left of the outer folders' listings is held in memory.
 const OPEN_FOLDERS: usize = 64;
@@ -30,6 +31,7 @@ pub struct Job {
     pub path: PathBuf,
     pub key: Key,
     pub follow_links: bool,
+    pub is_hidden: bool,
     /// Different files want this key, so this one may not replace whichever got it before.
     pub has_rivals: bool,
     pub listed: Option<Entry>,
@@ -41,18 +43,10 @@ pub struct Walk {
     prefix: Key,
     flatten: bool,
     follow_links: bool,
+    dry_run: bool,
+    excludes: Excludes,
     export: Option<Export>,
     tally: Arc<Tally>,
-}
-
-/// The export that the folder is, or is part of.
-struct Export {
-    top: PathBuf,
-    escaped: PathBuf,
-    /// The folder's path within the export: empty, or ending in a slash.
-    within: Vec<u8>,
-    manifest: Catalog,
-    _lock: File,
 }
 
 pub struct Survey {
@@ -61,12 +55,14 @@ pub struct Survey {
     contested: Vec<u64>,
 }
 
-enum Found {
+pub enum Found {
     /// `name` is relative to the folder, and no longer escaped.
     File {
         path: PathBuf,
         name: Vec<u8>,
     },
+    /// A file, or a folder with all that is in it.
+    Excluded(PathBuf),
     Skipped(PathBuf, &'static str),
     Failed(PathBuf, String),
 }
@@ -77,24 +73,41 @@ impl Walk {
         let unusable = |e| Failure::Usage(format!("cannot read {}: {e}", printable_path(dir)));
         let whole = fs::read_dir(dir).and_then(|_| dir.canonicalize());
         Ok(Self {
+            excludes: Excludes::new(&options.exclude, dir)?,
             export: Export::around(&whole.map_err(unusable)?, &tally)?,
             dir: dir.clone(),
             prefix,
             flatten: options.flatten,
             follow_links: options.follow_links,
+            dry_run: options.dry_run,
             tally,
         })
     }
 
     pub fn survey(&self) -> Survey {
-        let (mut files, mut positions) = (0, Vec::new());
+        let (mut files, mut positions, mut warned_of) = (0, Vec::new(), Vec::new());
         for found in self.all() {
             files += 1;
-            if let Found::File { name, .. } = found
-                && (self.flatten || self.export.is_some())
-            {
+            let Found::File { name, .. } = found else {
+                continue;
+            };
+            if self.flatten || self.export.is_some() {
                 positions.extend(self.key(&name).map(|key| key.position()));
             }
+            // An export's files were in a cluster already. A folder's files come one after another.
+            if let Some(part) = hidden_part(&name).filter(|_| self.export.is_none())
+                && part != warned_of
+            {
+                warned_of = part.to_vec();
+                self.tally.warn(format_args!(
+                    "warning: {}: Thumbring serves hidden files too; --exclude leaves them out",
+                    printable_path(&self.dir.join(OsStr::from_bytes(part)))
+                ));
+            }
+        }
+        for pattern in self.excludes.unused().map(printable) {
+            let line = format!("warning: --exclude '{pattern}' matches nothing");
+            self.tally.warn(line);
         }
         positions.sort_unstable();
         let runs = positions.chunk_by(u64::eq).filter(|run| run.len() > 1);
@@ -114,6 +127,7 @@ impl Walk {
             let job = Job {
                 path,
                 follow_links: self.follow_links,
+                is_hidden: hidden_part(name).is_some(),
                 has_rivals,
                 listed: listing.find(&key)?,
                 exported: exported.transpose()?.flatten(),
@@ -124,6 +138,10 @@ impl Walk {
         let (mut contests, mut unhashed) = (BTreeMap::<Key, Vec<_>>::new(), 0);
         for found in self.all() {
             match found {
+                Found::Excluded(path) if self.dry_run => {
+                    self.tally.skip(&printable_path(&path), "it is excluded");
+                }
+                Found::Excluded(_) => self.tally.count(Outcome::Skipped),
                 Found::Skipped(path, why) => self.tally.skip(&printable_path(&path), why),
                 Found::Failed(path, why) => self.tally.fail(&printable_path(&path), why),
                 Found::File { path, name } => match self.key(&name) {
@@ -148,7 +166,7 @@ impl Walk {
             }
         }
         if let Some(export) = &self.export {
-            export.report_missing(&self.tally)?;
+            export.report_missing(&self.excludes, &self.tally)?;
         }
         if unhashed > 0 {
             self.tally.warn(format_args!(
@@ -192,99 +210,39 @@ impl Walk {
     }
 
     fn all(&self) -> impl Iterator<Item = Found> {
-        let is_top = self.export.as_ref().is_some_and(|e| e.within.is_empty());
+        let is_top = self.export.as_ref().is_some_and(Export::is_top);
         let is_own = move |entry: &DirEntry| {
             let is_inside = entry.depth() > 1 && entry.path().parent().is_some_and(is_named_own);
             is_inside || (is_top && entry.depth() == 1 && entry.file_name() == OWN)
         };
-        let plain = WalkDir::new(&self.dir).follow_links(self.follow_links);
-        let plain = plain.min_depth(1).max_open(OPEN_FOLDERS).into_iter();
-        let plain = plain.filter_entry(move |entry| !is_own(entry));
-        let plain = plain.filter_map(|entry| classify(&self.dir, entry));
-        plain.chain(self.export.iter().flat_map(Export::escaped_files))
-    }
-}
-
-impl Export {
-    fn around(dir: &Path, tally: &Tally) -> Result<Option<Self>, Failure> {
-        let owner = dir.metadata()?.uid();
-        let is_export = |top: &&Path| {
-            let manifest = top.join(OWN).join(MANIFEST).metadata();
-            // Anyone can leave one in a shared parent folder.
-            manifest.is_ok_and(|file| file.is_file() && (*top == dir || file.uid() == owner))
-                && !top.join(OWN).is_symlink()
-        };
-        let Some(top) = dir.ancestors().find(is_export) else {
-            return Ok(None);
-        };
-        let (own, name) = (top.join(OWN), printable_path(top));
-        let unusable = |e| Failure::Failed(format!("cannot use {name}/{OWN}/{MANIFEST}: {e}"));
-        let lock = File::open(&own).map_err(unusable)?;
-        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock_shared() {
-            return Err(Failure::Failed(format!("an export is writing to {name}")));
-        }
-        let manifest = File::open(own.join(MANIFEST)).and_then(Catalog::read);
-        let manifest = manifest.map_err(unusable)?;
-        if own.join(DRAFTS).exists() {
-            tally.warn(format_args!(
-                "The last export to {name} did not finish, so files may be missing from it."
-            ));
-        }
-        if manifest.damaged > 0 {
-            let why = "it has damaged lines, whose files lose their content type and expiry";
-            tally.fail(&printable_path(&own.join(MANIFEST)), why);
-        }
-        let mut within = relative(top, dir).to_vec();
-        within.extend((top != dir).then_some(b'/'));
-        Ok(Some(Self {
-            top: top.to_owned(),
-            escaped: own.join(ESCAPED),
-            within,
-            manifest,
-            _lock: lock,
-        }))
-    }
-
-    fn recall(&self, name: &[u8]) -> io::Result<Option<Entry>> {
-        let key = Key::new(Namespace::Public, &[&self.within, name].concat());
-        key.map_or(Ok(None), |key| self.manifest.find(&key))
-    }
-
-    /// A copy of an export that was cut short would otherwise pass for the whole.
-    fn report_missing(&self, tally: &Tally) -> io::Result<()> {
-        for entry in self.manifest.entries() {
-            let Entry { key, stamp, .. } = entry?;
-            let is_here = || {
-                self.top.join(OsStr::from_bytes(key.name())).is_file()
-                    || self.escaped.join(layout::escape(&key)).is_file()
+        let entries = WalkDir::new(&self.dir).follow_links(self.follow_links);
+        let entries = entries.min_depth(1).max_open(OPEN_FOLDERS).into_iter();
+        let mut entries = entries.filter_entry(move |entry| !is_own(entry));
+        let plain = iter::from_fn(move || {
+            let entry = entries.next()?;
+            let (path, is_folder) = match &entry {
+                Ok(entry) => (entry.path(), entry.file_type().is_dir()),
+                Err(error) => (error.path().unwrap_or(&self.dir), true),
             };
-            if !stamp.deleted && key.name().starts_with(&self.within) && !is_here() {
-                let why = "it was exported here, and is missing";
-                tally.fail(&printable_bytes(key.name()), why);
+            let name = relative(&self.dir, path);
+            if name.is_empty() || !self.excludes.names(name, is_folder) {
+                return Some(classify(&self.dir, entry));
             }
-        }
-        Ok(())
-    }
-
-    fn escaped_files(&self) -> impl Iterator<Item = Found> {
-        let is_absent = matches!(self.escaped.try_exists(), Ok(false));
-        let entries = (!is_absent).then(|| WalkDir::new(&self.escaped).follow_root_links(false));
-        let entries = entries.into_iter().flatten();
-        entries.filter_map(|entry| match classify(&self.escaped, entry)? {
-            Found::File { path, name } => Some(match layout::unescape(&name) {
-                Some(key) => {
-                    let name = key.name().strip_prefix(&self.within[..])?.to_vec();
-                    Found::File { path, name }
-                }
-                None => Found::Failed(path, "its name is not an escaped key".into()),
-            }),
-            other => Some(other),
-        })
+            if is_folder && entry.is_ok() {
+                entries.skip_current_dir();
+            }
+            Some(Some(Found::Excluded(path.to_owned())))
+        });
+        let escaped = self.export.iter().flat_map(Export::escaped_files);
+        plain.flatten().chain(escaped.map(|found| match found {
+            Found::File { path, name } if self.excludes.covers(&name) => Found::Excluded(path),
+            other => other,
+        }))
     }
 }
 
 /// `None` for a folder.
-fn classify(top: &Path, entry: walkdir::Result<DirEntry>) -> Option<Found> {
+pub fn classify(top: &Path, entry: walkdir::Result<DirEntry>) -> Option<Found> {
     let entry = match entry {
         Ok(entry) => entry,
         Err(error) => {
@@ -313,7 +271,7 @@ fn is_named_own(path: &Path) -> bool {
     path.file_name().is_some_and(|name| name == OWN)
 }
 
-fn relative<'a>(top: &Path, path: &'a Path) -> &'a [u8] {
+pub fn relative<'a>(top: &Path, path: &'a Path) -> &'a [u8] {
     let path = path.strip_prefix(top).expect("it was found under there");
     path.as_os_str().as_bytes()
 }
