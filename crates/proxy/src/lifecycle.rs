@@ -45,6 +45,10 @@ pub async fn run(
     take_over: bool,
     mut orders: mpsc::Receiver<Order>,
 ) -> io::Result<()> {
+    if !take_over {
+        // Before any task runs, so that nothing is logged after the cause of a failed start.
+        preflight::listeners(&config, &[])?;
+    }
     prepare_state_folder(&config)?;
     metrics::declare(&config);
     let log = AccessLog::open(&config.access_log.to)?;

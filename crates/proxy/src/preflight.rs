@@ -32,7 +32,11 @@ pub fn proxy(config: &ProxyConfig) -> io::Result<()> {
     if let Some((_, nodes)) = &config.nodes {
         saved::load_ring(&config.state, &nodes.cluster)?;
     }
-    let held = held_by_running_proxy(&config.state);
+    listeners(config, &held_by_running_proxy(&config.state))
+}
+
+/// The addresses in `held` may be in use.
+pub(crate) fn listeners(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
     let secure = config.tls.as_ref().map(|tls| &tls.listen);
     let mut earlier = Vec::new();
     for address in [Some(&config.listen), secure, Some(&config.admin.listen)] {

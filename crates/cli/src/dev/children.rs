@@ -31,7 +31,7 @@ pub struct Exit {
     pub status: ExitStatus,
     /// As a person would type it.
     pub command: String,
-    /// The last line of its log.
+    /// The cause that it gave, or else the last line of its log.
     pub last_words: String,
 }
 
@@ -90,7 +90,9 @@ impl Children {
         let (at, status) = children.find_map(|(at, c)| Some((at, c.process.try_wait().ok()??)))?;
         let child = self.running.remove(at);
         let log = fs::read_to_string(&child.log).unwrap_or_default();
-        let last_line = log.lines().last().unwrap_or("its log is empty");
+        // Another of its threads may have logged a line as it exited.
+        let cause = log.lines().rfind(|line| line.starts_with("thumbring: "));
+        let last_line = cause.or(log.lines().last()).unwrap_or("its log is empty");
         Some(Exit {
             name: child.name,
             status,
