@@ -59,7 +59,7 @@ Examples:
   thumbring import photos                        photos/a/cat.jpg becomes /a/cat.jpg
   thumbring import photos --prefix albums        it becomes /albums/a/cat.jpg
   thumbring import /srv/thumbs --flatten         ab/cd/ef/cat.jpg becomes /cat.jpg
-  thumbring import www --exclude '.*' --dry-run  see what would go, short of hidden files
+  thumbring import www --exclude '.*' --dry-run  leave out hidden files, and only report
   thumbring import backup --config proxy.yaml    restore an export
 
 A second run skips unchanged files and keeps newer ones. It brings back deleted ones, short of

@@ -8,7 +8,7 @@ use http::{Method, StatusCode, header};
 use thumbring_ring::Key;
 use tokio::sync::Semaphore;
 
-use super::Known;
+use super::file::Known;
 use super::source::Source;
 use super::verdict::Local;
 use crate::failure::Failure;
@@ -39,7 +39,7 @@ impl Default for Uploader {
 
 impl Uploader {
     /// How many copies were synced, or `None` if the condition failed.
-    pub(super) async fn send(
+    pub async fn send(
         &self,
         link: &Link,
         request: Builder,
