@@ -19,19 +19,37 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
     }
 }
 
-/// Callers must not save one path from two threads at once.
+/// After a failure the file is as it was, so that a restart trusts nothing unsynced. Callers must not
+/// save one path from two threads at once.
 pub fn save(path: &Path, value: &impl Serialize) -> io::Result<()> {
+    let [draft, older] =
+        ["tmp", "old"].map(|kind| path.with_extension(format!("{}.{kind}", std::process::id())));
+    let folder = path.parent().filter(|folder| *folder != Path::new(""));
+    let sync_folder = || File::open(folder.unwrap_or(Path::new(".")))?.sync_all();
+    let remove_leftovers = || [&draft, &older].map(|path| fs::remove_file(path).is_ok());
     let write = || {
-        let draft = path.with_extension(format!("{}.tmp", std::process::id()));
-        let mut file = File::create(&draft)?;
-        let written = file.write_all(&serde_json::to_vec_pretty(value)?);
-        let renamed = written
-            .and_then(|()| file.sync_all())
-            .and_then(|()| fs::rename(&draft, path));
-        renamed.inspect_err(|_| drop(fs::remove_file(&draft)))?;
-        File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+        let mut file = File::create_new(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(value)?)?;
+        file.sync_all()?;
+        let kept = fs::hard_link(path, &older);
+        fs::rename(&draft, path)?;
+        sync_folder().inspect_err(|_| match kept {
+            Ok(()) => drop(fs::rename(&older, path)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => drop(fs::remove_file(path)),
+            // The filesystem has no links, and the new file is better than none.
+            Err(_) => {}
+        })
     };
-    write().map_err(|error| named(path, error))
+    // After a power cut, a leftover may be another name of the file itself.
+    remove_leftovers();
+    // Ext4 with no journal can free or reuse an inode that the folder on the disk still names. So the
+    // older file keeps a name until the new one is synced, and stays open until that name is gone.
+    let _older = File::open(path);
+    let written = write();
+    if remove_leftovers().contains(&true) {
+        let _ = sync_folder();
+    }
+    written.map_err(|error| named(path, error))
 }
 
 /// The ring state kept in a folder, if it has one. It must belong to this cluster.

@@ -3,11 +3,13 @@
 use std::fs::{self, File};
 use std::io::{self, IoSlice, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use thumbring_ring::{Checksummer, Key, Record};
 
-use crate::{Error, Store, paths, trailer};
+use crate::durable::{Failures, Removals};
+use crate::{Error, Store, paths, sys, trailer};
 
 /// A file being received. Dropping it leaves nothing behind.
 pub struct Draft {
@@ -17,7 +19,9 @@ pub struct Draft {
     path: Temporary,
     checksummer: Checksummer,
     written: u64,
-    fsync: bool,
+    /// `None` with syncs off.
+    failures: Option<Arc<Failures>>,
+    failures_before: u64,
 }
 
 /// A whole and checked file that is not yet visible.
@@ -26,25 +30,52 @@ pub struct Sealed {
     pub(crate) record: Record,
     pub(crate) path: Temporary,
     /// The file, while it still needs a sync.
-    pub(crate) unsynced: Option<File>,
+    unsynced: Option<(File, Arc<Failures>)>,
+    /// How many writes to the disk had failed when the file was begun.
+    pub(crate) failures_before: u64,
 }
 
-pub(crate) struct Temporary(Option<PathBuf>);
+/// A name whose file, if it still has one, is removed when this is dropped.
+pub(crate) struct Temporary {
+    path: PathBuf,
+    has_file: bool,
+    removals: Arc<Removals>,
+    /// How many temporary files had been removed when this one was made.
+    pub removals_before: u64,
+}
 
 impl Temporary {
+    /// Gives the file up for good.
     pub fn rename(&mut self, to: &Path) -> io::Result<()> {
-        let path = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        fs::rename(path, to)?;
-        self.0 = None;
+        fs::rename(&self.path, to)?;
+        self.has_file = false;
+        Ok(())
+    }
+
+    /// Undoes [`Temporary::rename`].
+    pub fn take_back(&mut self, from: &Path) -> io::Result<()> {
+        fs::rename(from, &self.path)?;
+        self.has_file = true;
+        Ok(())
+    }
+
+    /// Gives the file up, and takes the one that was at `path` in its place.
+    pub fn exchange(&mut self, path: &Path) -> io::Result<()> {
+        sys::exchange(&self.path, path)
+    }
+
+    /// Moves the file, which stays temporary.
+    pub fn move_to(&mut self, path: &Path) -> io::Result<()> {
+        fs::rename(&self.path, path)?;
+        path.clone_into(&mut self.path);
         Ok(())
     }
 }
 
 impl Drop for Temporary {
     fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            // One that cannot be removed now goes at the next start.
-            let _ = fs::remove_file(path);
+        if self.has_file {
+            self.removals.remove(&self.path);
         }
     }
 }
@@ -81,7 +112,8 @@ impl Draft {
             key: self.key,
             record: self.record,
             path: self.path,
-            unsynced: self.fsync.then_some(self.file),
+            unsynced: self.failures.map(|failures| (self.file, failures)),
+            failures_before: self.failures_before,
         })
     }
 
@@ -97,7 +129,10 @@ impl Draft {
 
 impl Sealed {
     pub(crate) fn sync(&mut self) -> io::Result<()> {
-        self.unsynced.take().map_or(Ok(()), |file| file.sync_data())
+        match self.unsynced.take() {
+            Some((file, failures)) => failures.watch(&self.path.path, || file.sync_data()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -107,17 +142,33 @@ impl Store {
         if !record.stamp.deleted {
             self.ensure_room(record.length)?;
         }
-        let number = self.next_draft.fetch_add(1, Ordering::Relaxed);
-        let path = self.root.join(format!("{}/{number}", paths::DRAFTS));
+        let (file, path) = self.temporary_file()?;
+        let failures = &self.durability.failures;
         Ok(Draft {
             key,
             record,
-            file: File::create_new(&path)?,
-            path: Temporary(Some(path)),
+            file,
+            path,
             checksummer: Checksummer::default(),
             written: 0,
-            fsync: self.options.fsync,
+            failures: self.options.fsync.then(|| Arc::clone(failures)),
+            failures_before: self.failures(),
         })
+    }
+
+    pub(crate) fn temporary_file(&self) -> io::Result<(File, Temporary)> {
+        let number = self.next_draft.fetch_add(1, Ordering::Relaxed);
+        let path = self.root.join(format!("{}/{number}", paths::DRAFTS));
+        let removals = Arc::clone(&self.durability.removals);
+        let removals_before = removals.ended();
+        let file = File::create_new(&path)?;
+        let temporary = Temporary {
+            path,
+            has_file: true,
+            removals,
+            removals_before,
+        };
+        Ok((file, temporary))
     }
 
     /// Seals a tombstone, even on a disk that something else has filled.

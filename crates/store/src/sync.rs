@@ -2,7 +2,8 @@
 //!
 //! Syncing the whole filesystem takes far fewer trips to the disk than syncing each file and folder.
 //! But it also waits for other programs' writes and reports their errors. So it runs on a thread of
-//! its own, and a caller that has waited too long, or has seen it fail, syncs its own files instead.
+//! its own, and a caller that has waited too long syncs its own files instead. That is no remedy for
+//! a failure, after which a second sync can succeed with the data gone.
 
 use std::io;
 use std::sync::Arc;
@@ -30,8 +31,8 @@ struct Rounds {
     started: u64,
     finished: u64,
     resting_until: Option<Instant>,
-    /// A failure is reported once, and may belong to a write that has yet to ask for its sync. So
-    /// it ends sharing for good.
+    /// A failure fails every write under way, though it may be another program's and may come again.
+    /// So it ends sharing for good.
     ended: bool,
 }
 
@@ -58,6 +59,10 @@ impl SharedSync {
 
     pub fn is_available(&self) -> bool {
         self.0.rounds.lock().is_available()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.rounds.lock().ended
     }
 
     /// Returns whether all that was written before this call is durable.
@@ -161,13 +166,13 @@ mod tests {
         assert!(!sync.join());
         // The thread's end closes the channel.
         assert_eq!(started.iter().count(), 1);
-        assert!(sync.0.rounds.lock().ended && !sync.join());
+        assert!(sync.has_failed() && !sync.join());
     }
 
     #[test]
     fn a_sync_that_hangs_is_not_waited_out() {
         let (sync, _started, _end) = disk();
         assert!(!sync.join());
-        assert!(sync.0.rounds.lock().resting_until.is_some());
+        assert!(sync.0.rounds.lock().resting_until.is_some() && !sync.has_failed());
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, Timespec, Timestamps};
 
 /// Whether a call may wait for the disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +36,63 @@ pub(crate) fn read_at(file: &File, offset: u64, length: usize, wait: Wait) -> io
 
 pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Swaps two files' names in one step. Not every filesystem can.
+#[cfg(any(target_os = "linux", target_vendor = "apple"))]
+pub(crate) fn exchange(one: &Path, other: &Path) -> io::Result<()> {
+    use rustix::fs::{CWD, RenameFlags, renameat_with};
+    Ok(renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE)?)
+}
+
+#[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
+pub(crate) fn exchange(_: &Path, _: &Path) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// The count of errors that ext4 keeps in its superblock, until `fsck` clears it.
+///
+/// A filesystem with a journal stops when it cannot write its metadata. Ext4 with none goes on, and
+/// tells only the sync that made the write, if a sync made it. Yet one block holds many files' inodes.
+/// This count shows such a failure to everyone, and to the next process too.
+pub(crate) struct Ext4Errors {
+    count: File,
+    folder: File,
+}
+
+/// `None` unless `folder` is on ext4 with no journal, and `/sys` shows that.
+pub(crate) fn ext4_errors(folder: &Path) -> Option<Ext4Errors> {
+    let folder = File::open(folder).ok()?;
+    let device = rustix::fs::fstat(&folder).ok()?.st_dev;
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let device = std::fs::read_link(format!("/sys/dev/block/{major}:{minor}")).ok()?;
+    let facts = Path::new("/sys/fs/ext4").join(device.file_name()?);
+    let journal = std::fs::read_to_string(facts.join("journal_task")).ok()?;
+    let count = File::open(facts.join("errors_count")).ok()?;
+    (journal.trim() == "<none>").then_some(Ext4Errors { count, folder })
+}
+
+impl Ext4Errors {
+    pub fn count(&self) -> u64 {
+        let mut text = [0; 24];
+        let length = self.count.read_at(&mut text, 0).unwrap_or(0);
+        let text = str::from_utf8(&text[..length]).unwrap_or_default();
+        text.trim().parse().unwrap_or(0)
+    }
+
+    /// Ext4 looks for failed writes whenever it changes metadata, so this changes some.
+    pub fn refresh(&self) {
+        let now = Timespec {
+            tv_sec: 0,
+            tv_nsec: rustix::fs::UTIME_NOW,
+        };
+        let times = Timestamps {
+            last_access: now,
+            last_modification: now,
+        };
+        // It fails on a filesystem that has gone read-only, which has counted its error by then.
+        let _ = rustix::fs::futimens(&self.folder, &times);
+    }
 }
 
 /// Syncs the whole filesystem that holds `file`.

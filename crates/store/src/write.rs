@@ -3,25 +3,50 @@
 //! The bucket's lock is held from the comparison of stamps until the folder is synced. So whoever
 //! takes the lock and finds a file may report it as being on disk. A commit of several files takes
 //! their locks in the order of the ring, and nothing else holds two.
+//!
+//! A commit fails if any write to the disk fails while it is under way. It then takes its renames
+//! back, so that a retry writes the file anew, and marks its folders to be written again.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 use thumbring_ring::{Key, Record, Span};
 
+use crate::durable::expect_no_more;
 use crate::index::Bucket;
 use crate::sync::SharedSync;
-use crate::{Error, Sealed, Store, paths, sys};
+use crate::{Error, Sealed, Store, Wait, paths};
 
 /// A file alone has syncs of its own, which never wait for another program's writes.
 const WORTH_SHARING: usize = 2;
 
 /// What a key had before a commit.
 type Outcome = Result<Option<Record>, Error>;
+
+/// What a commit has done with one file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Placed {
+    /// The key already had that stamp or a higher one.
+    No,
+    Added,
+    /// The older file has the draft's name, and is removed once the folder is synced. With no journal,
+    /// its freed inode could otherwise reach the disk while the folder there still names it.
+    Exchanged,
+    /// The older file is gone, since syncs are off or the filesystem cannot exchange names.
+    Replaced,
+}
+
+struct Change<'a> {
+    sealed: Sealed,
+    outcome: &'a mut Outcome,
+    placed: Placed,
+}
+
+/// Buckets, in the order of the ring.
+type Locks<'a> = Vec<(Span, MutexGuard<'a, Bucket>)>;
 
 impl Store {
     /// Makes a file the key's own, unless the key already has that stamp or a higher one. Returns
@@ -45,41 +70,96 @@ impl Store {
         let shared = shared.filter(|_| files.len() >= WORTH_SHARING);
         let threads = if shared.is_some() { files.len() } else { 1 };
         let mut outcomes: Vec<Outcome> = files.iter().map(|_| Ok(None)).collect();
-        let mut files: Vec<_> = files.into_iter().zip(&mut outcomes).collect();
+        let change = |(sealed, outcome)| Change {
+            sealed,
+            outcome,
+            placed: Placed::No,
+        };
+        let mut changes: Vec<_> = files.into_iter().zip(&mut outcomes).map(change).collect();
         if !shared.is_some_and(SharedSync::join) {
-            side_by_side(&mut files, threads, |(sealed, outcome)| {
-                **outcome = sealed.sync().map(|()| None).map_err(Error::from);
+            side_by_side(&mut changes, threads, |change| {
+                *change.outcome = change.sealed.sync().map(|()| None).map_err(Error::from);
             });
-            files.retain(|(_, outcome)| outcome.is_ok());
+            changes.retain(|change| change.outcome.is_ok());
         }
 
-        files.sort_by_key(|(sealed, _)| sealed.key.position());
+        let failures = self.latest_failures();
+        changes.sort_by_key(|change| change.sealed.key.position());
         let (mut locks, mut folders) = (Vec::new(), BTreeSet::new());
-        for (sealed, outcome) in &mut files {
-            let bucket = self.lock_next(&mut locks, sealed.key.position());
-            **outcome = bucket.and_then(|bucket| self.place(bucket, sealed, &mut folders));
+        for change in &mut changes {
+            let mut place = || {
+                expect_no_more(change.sealed.failures_before, failures)?;
+                let bucket = self.lock_next(&mut locks, change.sealed.key.position())?;
+                self.place(bucket, change, &mut folders)
+            };
+            *change.outcome = place();
         }
-        let synced = match shared.is_some_and(SharedSync::join) {
-            true => Ok(()),
-            false => self.sync_folders(folders, threads),
+        changes.retain(|change| change.outcome.is_ok());
+        let sync = || {
+            if !shared.is_some_and(SharedSync::join) {
+                self.sync_folders(&folders, threads)?;
+            }
+            for change in &changes {
+                self.settle(&change.sealed.key)?;
+            }
+            Ok(expect_no_more(failures, self.latest_failures())?)
         };
         // One failure fails all, since a file may rest on a folder or a version that another made.
-        for (sealed, outcome) in files.into_iter().filter(|(_, outcome)| outcome.is_ok()) {
-            let durable = match &synced {
-                Ok(()) => self.settle(&sealed.key),
-                Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
-            };
-            if let Err(error) = durable {
-                *outcome = Err(error.into());
+        if let Err(error) = sync() {
+            folders.remove(&self.root.join(paths::DRAFTS));
+            for folder in &folders {
+                self.durability.unwritten.mark(folder, None);
+            }
+            for change in changes.drain(..).rev() {
+                self.fail(change, &error, &mut locks);
             }
         }
+        // The locks go first, since removing a large older file takes time.
+        drop((locks, changes));
         outcomes
+    }
+
+    /// Takes a file back out of its place. If that cannot be done it stays, and the folder's mark
+    /// keeps anything from vouching for it too early.
+    fn fail(&self, change: Change, error: &Error, locks: &mut Locks) {
+        let error = match error {
+            Error::Full => Error::Full,
+            Error::Io(error) => io::Error::new(error.kind(), error.to_string()).into(),
+            other => io::Error::other(other.to_string()).into(),
+        };
+        let before = std::mem::replace(change.outcome, Err(error));
+        let Sealed {
+            key,
+            record,
+            path: mut draft,
+            ..
+        } = change.sealed;
+        let path = self.path_of(&key);
+        let undo = match change.placed {
+            Placed::No | Placed::Replaced => return,
+            // A later file of this commit could not be taken back.
+            _ if !self
+                .peek(&key, Wait::ForDisk)
+                .is_ok_and(|it| it.as_ref() == Some(&record)) =>
+            {
+                None
+            }
+            Placed::Added => draft.take_back(&path).ok(),
+            Placed::Exchanged => draft.exchange(&path).ok(),
+        };
+        let lock = locks.iter_mut().find(|it| it.0.contains(key.position()));
+        if let (Some(()), Ok(before), Some((_, bucket))) = (undo, before, lock) {
+            self.index
+                .replace(bucket, &key, Some(&record), before.as_ref());
+        }
+        let folder = path.parent().unwrap_or(&path);
+        self.durability.unwritten.mark(folder, Some(draft));
     }
 
     /// The bucket of a position that is no lower than any locked so far.
     fn lock_next<'a, 'b>(
         &'a self,
-        locks: &'b mut Vec<(Span, MutexGuard<'a, Bucket>)>,
+        locks: &'b mut Locks<'a>,
         position: u64,
     ) -> Result<&'b mut Bucket, Error> {
         if !locks
@@ -96,7 +176,7 @@ impl Store {
     fn place(
         &self,
         bucket: &mut Bucket,
-        sealed: &mut Sealed,
+        change: &mut Change,
         folders: &mut BTreeSet<PathBuf>,
     ) -> Outcome {
         let Sealed {
@@ -104,24 +184,35 @@ impl Store {
             record,
             path: draft,
             ..
-        } = sealed;
+        } = &mut change.sealed;
+        self.rewrite_folders_of(key)?;
         let before = self.record_in(bucket, key)?;
         if before.as_ref().is_some_and(|it| it.stamp >= record.stamp) {
             return Ok(before);
         }
         let path = self.path_of(key);
         let folder = path.parent().unwrap_or(&path);
+        let is_exchanged = before.is_some() && self.options.fsync && draft.exchange(&path).is_ok();
         let mut rename = || match draft.rename(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 create_folder(folder, self.depth, folders)?;
+                if self.may_reuse_inode(draft.removals_before) {
+                    folders.insert(self.root.join(paths::DRAFTS));
+                }
                 Ok(draft.rename(&path)?)
             }
             other => Ok(other?),
         };
         match record.stamp.deleted {
+            _ if is_exchanged => {}
             true => self.with_ballast(rename)?,
             false => rename()?,
         }
+        change.placed = match before {
+            None => Placed::Added,
+            Some(_) if is_exchanged => Placed::Exchanged,
+            Some(_) => Placed::Replaced,
+        };
         folders.insert(folder.to_owned());
         self.index
             .replace(bucket, key, before.as_ref(), Some(record));
@@ -134,15 +225,13 @@ impl Store {
         path
     }
 
-    fn sync_folders(&self, folders: BTreeSet<PathBuf>, threads: usize) -> io::Result<()> {
-        let folders = folders.into_iter().filter(|_| self.options.fsync);
+    fn sync_folders(&self, folders: &BTreeSet<PathBuf>, threads: usize) -> io::Result<()> {
+        let folders = folders.iter().filter(|_| self.options.fsync);
         let mut syncs: Vec<_> = folders.map(|folder| (folder, Ok(()))).collect();
         side_by_side(&mut syncs, threads, |(folder, result)| {
-            *result = sys::sync_folder(folder);
+            *result = self.durability.failures.sync_folder(folder);
         });
-        let result = syncs.into_iter().try_for_each(|(_, result)| result);
-        // After a failed sync, nothing found on disk is trusted without syncing it again.
-        result.inspect_err(|_| self.durability.settled.store(false, Ordering::Release))
+        syncs.into_iter().try_for_each(|(_, result)| result)
     }
 }
 
@@ -171,6 +260,6 @@ fn create_folder(folder: &Path, levels: u8, changed: &mut BTreeSet<PathBuf>) -> 
         }
         other => other?,
     }
-    changed.insert(parent.to_owned());
+    changed.extend([parent, folder].map(Path::to_owned));
     Ok(())
 }

@@ -53,6 +53,22 @@ fn plain_key(cluster: &Cluster, primary: &str) -> String {
         .expect("a key")
 }
 
+/// The rename that put a key's present file in its place.
+fn last_rename<'a>(trace: &'a Trace, key: &str) -> &'a Call {
+    let is_it =
+        |call: &&Call| call.is(RENAMES) && call.succeeded() && call.string(1).ends_with(key);
+    trace
+        .calls
+        .iter()
+        .rfind(is_it)
+        .expect("a rename into place")
+}
+
+fn last_write<'a>(trace: &'a Trace, path: &str) -> &'a Call {
+    let is_it = |call: &&Call| call.is(WRITES) && call.succeeded() && call.target() == path;
+    trace.calls.iter().rfind(is_it).expect("a write")
+}
+
 /// Asserts write, sync, rename and folder syncs, in that order. Returns where the last one ended.
 fn durable_at(trace: &Trace, key: &str) -> usize {
     let all = |names| {
@@ -72,13 +88,9 @@ fn durable_at(trace: &Trace, key: &str) -> usize {
         sync_after(call, Path::new(path).parent().expect("a parent folder"))
     };
 
-    let rename = all(RENAMES)
-        .find(|call| call.has(key))
-        .expect("a rename into place");
+    let rename = last_rename(trace, key);
     let (draft, file) = (rename.string(0), rename.string(1));
-    let last_write = all(WRITES)
-        .rfind(|call| call.target() == draft)
-        .expect("a write");
+    let last_write = last_write(trace, draft);
     assert!(
         sync_after(last_write, Path::new(draft)) < rename.began,
         "renamed before the sync"
@@ -187,12 +199,6 @@ async fn writes_sync_for_themselves_when_a_shared_sync_is_slow() {
     assert_a_burst_is_durable("delay_enter=1s").await;
 }
 
-#[tokio::test]
-async fn writes_sync_for_themselves_when_a_shared_sync_fails() {
-    // The first succeeds, since a node needs one to start.
-    assert_a_burst_is_durable("error=EIO:when=2+").await;
-}
-
 async fn assert_a_burst_is_durable(shared_sync: &str) {
     let cluster = traced_with("all", shared_sync).await;
     let keys: Vec<_> = plain_keys().take(64).collect();
@@ -211,6 +217,73 @@ async fn assert_a_burst_is_durable(shared_sync: &str) {
         since_uploads.any(|call| call.is(&["syncfs"])) || !expected
     })
     .await;
+}
+
+#[tokio::test]
+async fn what_a_failed_shared_sync_covered_is_written_again() {
+    // Each thread's first succeeds, which spares the one that a node makes as it starts.
+    let cluster = traced_with("all", "error=EIO:when=2+").await;
+    let shares = cluster.log("b").contains("concurrent writes share syncs");
+    let mut keys = Vec::new();
+
+    wait_until("a shared sync has failed", async || {
+        let burst: Vec<_> = plain_keys().skip(keys.len()).take(32).collect();
+        join_all(burst.iter().map(|key| cluster.put(key, b"cover"))).await;
+        keys.extend(burst);
+        cluster.log("b").contains("a shared sync failed") || !shares
+    })
+    .await;
+
+    cluster.wait_until_caught_up().await;
+    assert_eq!(cluster.put("later.png", b"cover").await.copies(), 2);
+    let trace = Trace::of(&cluster, "b");
+    let is_failure = |call: &&Call| call.is(&["syncfs"]) && !call.succeeded();
+    let failure = trace.calls.iter().find(is_failure);
+    assert_eq!(failure.is_some(), shares);
+    for key in &keys {
+        assert!(cluster.disk("b").holds(key, b"cover"), "b lacks {key}");
+        let written = last_write(&trace, last_rename(&trace, key).string(0));
+        let durable = durable_at(&trace, key);
+        assert!(first_success(&trace, key).is_none_or(|reply| durable < reply.began));
+        // A sync of its own that ended just then may have been counted before the failure was.
+        let is_its_folder = |call: &&Call| call.ended == durable && call.is(&["fsync"]);
+        let last_sync = trace.calls.iter().find(is_its_folder);
+        let began = last_sync.map_or(durable, |sync| sync.began);
+        assert!(
+            failure.is_none_or(|failure| !(written.ended..began).contains(&failure.ended)),
+            "{key} rests on a sync that followed {failure:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_copy_whose_folder_cannot_be_synced_is_not_acknowledged() {
+    let fail = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/files/6e" \
+        -e trace=fsync -e inject=fsync:error=EIO "$@""#;
+    let plan = Cluster::of(2).wrapper("b", &["sh", "-c", fail, "sh"]);
+    let cluster = plan.start().await;
+
+    // The proxy tries b again, and b's own comparison does too.
+    assert_eq!(cluster.put("cat.png", b"meow").await.copies(), 1);
+
+    cluster.wait_for_state("b", "catching-up").await;
+    assert!(!cluster.disk("b").holds("cat.png", b"meow"));
+    assert_eq!(cluster.get("cat.png").await, b"meow");
+}
+
+#[tokio::test]
+async fn a_ledger_whose_sync_fails_is_taken_back() {
+    let fail = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data" \
+        -e trace=fsync -e inject=fsync:error=EIO "$@""#;
+    let plan = Cluster::of(2).wrapper("b", &["sh", "-c", fail, "sh"]);
+    let mut cluster = plan.prepare();
+
+    cluster.spawn("b", &["--replace-disk"]);
+
+    assert!(!cluster.process("b").wait().await.success());
+    assert!(cluster.log("b").contains("ledger.json"));
+    let left = std::fs::read_dir(cluster.disk("b").root()).expect("the data directory");
+    assert_eq!(left.count(), 0, "a restart would trust what is left");
 }
 
 #[tokio::test]

@@ -194,3 +194,22 @@ fn a_file_that_cannot_be_placed_fails_alone() {
     assert_eq!(disk.get(&keys[2]).unwrap().unwrap(), b"new");
     assert!(disk.files_in("tmp").is_empty());
 }
+
+#[test]
+fn a_file_that_fsck_left_in_a_folders_place_is_set_aside_at_the_start() {
+    for (depth, place) in [(2, "6e/9f"), (3, "6e/9f"), (3, "6e/9f/59")] {
+        let disk = Disk::new(depth);
+        let files = disk.folder.path().join("files");
+        std::fs::create_dir_all(files.join(place).parent().unwrap()).unwrap();
+        std::fs::write(files.join(place), "debris").unwrap();
+        std::fs::write(files.join("6e/notes"), "a stranger's").unwrap();
+
+        disk.store.settle_all().unwrap();
+
+        disk.store.build_index().unwrap();
+        disk.put(&cat(), 1, b"new");
+        let aside = disk.files_in("quarantine");
+        assert_eq!(std::fs::read(&aside[0]).unwrap(), b"debris");
+        assert_eq!((aside.len(), disk.files_in("files").len()), (1, 2));
+    }
+}
