@@ -7,10 +7,10 @@ FIRST ?= 1
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := target/lint-venv/bin
 
-.PHONY: help run test test-compose test-install lint lint-rust lint-scripts chaos bench
+.PHONY: help run test test-power-cut test-compose test-install lint lint-rust lint-scripts chaos bench
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' Makefile
 
 # `exec` leaves no shell to die of Ctrl-C, so make waits until the cluster has stopped.
 run: ## Build for release and start a local cluster (ARGS="--port 9000")
@@ -24,6 +24,15 @@ test: ## Run every test
 	@scripts/setup.sh test
 	cargo build --workspace --all-targets --locked
 	cargo test --workspace --locked --no-fail-fast -- --test-threads=2
+
+# Cargo builds as you, and the runner takes only the test itself to root.
+test-power-cut: ## Cut the power to nodes on loop images (needs root or sudo; ARGS=xfs picks tests)
+	@scripts/setup.sh power-cut
+	@scripts/power-cut.sh true
+	cargo build --workspace --all-targets --locked
+	cargo test --workspace --locked --test power \
+		--config 'target."cfg(unix)".runner = ["$(CURDIR)/scripts/power-cut.sh"]' \
+		-- --ignored --test-threads=1 --nocapture $(ARGS)
 
 test-compose: ## Build the image, and take docker-compose.yml through faults and growth
 	@scripts/setup.sh compose

@@ -5,8 +5,8 @@ set -euo pipefail
 
 scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 venv=$(dirname "$scripts")/target/lint-venv
-# Debian keeps nginx out of an ordinary user's PATH.
-PATH=$PATH:/usr/sbin
+# Debian keeps nginx and mkfs out of an ordinary user's PATH.
+PATH=$PATH:/usr/sbin:/sbin
 
 say() { echo "setup: $*" >&2; }
 die() { say "$*"; exit 1; }
@@ -20,6 +20,7 @@ needs_of() {
             echo "$build redis-server strace libfaketime openssl curl nginx util-linux" \
                 "prometheus promtool chromium chromedriver avifdec"
             ;;
+        power-cut) echo "$build redis-server util-linux mount e2fsprogs xfsprogs" ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
         bench)
             echo "$build redis-server nginx varnishd wrk python3 util-linux" \
@@ -44,7 +45,9 @@ is_present() {
         nginx) [[ $(nginx -V 2>&1) == *http_dav_module* ]] ;;
         python3) python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ;;
         python3-venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
-        util-linux) have taskset && have setpriv && have prlimit ;;
+        util-linux) have taskset && have setpriv && have prlimit && have unshare ;;
+        e2fsprogs) have mkfs.ext4 && have e2fsck ;;
+        xfsprogs) have mkfs.xfs && have xfs_io ;;
         *) have "$1" ;;
     esac
 }
@@ -65,6 +68,7 @@ package_for() {
         dnf:c++) echo gcc-c++ ;;
         # By path, because newer Fedoras provide it through Valkey's compatibility package.
         dnf:redis-server) echo /usr/bin/redis-server ;;
+        dnf:mount) echo util-linux ;;
         dnf:shellcheck) echo ShellCheck ;;
         dnf:python3-venv | brew:python3-venv) echo python3 ;;
         brew:redis-server) echo redis ;;
@@ -148,7 +152,7 @@ install_linters() {
 }
 
 usage() {
-    echo "usage: scripts/setup.sh run|test|lint|bench|install|compose|images ..." >&2
+    echo "usage: scripts/setup.sh run|test|power-cut|lint|bench|install|compose|images ..." >&2
     exit 2
 }
 
@@ -157,7 +161,7 @@ main() {
     [[ $# -gt 0 ]] || usage
     for purpose in "$@"; do
         list="${list:-} $(needs_of "$purpose")" || usage
-        if [[ $purpose =~ ^(test|bench|install|images)$ && $(uname) != Linux ]]; then
+        if [[ $purpose =~ ^(test|power-cut|bench|install|images)$ && $(uname) != Linux ]]; then
             die "'$purpose' uses tools that only Linux has."
         fi
         # Compose builds inside a container.
