@@ -82,7 +82,7 @@ struct File {
     signing_keys: Vec<Value<Secret>>,
     #[serde(default, deserialize_with = "setting")]
     read_token: Option<Secret>,
-    #[serde(default, deserialize_with = "setting")]
+    #[serde(default, deserialize_with = "OriginUrl::read")]
     origin: Option<OriginUrl>,
     #[serde(default)]
     paths: Vec<paths::Entry>,

@@ -380,3 +380,12 @@ fn a_spelling_from_another_tool_gets_the_right_advice() {
         assert_refused(yaml, advice);
     }
 }
+
+#[test]
+fn the_origin_may_be_a_mapping_with_a_host() {
+    let config = clean(
+        "origin: { url: 'http://h:1', host: img.example.com }\n\
+         uploads: { token: 7e04c6a1483f95d09b2d }",
+    );
+    assert_eq!(config.origin.unwrap().authority, "img.example.com");
+}
