@@ -1,11 +1,19 @@
 //! Certificates made by `openssl`, and a TLS listener asked with `curl`.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
 use tempfile::TempDir;
 use thumbring_integration::{Port, UPLOAD_TOKEN};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 /// The certificates `first` and `second`, of which `first` is in use to begin with.
 pub struct Tls {
@@ -20,6 +28,7 @@ impl Tls {
             let arguments = format!(
                 "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 \
                  -subj /CN={name} -addext subjectAltName=IP:127.0.0.1 \
+                 -addext basicConstraints=critical,CA:FALSE \
                  -keyout {name}.key -out {name}.pem"
             );
             let mut openssl = Command::new("openssl");
@@ -52,6 +61,28 @@ impl Tls {
             self.path("live.pem").display(),
             self.path("live.key").display(),
         )
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    /// Starts TLS on a connection to the listener, trusting `first` and asking for HTTP/2.
+    pub async fn secure<S: AsyncRead + AsyncWrite + Unpin>(&self, link: S) -> TlsStream<S> {
+        let certificate = CertificateDer::from_pem_file(self.path("first.pem")).expect("read");
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate).expect("a certificate");
+        // Deprecated for its lack of post-quantum key exchange, but it is the one that is built.
+        #[allow(deprecated)]
+        let provider = rustls::crypto::ring::default_provider();
+        let config = ClientConfig::builder_with_provider(Arc::new(provider));
+        let config = config.with_safe_default_protocol_versions().expect("TLS");
+        let config = config.with_root_certificates(roots);
+        let mut config = config.with_no_client_auth();
+        config.alpn_protocols = vec![b"h2".to_vec()];
+        let name = ServerName::from(self.address().ip());
+        let handshake = TlsConnector::from(Arc::new(config)).connect(name, link);
+        handshake.await.expect("a TLS handshake")
     }
 
     /// Asks for `key`, trusting one certificate. Returns the HTTP version and the status, such as

@@ -79,7 +79,7 @@ async fn a_listed_origin_may_upload_and_read_replies_and_refusals() {
     // Also with no Origin, or a shared cache would give this reply to the listed one.
     let plain = visitor.get("a.jpg").expect(200).await;
     let varies: Vec<_> = plain.headers.get_all("vary").iter().collect();
-    assert_eq!(varies, ["Cookie", "Origin"]);
+    assert_eq!(varies, ["Cookie, Origin"]);
 }
 
 #[tokio::test]

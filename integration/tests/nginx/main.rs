@@ -7,6 +7,8 @@ mod cors;
 mod differential;
 mod forms;
 mod forwarding;
+mod headers;
+mod media_types;
 mod paths;
 mod pipelining;
 mod signed_urls;

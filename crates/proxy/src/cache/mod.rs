@@ -3,10 +3,15 @@
 //! Entries are kept by ring position, so a purge is a few bytes whatever the key. Each entry also
 //! holds its key, and two keys that share a position merely displace each other.
 //!
+//! - `entries` and `ledger`: what is kept, and what is being sent, within one budget
 //! - `trust`: for how long an entry may be served without asking a node
 //! - `purges`: the stream through which proxies tell each other of writes
 
+mod entries;
+mod ledger;
 pub mod purges;
+#[cfg(test)]
+mod tests;
 mod trust;
 
 use std::collections::HashMap;
@@ -15,17 +20,17 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use quick_cache::{OptionsBuilder, Weighter};
 use thumbring_ring::{Key, Stamp};
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
 use crate::config::CacheConfig;
 use crate::files::Details;
 use crate::http::refusal::Refusal;
+use entries::Entries;
+use ledger::Reservation;
+pub use ledger::{Claim, is_large};
 pub use trust::{Lease, Trust};
 
-/// What an entry takes beyond its key and its file: its headers, its slot and its allocations.
-const ENTRY_OVERHEAD_BYTES: u64 = 640;
 const LANES: usize = 64;
 /// How long a purge's version is remembered, at least: as long as an owner may lag unnoticed.
 const FLOOR_MEMORY: Duration = Duration::from_secs(15);
@@ -68,21 +73,14 @@ struct Lane {
     turned_at: Option<Instant>,
 }
 
-#[derive(Clone)]
-struct Scale;
-
-impl Weighter<u64, Arc<Entry>> for Scale {
-    fn weight(&self, _: &u64, entry: &Arc<Entry>) -> u64 {
-        // The allocator rounds a size up to one of four steps between powers of two.
-        let length = entry.body.len() as u64;
-        let step = (length.next_power_of_two() / 8).max(16);
-        length.next_multiple_of(step) + entry.key.name().len() as u64 + ENTRY_OVERHEAD_BYTES
-    }
+/// Leave to read a file into memory.
+#[derive(Default)]
+pub struct Room<'a> {
+    _held: Option<(SemaphorePermit<'a>, Reservation<'a>)>,
 }
 
 pub struct Cache {
-    /// S3-FIFO: a file that is read once leaves again without displacing the hot ones.
-    entries: quick_cache::sync::Cache<u64, Arc<Entry>, Scale>,
+    entries: Entries,
     lanes: Vec<Mutex<Lane>>,
     filling: Semaphore,
     pub trust: Trust,
@@ -95,25 +93,8 @@ impl Cache {
     pub fn new(config: &CacheConfig) -> Option<Self> {
         let memory = Some(config.memory.0).filter(|&memory| memory > 0)?;
         let max_file = config.max_file.0.min(memory / 4);
-        let cores = std::thread::available_parallelism().map_or(1, usize::from) as u64;
-        // Each shard has its own part of the memory, and the largest file must fit well within it.
-        let shards = (memory / (16 * max_file).max(1)).clamp(1, 4 * cores);
-        let options = OptionsBuilder::new()
-            .weight_capacity(memory)
-            .estimated_items_capacity((memory / 16_384).max(64) as usize)
-            // New files wait in the rest. It must hold several, or each would push out a hot one.
-            .hot_allocation(0.9)
-            .shards(1 << shards.ilog2())
-            .build();
-        let options = options.expect("the capacities are set");
-        let entries = quick_cache::sync::Cache::with_options(
-            options,
-            Scale,
-            Default::default(),
-            Default::default(),
-        );
         Some(Self {
-            entries,
+            entries: Entries::new(memory, max_file),
             lanes: (0..LANES).map(|_| Mutex::default()).collect(),
             filling: Semaphore::new(FILLING_KIB.max((max_file / 1024) as usize + 1)),
             trust: Trust::default(),
@@ -129,12 +110,14 @@ impl Cache {
 
     /// What is kept about a key in some slot other than its position.
     pub fn get_at(&self, slot: u64, key: &Key) -> Option<Arc<Entry>> {
-        self.entries.get(&slot).filter(|entry| entry.key == *key)
+        self.entries.get(slot).filter(|entry| entry.key == *key)
     }
 
     /// Keeps an entry that no purge will look for. Its slot must become unknown when it is outdated.
     pub fn put_at(&self, slot: u64, entry: Arc<Entry>) {
-        if entry.body.len() as u64 <= self.max_file {
+        let length = entry.body.len() as u64;
+        let has_room = || !is_large(length) || self.entries.ledger.reserve(length).is_some();
+        if length <= self.max_file && has_room() {
             self.entries.insert(slot, entry);
         }
     }
@@ -144,22 +127,33 @@ impl Cache {
     }
 
     /// Leave to read a file of this length into memory. `None` if it must be streamed instead.
-    pub async fn admit(&self, length: u64) -> Option<SemaphorePermit<'_>> {
-        let beyond_a_chunk = length > thumbring_protocol::client::CHUNK_BYTES as u64;
-        let kib = if beyond_a_chunk { length / 1024 } else { 0 };
-        let kib = u32::try_from(kib)
-            .ok()
-            .filter(|_| length <= self.max_file)?;
+    pub async fn admit(&self, length: u64) -> Option<Room<'_>> {
+        if length > self.max_file {
+            return None;
+        } else if !is_large(length) {
+            return Some(Room::default());
+        }
+        let kib = u32::try_from(length / 1024).ok()?;
         let wait = || {
             Box::pin(tokio::time::timeout(
                 FILLING_WAIT,
                 self.filling.acquire_many(kib),
             ))
         };
-        match self.filling.try_acquire_many(kib) {
-            Ok(permit) => Some(permit),
-            Err(_) => wait().await.ok()?.ok(),
-        }
+        let permit = match self.filling.try_acquire_many(kib) {
+            Ok(permit) => permit,
+            Err(_) => wait().await.ok()?.ok()?,
+        };
+        Some(Room {
+            _held: Some((permit, self.entries.ledger.reserve(length)?)),
+        })
+    }
+
+    /// Counts a large body against the memory while a reply sends it. `None` if there is no room.
+    pub fn claim(&self, body: &Bytes) -> Option<Claim> {
+        let claim = self.entries.ledger.send(body)?;
+        self.entries.leave_room_for_replies();
+        Some(claim)
     }
 
     /// The fetch of this key that is under way, or a new one. One that began too long ago to be
@@ -213,7 +207,7 @@ impl Cache {
             {
                 self.entries.insert(position, Arc::clone(entry));
             }
-            _ => drop(self.entries.remove(&position)),
+            _ => self.entries.remove(position),
         }
     }
 
@@ -221,7 +215,7 @@ impl Cache {
     pub fn purge(&self, position: u64, written: Option<Stamp>) {
         let mut lane = self.lane(position);
         lane.flights.remove(&position);
-        self.entries.remove(&position);
+        self.entries.remove(position);
         if let Some(stamp) = written {
             let is_old = lane.turned_at.is_none_or(|at| at.elapsed() > FLOOR_MEMORY);
             if is_old || lane.floors[0].len() >= MAX_FLOORS_A_LANE {
@@ -236,7 +230,7 @@ impl Cache {
 
     /// Entries, and the bytes that they take.
     pub fn size(&self) -> (usize, u64) {
-        (self.entries.len(), self.entries.weight())
+        self.entries.size()
     }
 
     fn lane(&self, position: u64) -> MutexGuard<'_, Lane> {

@@ -48,6 +48,8 @@ impl Download {
         let end = self.chunk.0 + self.chunk.1.len() as u64;
         if !(self.chunk.0..end).contains(&range.start) {
             let continues = range.start == end && self.body.left() > 0;
+            // Let go first, so that the next chunk can have the same memory.
+            self.chunk = (end, Bytes::new());
             self.chunk = (
                 range.start,
                 Box::pin(self.advance(range.clone(), continues)).await?,

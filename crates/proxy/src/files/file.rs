@@ -1,5 +1,8 @@
 //! A file that has been found: what its reply says about it, and its bytes.
 
+mod media_type;
+mod spill;
+
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,6 +17,8 @@ use super::origin::OriginBody;
 use crate::cache::{Entry, Lease};
 use crate::cluster::{Download, Unavailable, now_millis};
 use crate::http::refusal::Refusal;
+pub(super) use media_type::{by_extension, is_active};
+use spill::Spilled;
 
 /// The last moment of the year 9999, past which an HTTP date cannot be written.
 const LATEST_SECOND: u64 = 253_402_300_799;
@@ -118,32 +123,6 @@ fn text(ascii: std::fmt::Arguments<'_>) -> HeaderValue {
     HeaderValue::from_maybe_shared(Bytes::from(text)).expect("digits, letters and punctuation")
 }
 
-pub(super) fn by_extension(key: &Key) -> HeaderValue {
-    let known = || {
-        let dot = key.name().iter().rposition(|&byte| byte == b'.')?;
-        match str::from_utf8(&key.name()[dot + 1..]).ok()? {
-            "jpg" | "jpeg" => Some("image/jpeg"),
-            "png" => Some("image/png"),
-            "webp" => Some("image/webp"),
-            "woff" => Some("font/woff"),
-            other => mime_guess::from_ext(other).first_raw(),
-        }
-    };
-    HeaderValue::from_static(known().unwrap_or("application/octet-stream"))
-}
-
-/// Uploaders choose the type, and browsers take the last of a list, so only exact names of types
-/// known to be inert count as such. PDF is among them because its viewers refuse a sandbox.
-pub(super) fn is_active(content_type: &HeaderValue) -> bool {
-    let text = content_type.to_str().unwrap_or_default();
-    match text.split_once('/') {
-        Some(("image" | "video" | "audio" | "font", subtype)) => {
-            !subtype.bytes().all(|byte| byte.is_ascii_alphanumeric())
-        }
-        _ => text != "application/pdf",
-    }
-}
-
 pub enum File {
     Cached(Arc<Entry>),
     Streamed(Box<Details>, Stream),
@@ -152,6 +131,7 @@ pub enum File {
 pub enum Stream {
     Nodes(Box<Download>),
     Origin(Box<OriginBody>),
+    Spilled(Spilled),
 }
 
 impl File {
@@ -180,6 +160,7 @@ impl File {
             Self::Cached(entry) => Ok(entry.body.slice(range.start as usize..range.end as usize)),
             Self::Streamed(_, Stream::Nodes(download)) => download.read(range).await,
             Self::Streamed(_, Stream::Origin(body)) => Box::pin(body.read(range)).await,
+            Self::Streamed(_, Stream::Spilled(file)) => Box::pin(file.read(range)).await,
         }
     }
 

@@ -1,113 +1,87 @@
-//! One request and its reply, over a Pingora session.
+//! One request and its reply, over a Pingora session. `receive` reads the body, and `send` replies.
+
+mod receive;
+mod send;
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use http::header::{self, AsHeaderName};
-use http::{HeaderName, HeaderValue, Method, StatusCode, Version};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use pingora_core::apps::{HttpPersistentSettings, ReusedHttpStream};
-use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
-use pingora_http::{RequestHeader, ResponseHeader};
+use pingora_http::RequestHeader;
 use thumbring_protocol::Secret;
-use thumbring_protocol::config::Size;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::timeout;
 
+use super::close::{Expected, LINGER};
+pub use super::head::Head;
+use super::progress::{Cut, Progress};
 use super::refusal::Refusal;
-
-/// Past its first `client_timeout`, a body must have come at this many bytes a second on average.
-const SLOWEST_BODY: u64 = 1024;
-/// After a refusal, how long the rest of the request is read and dropped. Closing at once would
-/// reset the connection, and many clients would then never see the refusal.
-pub(super) const LINGER: Duration = Duration::from_secs(5);
-
-/// A reply's status and headers.
-pub struct Head(Box<ResponseHeader>);
-
-impl Head {
-    pub fn new(status: StatusCode) -> Self {
-        let head = ResponseHeader::build_no_case(status, Some(14));
-        Self(Box::new(head.expect("a status code is valid")))
-    }
-
-    /// A value that is not allowed in a header is left out.
-    pub fn with(mut self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
-        if let Ok(value) = value.try_into() {
-            let _ = self.0.insert_header(name, value);
-        }
-        self
-    }
-
-    pub fn maybe(self, name: HeaderName, value: Option<impl TryInto<HeaderValue>>) -> Self {
-        match value {
-            Some(value) => self.with(name, value),
-            None => self,
-        }
-    }
-
-    pub fn with_all(self, headers: &[(HeaderName, HeaderValue)]) -> Self {
-        headers.iter().fold(self, |head, (name, value)| {
-            head.with(name.clone(), value.clone())
-        })
-    }
-
-    pub fn with_static(self, name: HeaderName, value: &'static str) -> Self {
-        self.with(name, HeaderValue::from_static(value))
-    }
-}
+use receive::Receiving;
+pub use receive::within;
+pub(super) use send::{HTTP2_SLICE_BYTES, refusal_head};
 
 pub struct Exchange {
     session: ServerSession,
+    progress: Arc<Progress>,
     began: Instant,
     client_timeout: Duration,
     /// Headers for the reply, whatever it turns out to be.
     always: Vec<(HeaderName, HeaderValue)>,
     status: Option<StatusCode>,
-    /// When the body was first asked for, and how much of it has come.
-    receiving: Option<(Instant, u64)>,
+    /// Set once the body has been asked for.
+    receiving: Option<Receiving>,
     /// The body could not be read, so where the next request starts is unknown. Pingora calls such
     /// a body done.
     unframed: bool,
-    /// The reply is incomplete, so the connection must not be used again.
-    broken: bool,
+    /// Why the reply is incomplete. An HTTP/1 connection must then not be used again.
+    cut: Option<Cut>,
+    /// Of the reply's body, if its head gave one.
+    length: Option<u64>,
     sent: u64,
 }
 
 impl Exchange {
     /// The session has read the request's head.
-    pub fn new(session: ServerSession, client_timeout: Duration) -> Self {
+    pub(super) fn new(
+        session: ServerSession,
+        progress: &Arc<Progress>,
+        client_timeout: Duration,
+    ) -> Self {
         Self {
             session,
+            progress: Arc::clone(progress),
             began: Instant::now(),
             client_timeout,
             always: Vec::new(),
             status: None,
             receiving: None,
             unframed: false,
-            broken: false,
+            cut: None,
+            length: None,
             sent: 0,
         }
     }
 
-    /// Returns the session for the connection's next request. Failing that, returns the connection
-    /// if the client may still be sending on it.
-    pub async fn end(mut self) -> Result<ServerSession, Option<Stream>> {
-        if self.broken {
+    /// Returns the session for the connection's next request, or else what the client may still send.
+    pub(super) async fn end(mut self) -> Result<ServerSession, Expected> {
+        if self.cut.is_some() {
             Box::pin(self.session.shutdown()).await;
-            return Err(None);
+            return Err(Expected::Nothing);
         }
         if self.has_unread_body() {
             let _ = Box::pin(self.session.finish_body()).await;
-            if let ServerSession::H1(session) = self.session {
-                return Err(Some(session.into_inner()));
-            }
             // Dropping an HTTP/2 stream resets it, and curl then reports that and not the reply.
-            let _ = timeout(LINGER, Box::pin(self.session.drain_request_body())).await;
-            return Err(None);
+            if self.session.is_http2() {
+                let _ = timeout(LINGER, Box::pin(self.session.drain_request_body())).await;
+            }
+            return Err(Expected::RestOfRequest);
         }
         let settings = HttpPersistentSettings::for_session(&self.session);
-        let stream = self.session.finish().await.ok().flatten().ok_or(None)?;
+        let stream = self.session.finish().await.ok().flatten();
+        let stream = stream.ok_or(Expected::Nothing)?;
         let (stream, settings) = ReusedHttpStream::from_reusable_stream(stream, settings).consume();
         let mut session = ServerSession::new_http1(stream);
         if let Some(settings) = settings {
@@ -190,153 +164,8 @@ impl Exchange {
         Err(Refusal::new(StatusCode::UNAUTHORIZED, cause))
     }
 
-    pub fn declared_length(&self) -> Option<u64> {
-        str::from_utf8(self.header(header::CONTENT_LENGTH)?)
-            .ok()?
-            .parse()
-            .ok()
-    }
-
-    /// Refuses a body that says in advance that it is too large.
-    pub fn expect_at_most(&self, limit: Size) -> Result<(), Refusal> {
-        within(self.declared_length().unwrap_or(0), limit)
-    }
-
-    /// The next piece of the request's body.
-    pub async fn receive(&mut self) -> Result<Option<Bytes>, Refusal> {
-        if self.receiving.is_none()
-            && self.request().version == Version::HTTP_11
-            && self
-                .header(header::EXPECT)
-                .is_some_and(|v| v.eq_ignore_ascii_case(b"100-continue"))
-        {
-            let _ = self.session.write_continue_response().await;
-        }
-        let (since, received) = self.receiving.get_or_insert((Instant::now(), 0));
-        let stall = Instant::now() + self.client_timeout;
-        let too_slow = *since + self.client_timeout + Duration::from_secs(*received / SLOWEST_BODY);
-        let deadline = stall.min(too_slow);
-        let result = timeout_at(deadline.into(), self.session.read_request_body()).await;
-        self.unframed = !matches!(result, Ok(Ok(_)));
-        match result {
-            Ok(Ok(chunk)) => {
-                *received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-                Ok(chunk)
-            }
-            Ok(Err(_)) if Instant::now() < deadline => Err(Refusal::bad_request(
-                "the body is cut short or badly chunked",
-            )),
-            _ => Err(Refusal::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "the body came too slowly",
-            )),
-        }
-    }
-
-    pub async fn receive_all(&mut self, limit: Size) -> Result<Vec<u8>, Refusal> {
-        self.expect_at_most(limit)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = self.receive().await? {
-            body.extend_from_slice(&chunk);
-            within(body.len() as u64, limit)?;
-        }
-        Ok(body)
-    }
-
-    /// Ends once the client has closed the connection, or its half of it, or reset its stream.
-    pub async fn client_left(&mut self) {
-        let is_closed = self.session.is_body_done()
-            && self.session.read_body_or_idle(true).await.is_err()
-            // The wire takes a long silence for a stall, but this client is only waiting.
-            && self.began.elapsed() < self.client_timeout;
-        if !is_closed {
-            std::future::pending().await
-        }
-    }
-
     pub fn close_after(&mut self) {
         self.session.set_keepalive(None);
-    }
-
-    /// Sends the reply's head. With no length, the body is chunked.
-    pub async fn start(&mut self, mut head: Head, length: Option<u64>) {
-        let status = head.0.status;
-        self.status = Some(status);
-        for (name, value) in self.always.drain(..) {
-            let _ = head.0.append_header(name, value);
-        }
-        if self.has_unread_body() {
-            self.close_after();
-        }
-        head = match length {
-            _ if matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) => head,
-            Some(length) => head.with(header::CONTENT_LENGTH, length),
-            None if self.request().version == Version::HTTP_11 => {
-                head.with_static(header::TRANSFER_ENCODING, "chunked")
-            }
-            None => {
-                self.close_after();
-                head
-            }
-        };
-        self.broken |= self.session.write_response_header(head.0).await.is_err();
-    }
-
-    pub fn wants_body(&self) -> bool {
-        !self.broken && self.method() != Method::HEAD
-    }
-
-    /// Sends some of the reply's body. Returns whether the client is still there.
-    pub async fn send(&mut self, bytes: Bytes) -> bool {
-        if self.wants_body() && !bytes.is_empty() {
-            self.sent += bytes.len() as u64;
-            self.broken = self
-                .session
-                .write_response_body(bytes, false)
-                .await
-                .is_err();
-        }
-        !self.broken
-    }
-
-    /// Ends a reply short of its length, which is the only way left to say that it failed.
-    pub fn abort(&mut self) {
-        self.broken = true;
-    }
-
-    pub async fn reply(&mut self, head: Head, body: Bytes) {
-        self.start(head, Some(body.len() as u64)).await;
-        self.send(body).await;
-    }
-
-    pub async fn text(&mut self, head: Head, line: &str) {
-        let head = head
-            .with_static(header::CONTENT_TYPE, "text/plain; charset=utf-8")
-            .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
-        self.reply(head, format!("{line}\n").into()).await;
-    }
-
-    pub async fn json(&mut self, status: StatusCode, value: &impl serde::Serialize) {
-        let mut body = serde_json::to_vec_pretty(value).unwrap_or_default();
-        body.push(b'\n');
-        let head = Head::new(status).with_static(header::CONTENT_TYPE, "application/json");
-        self.reply(head, body.into()).await;
-    }
-
-    pub async fn refuse(&mut self, refusal: Refusal) {
-        let mut head = Head::new(refusal.status).with_static(header::CACHE_CONTROL, "no-store");
-        if let Some((name, value)) = refusal.header {
-            head = head.with(name, value);
-        }
-        self.text(head, &refusal.cause).await;
-    }
-
-    pub fn status(&self) -> StatusCode {
-        self.status.unwrap_or_else(|| Refusal::client_gone().status)
-    }
-
-    pub fn bytes_sent(&self) -> u64 {
-        self.sent
     }
 }
 
@@ -345,14 +174,4 @@ pub fn peer(session: &ServerSession) -> IpAddr {
     address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| {
         address.ip().to_canonical()
     })
-}
-
-pub fn within(length: u64, limit: Size) -> Result<(), Refusal> {
-    match Size(length) <= limit {
-        true => Ok(()),
-        false => {
-            let cause = format!("the body is larger than the limit of {limit}");
-            Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause))
-        }
-    }
 }

@@ -1,17 +1,29 @@
 //! What a listener is busy with, for its limits and for knowing when it may stop.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
+
+use super::progress::{Cut, Progress};
+
+const GLANCE_EVERY: Duration = Duration::from_millis(20);
+/// Otherwise one client could keep a stopping proxy alive for as long as it liked.
+const LONGEST_DRAIN: Duration = Duration::from_secs(3600);
+/// How long the requests that a drain gives up on have to write their log lines.
+const LAST_WORDS: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Load {
     pub(super) connections: Count,
     pub(super) requests: Count,
-    /// TLS handshakes, and HTTP/2 connections, whose replies may still be queued when their
-    /// requests are over. Pingora closes those itself once they are idle.
+    /// TLS handshakes, and HTTP/2 connections, which close by themselves once they are idle.
     pub(super) unfinished: Count,
+    /// Each connection's progress, by its address in memory.
+    open: Mutex<HashMap<usize, Arc<Progress>>>,
 }
 
 #[derive(Default)]
@@ -40,19 +52,70 @@ impl Drop for Counted<'_> {
     }
 }
 
+pub(super) struct Watched<'a>(&'a Load, &'a Arc<Progress>);
+
+impl Drop for Watched<'_> {
+    fn drop(&mut self) {
+        self.1.forget_socket();
+        self.0.open.lock().remove(&Arc::as_ptr(self.1).addr());
+    }
+}
+
 impl Load {
-    /// Waits until every connection has closed or none has been busy for `grace`, up to `limit`.
+    /// Lets a drain see a connection's progress.
+    pub(super) fn watch<'a>(&'a self, progress: &'a Arc<Progress>) -> Watched<'a> {
+        let address = Arc::as_ptr(progress).addr();
+        self.open.lock().insert(address, Arc::clone(progress));
+        Watched(self, progress)
+    }
+
+    /// Waits until every connection has closed or none has been busy for `grace`. Gives up once no
+    /// transfer has moved for `limit`.
     pub async fn drain(&self, grace: Duration, limit: Duration) {
-        let (began, mut busy_at) = (Instant::now(), Instant::now());
-        loop {
+        let began = Instant::now();
+        let (mut busy_at, mut moved_at) = (began, began);
+        while began.elapsed() <= limit.max(LONGEST_DRAIN) {
             // First, so that a connection accepted at the last moment is counted.
-            sleep(Duration::from_millis(20)).await;
+            sleep(GLANCE_EVERY).await;
+            if self.connections.is_zero() {
+                return;
+            }
             if !self.requests.is_zero() || !self.unfinished.is_zero() {
                 busy_at = Instant::now();
             }
-            if self.connections.is_zero() || busy_at.elapsed() > grace || began.elapsed() > limit {
-                return;
+            if busy_at.elapsed() > grace || moved_at.elapsed() > limit {
+                for look in self.all().iter().map(|progress| progress.look()) {
+                    moved_at = moved_at.max(look.moved_at);
+                    // The kernel would go on sending, but a container's network ends with it.
+                    if look.has_backlog {
+                        busy_at = Instant::now();
+                    }
+                }
+                if busy_at.elapsed() > grace {
+                    return;
+                } else if moved_at.elapsed() > limit {
+                    break;
+                }
             }
         }
+        self.give_up().await;
+    }
+
+    async fn give_up(&self) {
+        let requests = self.requests.0.load(Ordering::Relaxed);
+        if requests > 0 {
+            tracing::warn!("no longer waiting for the requests in progress: {requests}");
+        }
+        for progress in self.all() {
+            progress.end(Cut::Shutdown);
+        }
+        let began = Instant::now();
+        while !self.requests.is_zero() && began.elapsed() < LAST_WORDS {
+            sleep(GLANCE_EVERY).await;
+        }
+    }
+
+    fn all(&self) -> Vec<Arc<Progress>> {
+        self.open.lock().values().cloned().collect()
     }
 }

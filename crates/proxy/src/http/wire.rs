@@ -5,6 +5,8 @@
 //! also holds back a reply's head so that head and body leave in one call, without the large
 //! buffer for each connection that Pingora would need for that.
 
+mod traits;
+
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,24 +14,25 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use async_trait::async_trait;
-use pingora_core::protocols::raw_connect::ProxyDigest;
-use pingora_core::protocols::tls::SslDigest;
-use pingora_core::protocols::{
-    ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
-    Stream, TimingDigest, UniqueID, UniqueIDType,
-};
+use parking_lot::Mutex;
+use pingora_core::protocols::{IO, Stream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::frames::Frames;
+use super::head::capitalize;
+use super::progress::{Cut, Progress};
+
 /// Writes are gathered up to this size.
 const GATHER_BYTES: usize = 2048;
+/// How much of a request's head is kept, in case Pingora cannot parse it.
+const KEPT_HEAD_BYTES: usize = 4096;
 const NOT_IN_HEAD: usize = usize::MAX;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Bounds {
     pub head_bytes: usize,
-    /// For all of a head, and for any stall after it.
+    /// For all of a head, and for any stall in a reply.
     pub client_timeout: Duration,
     /// Between requests.
     pub idle_timeout: Duration,
@@ -37,9 +40,13 @@ pub struct Bounds {
 
 /// Lets the request loop tell the connection, which Pingora owns, where a head begins and ends.
 #[derive(Debug)]
-pub struct Meter {
+pub(super) struct Meter {
+    pub progress: Arc<Progress>,
     head_read: AtomicUsize,
     timed_out: AtomicBool,
+    /// The next write is the head of an HTTP/1 reply.
+    reply_is_due: AtomicBool,
+    returned: Mutex<Option<Stream>>,
 }
 
 impl Meter {
@@ -49,66 +56,110 @@ impl Meter {
 
     /// Returns how much was read for it, which may include some of the body.
     pub fn end_head(&self) -> usize {
+        self.reply_is_due.store(true, Relaxed);
         self.head_read.swap(NOT_IN_HEAD, Relaxed)
     }
 
     pub fn timed_out(&self) -> bool {
         self.timed_out.load(Relaxed)
     }
+
+    /// The connection, still open, once Pingora has dropped the wire.
+    pub fn take_stream(&self) -> Option<Stream> {
+        self.returned.lock().take()
+    }
 }
 
 #[derive(Debug)]
-pub struct Wire {
-    stream: Stream,
+pub(super) struct Wire {
+    /// `None` only while it is being dropped.
+    stream: Option<Stream>,
     bounds: Bounds,
     meter: Arc<Meter>,
+    /// Set for HTTP/2.
+    frames: Option<Frames>,
+    start_of_head: Vec<u8>,
     gathered: Vec<u8>,
-    waiting_since: Option<Instant>,
+    reading_since: Option<Instant>,
+    writing_since: Option<Instant>,
     alarm: Pin<Box<Sleep>>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Awaited {
+    Request,
+    RestOfHead,
+    RoomToWrite,
+}
+
 impl Wire {
-    pub fn wrap(stream: Stream, bounds: Bounds) -> (Stream, Arc<Meter>) {
+    pub fn wrap(stream: Stream, bounds: Bounds, is_http2: bool) -> (Stream, Arc<Meter>) {
         let meter = Arc::new(Meter {
+            progress: Arc::new(Progress::new(stream.get_socket_digest())),
             head_read: AtomicUsize::new(NOT_IN_HEAD),
             timed_out: AtomicBool::new(false),
+            reply_is_due: AtomicBool::new(false),
+            returned: Mutex::new(None),
         });
         let wire = Self {
-            stream,
+            stream: Some(stream),
             bounds,
             meter: Arc::clone(&meter),
+            frames: is_http2.then(Frames::default),
+            start_of_head: Vec::new(),
             gathered: Vec::new(),
-            waiting_since: None,
+            reading_since: None,
+            writing_since: None,
             alarm: Box::pin(sleep(bounds.client_timeout.min(bounds.idle_timeout))),
         };
         (Box::new(wire), meter)
     }
 
+    pub fn start_of_head(&self) -> &[u8] {
+        &self.start_of_head
+    }
+
     /// Called when the socket is not ready. The alarm is never set later than any deadline that
     /// could come next, so progress need not reset it.
-    fn wait<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
+    fn wait<T>(&mut self, cx: &mut Context<'_>, awaited: Awaited) -> Poll<io::Result<T>> {
         let Bounds {
             client_timeout,
             idle_timeout,
             ..
         } = self.bounds;
-        let is_idle = self.meter.head_read.load(Relaxed) == 0;
-        let since = *self.waiting_since.get_or_insert_with(Instant::now);
-        let deadline = since
-            + if is_idle {
-                idle_timeout
-            } else {
-                client_timeout
+        let since = match awaited {
+            Awaited::RoomToWrite => &mut self.writing_since,
+            _ => &mut self.reading_since,
+        };
+        let since = *since.get_or_insert_with(Instant::now);
+        while self.alarm.as_mut().poll(cx).is_ready() {
+            let (look, now) = (self.meter.progress.look(), Instant::now());
+            let deadline = match awaited {
+                Awaited::RestOfHead => since + client_timeout,
+                Awaited::Request if !look.has_backlog => since.max(look.moved_at) + idle_timeout,
+                _ => since.max(look.moved_at) + client_timeout,
             };
-        loop {
-            ready!(self.alarm.as_mut().poll(cx));
-            let now = Instant::now();
             if now >= deadline {
-                self.meter.timed_out.store(true, Relaxed);
+                match awaited {
+                    Awaited::RoomToWrite => self.meter.progress.end(Cut::ClientStalled),
+                    _ => self.meter.timed_out.store(true, Relaxed),
+                }
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
             let next = deadline.min(now + client_timeout.min(idle_timeout));
             self.alarm.as_mut().reset(next);
+        }
+        match awaited {
+            Awaited::RoomToWrite => self.wait_for_end(cx),
+            _ => Poll::Pending,
+        }
+    }
+
+    fn wait_for_end<T>(&self, cx: &Context<'_>) -> Poll<io::Result<T>> {
+        self.meter.progress.wake_at_end(cx.waker());
+        match self.meter.progress.ended() {
+            Some(_) => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
+            None => Poll::Pending,
         }
     }
 
@@ -116,21 +167,34 @@ impl Wire {
     fn write_through(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
         loop {
             let parts = [IoSlice::new(&self.gathered), IoSlice::new(more)];
-            let Poll::Ready(written) = Pin::new(&mut *self.stream).poll_write_vectored(cx, &parts)
-            else {
-                return self.wait(cx);
+            let written = match pinned(&mut self.stream).poll_write_vectored(cx, &parts) {
+                Poll::Pending => return self.wait(cx, Awaited::RoomToWrite),
+                Poll::Ready(Ok(0)) => return self.fail(io::ErrorKind::WriteZero.into()),
+                Poll::Ready(Ok(written)) => written,
+                Poll::Ready(Err(error)) => return self.fail(error),
             };
-            let written = written?;
-            if written == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-            self.waiting_since = None;
+            self.writing_since = None;
             let of_gathered = written.min(self.gathered.len());
             self.gathered.drain(..of_gathered);
             if written > of_gathered || (more.is_empty() && self.gathered.is_empty()) {
                 return Poll::Ready(Ok(written - of_gathered));
             }
         }
+    }
+
+    fn fail<T>(&self, error: io::Error) -> Poll<io::Result<T>> {
+        self.meter.progress.end(Cut::ClientLeft);
+        Poll::Ready(Err(error))
+    }
+}
+
+fn pinned(stream: &mut Option<Stream>) -> Pin<&mut dyn IO> {
+    Pin::new(stream.as_deref_mut().expect("a wire has its stream"))
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        *self.meter.returned.lock() = self.stream.take();
     }
 }
 
@@ -145,15 +209,29 @@ impl AsyncRead for Wire {
             return Poll::Ready(Err(io::ErrorKind::FileTooLarge.into()));
         }
         let before = buffer.filled().len();
-        let Poll::Ready(result) = Pin::new(&mut *self.stream).poll_read(cx, buffer) else {
-            return self.wait(cx);
+        let Poll::Ready(result) = pinned(&mut self.stream).poll_read(cx, buffer) else {
+            return match head_read {
+                0 => self.wait(cx, Awaited::Request),
+                // Whoever reads a body keeps its time.
+                NOT_IN_HEAD => self.wait_for_end(cx),
+                _ => self.wait(cx, Awaited::RestOfHead),
+            };
         };
-        // Within a head the clock runs on, so a client cannot hold on by sending a byte at a time.
-        if matches!(head_read, 0 | NOT_IN_HEAD) {
-            self.waiting_since = None;
+        let read = &buffer.filled()[before..];
+        // Only an HTTP/1 client may go on reading once it has stopped sending.
+        if read.is_empty() && self.frames.is_some() {
+            self.meter.progress.end(Cut::ClientLeft);
         }
-        let read = head_read.saturating_add(buffer.filled().len() - before);
-        self.meter.head_read.store(read, Relaxed);
+        // Within a head the clock runs on, so a client cannot hold on by sending a byte at a time.
+        if head_read == 0 {
+            self.reading_since = None;
+            self.start_of_head.clear();
+        }
+        if head_read != NOT_IN_HEAD {
+            let kept = read.len().min(KEPT_HEAD_BYTES - self.start_of_head.len());
+            self.start_of_head.extend_from_slice(&read[..kept]);
+            self.meter.head_read.store(head_read + read.len(), Relaxed);
+        }
         Poll::Ready(result)
     }
 }
@@ -164,71 +242,45 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if self.gathered.len() + bytes.len() <= GATHER_BYTES {
+        let (start, is_head) = (self.gathered.len(), self.meter.reply_is_due.load(Relaxed));
+        let written = if is_head || start + bytes.len() <= GATHER_BYTES {
             self.gathered.extend_from_slice(bytes);
-            return Poll::Ready(Ok(bytes.len()));
+            bytes.len()
+        } else {
+            ready!(self.write_through(cx, bytes))?
+        };
+        if is_head {
+            capitalize(&mut self.gathered[start..]);
+            let is_interim = bytes.starts_with(b"HTTP/1.1 1");
+            self.meter.reply_is_due.store(is_interim, Relaxed);
+            self.reading_since = None;
+        } else if (self.frames.as_mut()).is_none_or(|frames| frames.has_data(&bytes[..written])) {
+            self.meter.progress.wrote(written);
         }
-        self.write_through(cx, bytes)
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if !self.gathered.is_empty() {
             ready!(self.write_through(cx, &[]))?;
         }
-        match Pin::new(&mut *self.stream).poll_flush(cx) {
-            Poll::Pending => self.wait(cx),
-            done => done,
+        match pinned(&mut self.stream).poll_flush(cx) {
+            Poll::Pending => self.wait(cx, Awaited::RoomToWrite),
+            Poll::Ready(Err(error)) => self.fail(error),
+            done => {
+                self.writing_since = None;
+                done
+            }
         }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.as_mut().poll_flush(cx))?;
-        match Pin::new(&mut *self.stream).poll_shutdown(cx) {
-            Poll::Pending => self.wait(cx),
+        if !self.gathered.is_empty() {
+            ready!(self.write_through(cx, &[]))?;
+        }
+        match pinned(&mut self.stream).poll_shutdown(cx) {
+            Poll::Pending => self.wait(cx, Awaited::RoomToWrite),
             done => done,
         }
-    }
-}
-
-#[async_trait]
-impl Shutdown for Wire {
-    async fn shutdown(&mut self) {
-        let _ = tokio::io::AsyncWriteExt::shutdown(self).await;
-    }
-}
-
-impl Peek for Wire {}
-
-impl UniqueID for Wire {
-    fn id(&self) -> UniqueIDType {
-        self.stream.id()
-    }
-}
-
-impl Ssl for Wire {
-    fn get_ssl_digest(&self) -> Option<Arc<SslDigest>> {
-        self.stream.get_ssl_digest()
-    }
-
-    fn selected_alpn_proto(&self) -> Option<ALPN> {
-        self.stream.selected_alpn_proto()
-    }
-}
-
-impl GetTimingDigest for Wire {
-    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-        Vec::new()
-    }
-}
-
-impl GetProxyDigest for Wire {
-    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        None
-    }
-}
-
-impl GetSocketDigest for Wire {
-    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-        self.stream.get_socket_digest()
     }
 }

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use http::{Method, StatusCode};
-use prometheus::Histogram;
-use thumbring_protocol::metrics::{Kind, StatusCounts, durations};
+use prometheus::{Histogram, IntCounter, IntGauge};
+use thumbring_protocol::metrics::{Kind, StatusCounts, counters, durations, gauge};
+
+use crate::http::progress::Cut;
 
 const READS: &[u16] = &[200, 206, 304, 404, 429, 500, 502, 503, 504];
 const METHODS: [Kind; 6] = [
@@ -31,6 +33,9 @@ const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 pub struct Requests {
     counts: StatusCounts,
     durations: [[Histogram; CLASSES.len()]; TIMED.len()],
+    cut_short: [IntCounter; Cut::ALL.len()],
+    pub sending_bytes: IntGauge,
+    pub spilled_bytes: IntGauge,
 }
 
 impl Requests {
@@ -40,13 +45,31 @@ impl Requests {
             "Time from a public request's head to the end of its reply",
             &["operation", "cache", "status_class"],
         );
+        let cut_short = counters(
+            "thumbring_proxy_replies_cut_short_total",
+            "Replies that did not reach their end",
+            &["cause"],
+        );
         let name = "thumbring_proxy_requests_total";
         Self {
+            cut_short: Cut::ALL.map(|cause| cut_short.with_label_values(&[cause.label()])),
+            sending_bytes: gauge(
+                "thumbring_proxy_cache_sending_bytes",
+                "Memory that large files take while they are being sent",
+            ),
+            spilled_bytes: gauge(
+                "thumbring_proxy_spilled_bytes",
+                "Replies that are being sent from temporary files, for want of memory",
+            ),
             counts: StatusCounts::new(name, "Public requests", "method", &METHODS),
             durations: TIMED.map(|(operation, cache)| {
                 CLASSES.map(|class| durations.with_label_values(&[operation, cache, class]))
             }),
         }
+    }
+
+    pub fn cut_short(&self, cause: Cut) {
+        self.cut_short[cause as usize].inc();
     }
 
     /// A request that was refused before its head could be read.

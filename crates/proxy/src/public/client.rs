@@ -41,6 +41,10 @@ pub fn request_id(exchange: &Exchange, trusted: &[IpNet]) -> HeaderValue {
     {
         return given.clone();
     }
+    new_request_id()
+}
+
+pub fn new_request_id() -> HeaderValue {
     let random = fastrand::u128(..);
     let digits: [u8; 32] =
         std::array::from_fn(|at| b"0123456789abcdef"[(random >> (4 * at)) as usize & 15]);

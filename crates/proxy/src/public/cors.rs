@@ -1,7 +1,7 @@
 //! Cross-origin requests. Cookies play no part here, so credentials are never allowed.
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderName, HeaderValue, Method, StatusCode, header};
 
 use super::Request;
 use crate::config::Cors;
@@ -12,34 +12,45 @@ const EXPOSED: &str =
 const ALLOWED: &str = "Authorization, Content-MD5, Content-Type, If-Match, If-Modified-Since, If-None-Match, \
                        If-Range, If-Unmodified-Since, Last-Modified, Range, Thumbring-Expires-In";
 
-/// Adds the headers that every reply needs, refusals too. Returns true if it answered a preflight.
+/// Gives the headers that every reply needs, refusals too. Returns whether the origin is allowed.
+pub fn add_headers(
+    cors: &Cors,
+    origin: Option<&[u8]>,
+    mut add: impl FnMut(HeaderName, HeaderValue),
+) -> bool {
+    // With "*" the reply is the same for all, so a shared cache needs no `Vary`.
+    let allowed = if lists(cors, b"*") {
+        Some(HeaderValue::from_static("*"))
+    } else {
+        add(header::VARY, HeaderValue::from_static("Origin"));
+        let origin = origin.filter(|origin| lists(cors, origin));
+        origin.and_then(|origin| HeaderValue::from_bytes(origin).ok())
+    };
+    let Some(origin) = allowed else {
+        return false;
+    };
+    add(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+    add(
+        header::ACCESS_CONTROL_EXPOSE_HEADERS,
+        HeaderValue::from_static(EXPOSED),
+    );
+    true
+}
+
+/// Adds the headers for this request's origin. Returns true if it answered a preflight.
 pub async fn answer(request: &mut Request<'_>) -> bool {
     let Some(cors) = &request.config.cors else {
         return false;
     };
     let exchange = &mut *request.exchange;
-    let lists = |origin: &[u8]| lists(cors, origin);
-    // With "*" the reply is the same for all, so a shared cache needs no `Vary`.
-    let allowed = if lists(b"*") {
-        Some(HeaderValue::from_static("*"))
-    } else {
-        exchange.always(header::VARY, HeaderValue::from_static("Origin"));
-        let origin = exchange.request().headers.get(header::ORIGIN);
-        origin.filter(|origin| lists(origin.as_bytes())).cloned()
-    };
-    let Some(origin) = allowed else {
-        return false;
-    };
-    exchange.always(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-    if exchange.method() != Method::OPTIONS
+    let origin = exchange.request().headers.get(header::ORIGIN).cloned();
+    let origin = origin.as_ref().map(HeaderValue::as_bytes);
+    if !add_headers(cors, origin, |name, value| exchange.always(name, value))
+        || exchange.method() != Method::OPTIONS
         || exchange
             .header(header::ACCESS_CONTROL_REQUEST_METHOD)
             .is_none()
     {
-        exchange.always(
-            header::ACCESS_CONTROL_EXPOSE_HEADERS,
-            HeaderValue::from_static(EXPOSED),
-        );
         return false;
     }
     // Scripts add headers of their own, which are ignored here and so are harmless to allow.

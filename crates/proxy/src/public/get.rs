@@ -11,8 +11,8 @@ use thumbring_ring::Key;
 use super::conditions::{self, Judgement};
 use super::ranges::{self, Selection};
 use super::{Public, Request};
-use crate::config::Rule;
-use crate::files::{Details, File, Lookup};
+use crate::config::{ProxyConfig, Rule};
+use crate::files::{Details, File, Files, Lookup};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
@@ -75,7 +75,7 @@ impl Public {
             .exchange
             .always(X_CACHE, HeaderValue::from_static(word));
         match lookup?.file {
-            Some(file) => serve(request.exchange, file, &rule, config.limits.ranges.into()).await,
+            Some(file) => serve(request.exchange, file, &rule, config, files).await,
             None => Box::pin(missing(request.exchange, &rule)).await,
         }
     }
@@ -112,7 +112,8 @@ async fn serve(
     exchange: &mut Exchange,
     mut file: File,
     rule: &Rule,
-    max_ranges: usize,
+    config: &ProxyConfig,
+    files: &Files,
 ) -> Result<(), Refusal> {
     let (headers, details) = (&exchange.request().headers, file.details());
     match conditions::judge(headers, Some(details), true) {
@@ -127,6 +128,12 @@ async fn serve(
             return Ok(());
         }
     }
+    let _claim = match exchange.wants_body() && file.is_large_in_memory() {
+        true => Box::pin(files.claim_or_spill(config, &mut file)).await?,
+        false => None,
+    };
+    let (headers, details) = (&exchange.request().headers, file.details());
+    let max_ranges = config.limits.ranges.into();
     if let Some((range, length)) = exchange.header(header::RANGE).zip(details.length)
         && conditions::allows_range(headers, details)
     {

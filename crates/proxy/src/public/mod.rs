@@ -2,13 +2,14 @@
 //!
 //! A request is identified (`client`), paced (`rate`), checked (`access`, `cors`) and then answered
 //! by `get`, `put` or `form`. `conditions` and `ranges` read the headers that they are named for,
-//! and `variant` and `card` the query.
+//! and `variant` and `card` the query. `cut_short` reports a reply that did not reach its end.
 
 mod access;
 mod card;
 mod client;
 mod conditions;
 mod cors;
+mod cut_short;
 mod form;
 mod get;
 mod put;
@@ -19,7 +20,7 @@ mod variant;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use thumbring_ring::Key;
 
 use crate::Shared;
@@ -39,6 +40,7 @@ pub struct Public {
     rates: rate::Rates,
     conditional_writes: put::KeyLocks,
     templates: Templates,
+    cut_short: cut_short::Reporter,
 }
 
 /// One request, with the settings as they were when it came.
@@ -56,14 +58,50 @@ impl Public {
             rates: rate::Rates::default(),
             conditional_writes: put::KeyLocks::default(),
             templates: Templates::default(),
+            cut_short: cut_short::Reporter::default(),
+        }
+    }
+
+    /// Replies, with `refusal` if the listener has one, and then counts and logs the request.
+    async fn answer(&self, exchange: &mut Exchange, refusal: Option<Refusal>) {
+        let config = self.shared.config.load_full();
+        let id = client::request_id(exchange, &config.trusted_proxies);
+        exchange.always(REQUEST_ID, id.clone());
+        let mut request = Request {
+            exchange,
+            config: &config,
+            cache: None,
+        };
+        // A preflight passes every limit, since a browser would hide its refusal from the script.
+        if !cors::answer(&mut request).await {
+            let result = match refusal {
+                None => self.route(&mut request).await,
+                Some(refusal) => Err(refusal),
+            };
+            if let Err(refusal) = result {
+                Box::pin(request.exchange.refuse(refusal)).await;
+            }
+        }
+        if let Some(cause) = request.exchange.cut_short() {
+            self.cut_short.report(&request, &id, cause);
+        }
+        let (method, status) = (request.exchange.method(), request.exchange.status());
+        let took = request.exchange.began().elapsed();
+        METRICS.requests.served(method, request.cache, status, took);
+        if config.access_log.to != LogTarget::Off {
+            let visit = Visit {
+                client: request.client(),
+                id: id.as_bytes(),
+                cache: request.cache,
+            };
+            self.shared
+                .log
+                .record(&config.access_log, request.exchange, &visit);
         }
     }
 
     async fn route(&self, request: &mut Request<'_>) -> Result<(), Refusal> {
         self.rates.admit(request)?;
-        if cors::answer(request).await {
-            return Ok(());
-        }
         let key = Key::from_path(request.exchange.target().0)?;
         // All but reads are boxed, so that a read does not pay to move their larger state about.
         match *request.exchange.method() {
@@ -89,37 +127,27 @@ impl Handler for Public {
         self.shared.config.load().limits
     }
 
-    fn turned_away(&self, peer: IpAddr, status: StatusCode) {
+    fn turned_away(
+        &self,
+        peer: IpAddr,
+        status: StatusCode,
+        origin: Option<&[u8]>,
+    ) -> Vec<(HeaderName, HeaderValue)> {
+        let config = self.shared.config.load();
         METRICS.requests.turned_away(status);
-        self.shared
-            .log
-            .record_unread(&self.shared.config.load().access_log, peer, status);
+        (self.shared.log).record_unread(&config.access_log, peer, status);
+        let mut headers = vec![(REQUEST_ID, client::new_request_id())];
+        if let Some(cors) = &config.cors {
+            cors::add_headers(cors, origin, |name, value| headers.push((name, value)));
+        }
+        headers
     }
 
-    async fn handle(&self, exchange: &mut Exchange) {
-        let config = self.shared.config.load_full();
-        let id = client::request_id(exchange, &config.trusted_proxies);
-        exchange.always(REQUEST_ID, id.clone());
-        let mut request = Request {
-            exchange,
-            config: &config,
-            cache: None,
-        };
-        if let Err(refusal) = self.route(&mut request).await {
-            Box::pin(request.exchange.refuse(refusal)).await;
-        }
-        let (method, status) = (request.exchange.method(), request.exchange.status());
-        let took = request.exchange.began().elapsed();
-        METRICS.requests.served(method, request.cache, status, took);
-        if config.access_log.to != LogTarget::Off {
-            let visit = Visit {
-                client: request.client(),
-                id: id.as_bytes(),
-                cache: request.cache,
-            };
-            self.shared
-                .log
-                .record(&config.access_log, request.exchange, &visit);
-        }
+    fn refuse(&self, exchange: &mut Exchange, refusal: Refusal) -> impl Future<Output = ()> + Send {
+        self.answer(exchange, Some(refusal))
+    }
+
+    fn handle(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send {
+        self.answer(exchange, None)
     }
 }

@@ -21,7 +21,7 @@ fn rendering(settings: &str) -> Builder {
     Cluster::of(2).proxy_yaml(&format!("render: {{ {settings} }}"))
 }
 
-fn png(width: u32, height: u32, pixels: &[u8]) -> Vec<u8> {
+pub fn png(width: u32, height: u32, pixels: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut encoder = png::Encoder::new(&mut bytes, width, height);
     encoder.set_color(png::ColorType::Rgb);

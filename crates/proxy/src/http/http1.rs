@@ -1,0 +1,137 @@
+//! Reading the requests of an HTTP/1 connection, and refusing those that cannot be handled.
+
+use std::time::{Duration, SystemTime};
+
+use http::{StatusCode, Version, header};
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::ServerSession;
+use pingora_core::server::ShutdownWatch;
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
+
+use super::close::Expected;
+use super::exchange::{Exchange, peer, refusal_head};
+use super::refusal::Refusal;
+use super::server::{App, Handler, head_too_large};
+use super::wire::{Meter, Wire};
+use crate::config::Limits;
+
+/// How long a connection past the limit has to name its `Origin`, before it is refused without.
+const ORIGIN_WAIT: Duration = Duration::from_millis(250);
+
+impl<H: Handler> App<H> {
+    /// Serves requests until the connection ends.
+    pub(super) async fn serve_http1(
+        &self,
+        stream: Stream,
+        meter: &Meter,
+        limits: &Limits,
+        shutdown: &ShutdownWatch,
+    ) -> Expected {
+        let mut session = ServerSession::new_http1(stream);
+        let head_limit = limits.header_size.0 as usize;
+        loop {
+            // The wire keeps time, so Pingora's own timers are off.
+            session.set_read_timeout(None);
+            session.set_keepalive(Some(0));
+            session.set_pipelining_enabled(true);
+            session.set_close_on_response_before_downstream_finish(false);
+            meter.begin_head();
+            let result = session.read_request().await;
+            let read = meter.end_head();
+            let refusal = match result {
+                Ok(false) => return Expected::Nothing,
+                Ok(true) if read > head_limit && session.to_h1_raw().len() > head_limit => {
+                    head_too_large(limits)
+                }
+                Ok(true) if lacks_host(&session) => Refusal::bad_request("the request has no Host"),
+                Ok(true) if has_two_lengths(&session) => Refusal::bad_request(
+                    "the request has both Transfer-Encoding and Content-Length",
+                ),
+                Ok(true) => {
+                    let mut exchange =
+                        Exchange::new(session, &meter.progress, limits.client_timeout);
+                    let _counted = self.load.requests.enter();
+                    if *shutdown.borrow() {
+                        exchange.close_after();
+                    }
+                    self.handler.handle(&mut exchange).await;
+                    match exchange.end().await {
+                        Ok(next) => session = next,
+                        Err(expected) => return expected,
+                    }
+                    continue;
+                }
+                Err(_) if read > head_limit => head_too_large(limits),
+                Err(_) if meter.timed_out() => Refusal::new(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the request's head came too slowly",
+                ),
+                Err(_) => Refusal::bad_request("the request is not valid HTTP"),
+            };
+            Box::pin(self.turn_away(session, refusal)).await;
+            return Expected::RestOfRequest;
+        }
+    }
+
+    /// Answers a connection that is past the limit.
+    pub(super) async fn refuse_http1(&self, stream: Stream, meter: &Meter) -> Expected {
+        let mut session = ServerSession::new_http1(stream);
+        meter.begin_head();
+        let _ = timeout(ORIGIN_WAIT, session.read_request()).await;
+        meter.end_head();
+        let refusal = Refusal::unavailable("the proxy is at its limit of connections");
+        self.turn_away(session, refusal).await;
+        Expected::RestOfRequest
+    }
+
+    /// Refuses a request that Pingora may not have parsed, and so cannot answer.
+    async fn turn_away(&self, session: ServerSession, refusal: Refusal) {
+        let peer = peer(&session);
+        let ServerSession::H1(session) = session else {
+            return;
+        };
+        let mut stream = session.into_inner();
+        let wire = (*stream).as_any().downcast_ref::<Wire>();
+        let origin = wire.and_then(|wire| origin_in(wire.start_of_head()));
+        let body = format!("{}\n", refusal.cause);
+        let head = refusal_head(&refusal)
+            .with_all(&self.handler.turned_away(peer, refusal.status, origin))
+            .with(header::DATE, httpdate::fmt_http_date(SystemTime::now()))
+            .with(header::CONTENT_LENGTH, body.len())
+            .with_static(header::CONNECTION, "close");
+        let mut reply = format!("HTTP/1.1 {}\r\n", refusal.status).into_bytes();
+        head.finish().header_to_h1_wire(&mut reply);
+        reply.extend_from_slice(b"\r\n");
+        reply.extend_from_slice(body.as_bytes());
+        if stream.write_all(&reply).await.is_ok() {
+            let _ = stream.flush().await;
+        }
+    }
+}
+
+fn lacks_host(session: &ServerSession) -> bool {
+    session.req_header().version == Version::HTTP_11 && session.get_header(header::HOST).is_none()
+}
+
+/// A front server might go by the other one. Pingora drops `Content-Length` from what it parsed.
+fn has_two_lengths(session: &ServerSession) -> bool {
+    session.get_header(header::TRANSFER_ENCODING).is_some() && {
+        let name = b"\ncontent-length:";
+        session
+            .to_h1_raw()
+            .windows(name.len())
+            .any(|part| part.eq_ignore_ascii_case(name))
+    }
+}
+
+/// The `Origin` of a head that may be malformed or incomplete.
+fn origin_in(head: &[u8]) -> Option<&[u8]> {
+    let lines = head.split_inclusive(|&byte| byte == b'\n');
+    let mut lines = lines.take_while(|line| line.ends_with(b"\n") && *line != b"\r\n");
+    lines.find_map(|line| {
+        let (name, value) = line.split_at_checked(b"origin:".len())?;
+        name.eq_ignore_ascii_case(b"origin:")
+            .then(|| value.trim_ascii())
+    })
+}
