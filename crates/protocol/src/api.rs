@@ -21,7 +21,8 @@ pub const FILES: &str = "/files/";
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// A listing stops at about this many entries. It also bounds every other batch of keys.
 pub const PAGE_ENTRIES: usize = 1000;
-/// For a request that does not depend on placement, such as a pull.
+/// For a request that does not depend on placement, such as a pull. A read with it gets the copy as
+/// it is stored, even if it has expired.
 pub const ANY_EPOCH: u64 = u64::MAX;
 
 pub mod header {
@@ -29,6 +30,8 @@ pub mod header {
     pub const EPOCH: &str = "thumbring-epoch";
     /// `<cluster>/<id>` of the node that the caller means to reach. Addresses get reused.
     pub const NODE: &str = "thumbring-node";
+    /// On a probe: a [`crate::clock::ClusterTime`].
+    pub const CLUSTER_TIME: &str = "thumbring-cluster-time";
     pub const RECORD: &str = "thumbring-record";
     /// On a read: start at this byte, and stop before that one.
     pub const OFFSET: &str = "thumbring-offset";
@@ -67,12 +70,13 @@ pub trait Call: Serialize + DeserializeOwned {
 
 macro_rules! calls {
     ($($path:literal: $request:ty => $reply:ty;)*) => {
-        $(impl Call for $request {
+        $(impl $crate::api::Call for $request {
             const PATH: &'static str = $path;
             type Reply = $reply;
         })*
     };
 }
+pub(crate) use calls;
 
 calls! {
     "/health": GetHealth => Health;

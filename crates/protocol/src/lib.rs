@@ -1,7 +1,9 @@
 //! What Thumbring's processes say to each other, and what they have in common.
 //!
 //! - [`api`] and [`batch`]: a node's routes, headers and messages. [`client`] calls them.
-//! - [`admin`]: the JSON of a proxy's admin listener.
+//! - [`condition`] and [`loss`]: what a node says of its faults, and of files that are lost.
+//! - [`clock`]: how far to believe a wall clock.
+//! - [`admin`] and [`report`]: the JSON of a proxy's admin listener.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
 //! - [`config`]: reading YAML with exact errors, and `nodes.yaml` itself.
 //! - [`saved`]: small state files. [`metrics`] and [`listen`]: process plumbing.
@@ -11,10 +13,14 @@ pub mod api;
 pub mod batch;
 pub mod bus;
 pub mod client;
+pub mod clock;
+pub mod condition;
 pub mod config;
 mod event;
 pub mod listen;
+pub mod loss;
 pub mod metrics;
+pub mod report;
 pub mod saved;
 mod secret;
 pub mod time;

@@ -69,17 +69,23 @@ pub struct RingState {
 pub enum ChangeError {
     #[error(transparent)]
     Layout(#[from] LayoutError),
-    #[error("a ring change is under way ({0}); wait for it to end")]
+    #[error("a ring change is under way ({0}); wait for it to end with `thumbring ring wait`")]
     Busy(Phase),
     #[error("no migration is under way; once the previous ring is retired, apply it as a change")]
     NothingToAbort,
-    #[error("the previous ring cannot return, because its node {0} was declared lost")]
+    #[error(
+        "the previous ring cannot return, because its node {0} was declared lost; let this change end"
+    )]
     AbortAfterLoss(NodeId),
     #[error("node {0} is declared lost, so it must not be in the new node list")]
     LostButListed(NodeId),
-    #[error("node {0} is declared lost, but is not in the ring")]
+    #[error(
+        "node {0} is declared lost, but is not in the ring; `thumbring ring show` lists the ids"
+    )]
     LostButUnknown(NodeId),
-    #[error("duplicate address {0}: a node that is being removed still has it")]
+    #[error(
+        "duplicate address {0}: a node that is being removed still has it; give the new node another"
+    )]
     AddressInUse(String),
 }
 

@@ -8,6 +8,7 @@
 //! | `dead-letters` | events that can never succeed |
 //! | `purges` | proxies' heartbeats, and the keys that they have written |
 
+mod check;
 mod dead_letters;
 mod inbox;
 mod link;
@@ -58,9 +59,16 @@ static PUBLISH_RING: LazyLock<Script> = LazyLock::new(|| {
 #[error("Redis: {0}")]
 pub struct Error(String);
 
+impl Error {
+    /// The message, without the word "Redis" before it.
+    pub fn cause(&self) -> &str {
+        &self.0
+    }
+}
+
 impl From<redis::RedisError> for Error {
     fn from(error: redis::RedisError) -> Self {
-        Self(error.to_string())
+        Self(check::explain(&error).map_or_else(|| error.to_string(), str::to_owned))
     }
 }
 
@@ -100,7 +108,8 @@ impl Bus {
         match (self.ring().await?, ours) {
             (Some(theirs), Some(ours)) if theirs.cluster_id != ours.cluster_id => {
                 Err(Error(format!(
-                    "{} holds the ring of another cluster of the same name",
+                    "{} holds the ring of another cluster of the same name; give each cluster its \
+                     own `cluster` name or Redis, or delete that key if the other one is gone",
                     self.key("ring")
                 )))
             }

@@ -19,7 +19,9 @@ use thumbring_ring::{Member, NodeId};
 use tokio::time::timeout;
 
 use crate::Secret;
-use crate::api::{Call, MAX_MESSAGE_BYTES, header};
+use crate::api::{ANY_EPOCH, Call, MAX_MESSAGE_BYTES, Probe, header};
+use crate::clock::ClusterTime;
+use crate::condition::{Report, extended};
 pub use connection::{CHUNK_BYTES, Payload};
 use connection::{Connection, Head};
 pub use files::{Announce, Fetched, Judged, Stored};
@@ -172,12 +174,28 @@ impl NodeClient {
         call: &C,
         limit: Duration,
     ) -> Result<C::Reply, Error> {
+        self.send_json(self.request("POST", C::PATH, epoch), call, limit)
+            .await
+    }
+
+    /// Sends a probe, with the time by the cluster's clocks if it is known.
+    pub async fn probe(&self, proxy: u32, time: Option<ClusterTime>) -> Result<Report, Error> {
+        let request = self.request("POST", Probe::PATH, ANY_EPOCH);
+        let request = request.maybe(header::CLUSTER_TIME, time);
+        self.send_json(request, &extended(Probe(proxy)), Duration::MAX)
+            .await
+    }
+
+    async fn send_json<C: Call>(
+        &self,
+        request: Request,
+        call: &C,
+        limit: Duration,
+    ) -> Result<C::Reply, Error> {
         let malformed = |error| Error::Refused(format!("a malformed message: {error}"));
         let sent = Payload::Memory(serde_json::to_vec(call).map_err(malformed)?.into());
         let exchange = async {
-            let (head, body) = self
-                .send(self.request("POST", C::PATH, epoch), &sent)
-                .await?;
+            let (head, body) = self.send(request, &sent).await?;
             match head.status {
                 200 => body.whole(MAX_MESSAGE_BYTES).await,
                 _ => Err(refusal(&head, body).await),

@@ -1,7 +1,7 @@
 //! Cutting spans, and the laws that let a digest be kept up to date.
 
 use proptest::prelude::*;
-use thumbring_ring::{Digest, Key, Namespace, Record, Span, Version};
+use thumbring_ring::{Digest, Key, Namespace, Record, Span, SpanSet, Version};
 
 use crate::strategies::{cases, key, record};
 
@@ -100,4 +100,26 @@ proptest! {
         total.remove(each().next().unwrap());
         prop_assert_eq!(total, each().skip(1).sum());
     }
+}
+
+#[test]
+fn sets_of_spans_hold_exactly_the_positions_that_they_should() {
+    // Near both ends of the ring, where spans touch and arithmetic overflows.
+    let points: Vec<u64> = (0..6).chain(u64::MAX - 5..=u64::MAX).collect();
+    let point = || prop::sample::select(points.clone());
+    let span = || (point(), point()).prop_map(|(first, last)| Span { first, last });
+    let spans = || prop::collection::vec(span(), 0..5);
+    proptest!(cases(256), |(first in spans(), second in spans())| {
+        let mut a = SpanSet::default();
+        first.iter().for_each(|&span| a.insert(span));
+        prop_assert_eq!(&a, &SpanSet::from(first.clone()));
+        prop_assert!(a.spans().windows(2).all(|pair| pair[0].last + 1 < pair[1].first));
+        let b = SpanSet::from(second.clone());
+        for &at in points.iter().chain(&[1 << 40]) {
+            let [in_a, in_b] = [&first, &second].map(|all| all.iter().any(|it| it.contains(at)));
+            prop_assert_eq!(a.contains(at), in_a);
+            prop_assert_eq!(a.without(&b).contains(at), in_a && !in_b);
+            prop_assert_eq!(a.intersect(&b).contains(at), in_a && in_b);
+        }
+    });
 }

@@ -1,0 +1,115 @@
+//! What a node says about its own faults, and the calls by which a proxy helps it to find them.
+//!
+//! Some of these replies extend one in [`crate::api`], on the same route. A node of an earlier
+//! release leaves the further fields out, and refuses the routes that it does not have.
+
+use serde::{Deserialize, Serialize};
+use thumbring_ring::SpanSet;
+
+use crate::api::{GetHealth, Greet, Greeting, Health, Probe, calls};
+use crate::loss::LossLog;
+
+calls! {
+    "/health": Extended<GetHealth> => Report;
+    "/probe": Extended<Probe> => Report;
+    "/compare/greet": Extended<Greet> => FullGreeting;
+    "/echo": Echo => Echo;
+    "/losses/exchange": ExchangeLosses => Losses;
+    "/losses/acknowledge": AcknowledgeLosses => ();
+    "/rolled-back": RolledBack => ();
+}
+
+/// The same request, read with the longer reply.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+#[non_exhaustive]
+pub struct Extended<C>(pub C);
+
+pub fn extended<C>(call: C) -> Extended<C> {
+    Extended(call)
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    #[serde(flatten)]
+    pub health: Health,
+    #[serde(default)]
+    pub condition: Condition,
+}
+
+impl Report {
+    pub fn new(health: Health, condition: Condition) -> Self {
+        Self { health, condition }
+    }
+}
+
+/// Kept short, so that a probe's reply fits in one packet.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Condition {
+    /// What is wrong with its disk.
+    pub disk: Option<String>,
+    /// Why it has not caught up.
+    pub behind: Option<String>,
+    /// Changes whenever its [`Losses`] do. `None` from a node that keeps none.
+    pub losses: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FullGreeting {
+    #[serde(flatten)]
+    pub greeting: Greeting,
+    /// As [`Losses::missing`].
+    #[serde(default)]
+    pub missing: SpanSet,
+}
+
+impl FullGreeting {
+    pub fn new(greeting: Greeting, missing: SpanSet) -> Self {
+        Self { greeting, missing }
+    }
+}
+
+/// Comes back as it was sent, without touching the disk. It fills several packets each way.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Echo(String);
+
+impl Default for Echo {
+    fn default() -> Self {
+        Self("x".repeat(20_000))
+    }
+}
+
+/// Gives a node the losses that the proxy knows of.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ExchangeLosses {
+    pub log: LossLog,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Losses {
+    pub log: LossLog,
+    /// Where it may lack files that it once held, and has not yet refilled from a whole partner.
+    pub missing: SpanSet,
+    /// How many files it has in quarantine that no other owner could supply.
+    pub stranded: usize,
+    /// The first few of those, each by its key or else by its file's name.
+    pub stranded_names: Vec<String>,
+}
+
+/// The operator has given up on the node's stranded files.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AcknowledgeLosses;
+
+/// Tells a node that it lacks a write which it had acknowledged before it restarted.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RolledBack;
