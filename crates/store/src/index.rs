@@ -2,20 +2,21 @@
 //!
 //! The ring is cut into buckets, one for each folder at the second level (the first, at depth 1).
 //! Memory is therefore fixed, whatever the number of files. A bucket's lock guards its files, and
-//! each listing recounts its bucket, which mends a digest that was changed behind the store's back.
+//! each listing recounts its bucket, which finds what was changed behind the store's back.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, MutexGuard};
 use thumbring_ring::{Digest, Key, Record, Span};
 
 use crate::read::{self, inspect, read_trailer};
 use crate::sys::Wait;
-use crate::{Error, Store, paths};
+use crate::{Error, OutsideChange, Store, paths};
 
 /// Threads that read trailers at start-up. A cold disk answers several reads at once.
 const INDEX_THREADS: u64 = 4;
@@ -43,6 +44,10 @@ pub struct Listing {
 pub(crate) struct Bucket {
     counted: bool,
     digest: Digest,
+    /// Files that have gone to quarantine and are still in the digest.
+    quarantined: u64,
+    /// When the store last changed or listed it.
+    touched: Option<SystemTime>,
     /// No later than the first expiry and the oldest tombstone here. Exact after a listing.
     first_expiry: Option<u64>,
     oldest_tombstone: Option<u64>,
@@ -76,6 +81,7 @@ impl Index {
         before: Option<&Record>,
         after: Option<&Record>,
     ) {
+        bucket.touched = Some(SystemTime::now());
         let mut total = self.total.lock();
         total.remove(bucket.digest);
         if let Some(record) = before {
@@ -101,6 +107,11 @@ impl Index {
 }
 
 impl Bucket {
+    /// How many files the store has here, and when it last changed or listed them.
+    pub(crate) fn expectation(&self) -> (u64, Option<SystemTime>) {
+        (self.digest.entries(), self.touched)
+    }
+
     fn count(&mut self, key: &Key, record: &Record) {
         self.digest.add(Digest::of(key, record));
         let (earliest, time) = match record.stamp.deleted {
@@ -252,6 +263,7 @@ impl Store {
             let mut bucket = self.index.slot(at).lock();
             if let Some(why) = damage()? {
                 self.quarantine(path, at, why)?;
+                bucket.quarantined += 1;
                 self.rescan(&mut bucket, at)?;
             }
         }
@@ -259,10 +271,8 @@ impl Store {
     }
 
     pub(crate) fn rescan(&self, bucket: &mut Bucket, position: u64) -> Result<Listing, Error> {
-        let mut listing = Listing::default();
-        let mut files = Vec::new();
-        collect_files(&self.folder(position, self.index.bits / 8), &mut files)?;
-        for (position, path) in files {
+        let (mut listing, began) = (Listing::default(), SystemTime::now());
+        for (position, path) in self.files_of_bucket(position)? {
             let file = File::open(&path).map_err(|error| read::failure(error, &path));
             let why = match file.and_then(|file| read_trailer(&file, Wait::ForDisk)) {
                 Ok(entry) if self.path_of(&entry.0) == path => {
@@ -271,32 +281,38 @@ impl Store {
                 }
                 Ok(_) => "it holds another key",
                 Err(Error::Damaged(why)) => why,
+                Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => continue,
                 Err(error) => return Err(error),
             };
             self.quarantine(&path, position, why)?;
+            bucket.quarantined += 1;
             listing.damaged.push(position);
         }
         listing.entries.sort_by(|a, b| a.0.cmp(&b.0));
-        let before = std::mem::take(bucket).digest;
-        bucket.counted = true;
+        let before = std::mem::take(bucket);
+        (bucket.counted, bucket.touched) = (true, Some(began));
         for (key, record) in &listing.entries {
             bucket.count(key, record);
         }
+        let change = OutsideChange::between(before.digest, bucket.digest, before.quarantined);
+        if let (true, Some(change), Some(observer)) = (before.counted, change, self.observer.get())
+        {
+            observer(self.index.span_of(position), change);
+        }
         let mut total = self.index.total.lock();
-        total.remove(before);
+        total.remove(before.digest);
         total.add(bucket.digest);
         Ok(listing)
     }
 
-    fn quarantine(&self, path: &Path, position: u64, why: &str) -> Result<(), Error> {
-        tracing::error!("moving {} to quarantine: {why}", path.display());
-        // Told first, so that no read finds the file gone and takes that for the truth.
-        (self.options.on_quarantine)(position);
-        self.with_ballast(|| Ok(self.move_to_quarantine(path)?))
+    pub(crate) fn files_of_bucket(&self, position: u64) -> io::Result<Vec<(u64, PathBuf)>> {
+        let mut files = Vec::new();
+        collect_files(&self.folder(position, self.index.bits / 8), &mut files)?;
+        Ok(files)
     }
 
     /// The parts, one a bucket, of a span within one top-level folder that may hold files.
-    fn occupied(&self, span: Span) -> Result<Vec<Span>, Error> {
+    pub(crate) fn occupied(&self, span: Span) -> Result<Vec<Span>, Error> {
         let mut parts: Vec<Span> = span.cut(self.index.bits).collect();
         if parts.len() > 8 {
             let mut exists = [false; 256];

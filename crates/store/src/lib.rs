@@ -8,6 +8,7 @@
 //! - `read`, `draft`, `write` and `remove`: a key's file
 //! - `sync` and `durable`: one sync for many files, and what is known to be on disk
 //! - `index`: digests and listings of spans
+//! - `quarantine` and `outside`: files that fail a check, and changes that the store did not make
 //! - `space`: what happens as the disk fills
 //! - [`offline`]: reading a directory with no store open
 
@@ -16,7 +17,9 @@ mod durable;
 mod index;
 mod marker;
 pub mod offline;
+mod outside;
 mod paths;
+mod quarantine;
 mod read;
 mod remove;
 mod space;
@@ -28,11 +31,14 @@ mod write;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
 pub use draft::{Draft, Sealed};
 pub use index::{Check, Listing};
 pub use marker::{Directory, Marker, OpenError};
+pub use outside::OutsideChange;
+pub use quarantine::{Flaw, Quarantined};
 pub use read::{Contents, Opened, Reader, inspect};
 pub use space::Space;
 pub use sys::Wait;
@@ -83,6 +89,8 @@ pub struct Store {
     /// `None` with syncs off, or where it cannot be relied on.
     shared_sync: Option<SharedSync>,
     index: index::Index,
+    quarantine: quarantine::Quarantine,
+    observer: OnceLock<outside::Observer>,
     durability: durable::Durability,
     next_draft: AtomicU64,
     _directory: Directory,
@@ -100,6 +108,7 @@ impl Store {
         let failed = |error| OpenError::Io(root.clone(), error);
         let files = prepare(&root).map_err(failed)?;
         let shared_sync = shared_sync(&root, &options).map_err(failed)?;
+        let quarantine = quarantine::Quarantine::open(&root).map_err(failed)?;
         let store = Self {
             root,
             files,
@@ -107,6 +116,8 @@ impl Store {
             options,
             shared_sync,
             index: index::Index::new(depth),
+            quarantine,
+            observer: OnceLock::new(),
             durability: Default::default(),
             next_draft: AtomicU64::new(0),
             _directory: directory,

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -105,6 +106,26 @@ impl Directory {
             let problem = "it is missing, though files are there".into();
             return Err(OpenError::BadMarker(path, problem));
         }
+        self.write_marker(marker)
+    }
+
+    /// Makes the directory belong to a cluster of another name.
+    pub fn rename_cluster(&mut self, cluster: &str) -> Result<(), OpenError> {
+        let marker = self.marker.clone();
+        let mut marker = marker.ok_or_else(|| OpenError::NoMarker(self.path.clone()))?;
+        marker.cluster = cluster.to_owned();
+        self.write_marker(marker)
+    }
+
+    /// Text that stays the same for as long as the directory is neither copied nor restored.
+    pub fn fingerprint(path: &Path) -> io::Result<String> {
+        let marker = fs::metadata(path.join(MARKER))?;
+        let (inode, seconds, nanos) = (marker.ino(), marker.ctime(), marker.ctime_nsec());
+        Ok(format!("{inode}-{seconds}.{nanos:09}"))
+    }
+
+    fn write_marker(&mut self, marker: Marker) -> Result<(), OpenError> {
+        let path = self.path.join(MARKER);
         let write = || {
             let draft = path.with_extension("tmp");
             let mut file = File::create(&draft)?;

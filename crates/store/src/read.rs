@@ -13,7 +13,7 @@ use crate::{Error, Store, paths, trailer};
 /// A file up to this size is read in one call, and a larger one in chunks of this size.
 const CHUNK_BYTES: usize = 4 * BLOCK_BYTES;
 
-const UNREADABLE: Error = Error::Damaged("the disk cannot read it");
+pub(crate) const UNREADABLE: &str = "the disk cannot read it";
 const BAD_BLOCK: Error = Error::Damaged("its bytes fail their checksum");
 
 #[derive(Debug)]
@@ -114,7 +114,7 @@ pub(crate) fn read_trailer(file: &File, wait: Wait) -> Result<(Key, Record), Err
     trailer::decode(&read_at(file, size - length, length as usize, wait)?, size)
 }
 
-fn open(file: File, wait: Wait) -> Result<(Key, Opened), Error> {
+pub(crate) fn open(file: File, wait: Wait) -> Result<(Key, Opened), Error> {
     let size = file.metadata()?.len();
     let (key, record, contents);
     if size <= CHUNK_BYTES as u64 {
@@ -145,7 +145,7 @@ fn open(file: File, wait: Wait) -> Result<(Key, Opened), Error> {
 fn read_at(file: &File, offset: u64, length: usize, wait: Wait) -> Result<Vec<u8>, Error> {
     sys::read_at(file, offset, length, wait).map_err(|error| match error.kind() {
         io::ErrorKind::UnexpectedEof => Error::Damaged("it was cut short"),
-        _ if is_unreadable(&error) => UNREADABLE,
+        _ if is_unreadable(&error) => Error::Damaged(UNREADABLE),
         _ => error.into(),
     })
 }
@@ -154,7 +154,7 @@ fn read_at(file: &File, offset: u64, length: usize, wait: Wait) -> Result<Vec<u8
 /// wrong owner, is for the operator to mend and so names the file.
 pub(crate) fn failure(error: io::Error, path: &Path) -> Error {
     match is_unreadable(&error) {
-        true => UNREADABLE,
+        true => Error::Damaged(UNREADABLE),
         false => io::Error::new(error.kind(), format!("{}: {error}", path.display())).into(),
     }
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use thumbring_ring::{Key, Record, Stamp};
 
 use crate::index::Bucket;
-use crate::{Error, Store, Wait, paths};
+use crate::{Error, Store, Wait};
 
 impl Store {
     /// Deletes a key's file or tombstone if it still has this stamp. Returns whether it did.
@@ -17,7 +17,7 @@ impl Store {
 
     /// As [`Store::remove`], but the file is kept in quarantine.
     pub fn set_aside(&self, key: &Key, stamp: Stamp) -> Result<bool, Error> {
-        self.take_out(key, stamp, |path| self.move_to_quarantine(path))
+        self.take_out(key, stamp, |path| self.shelve(path))
     }
 
     fn take_out(
@@ -48,11 +48,5 @@ impl Store {
             }
             other => other,
         }
-    }
-
-    pub(crate) fn move_to_quarantine(&self, path: &Path) -> io::Result<()> {
-        let mut name = std::ffi::OsString::from(format!("{:08x}-", fastrand::u32(..)));
-        name.push(path.file_name().unwrap_or_default());
-        fs::rename(path, self.root.join(paths::QUARANTINE).join(name))
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use thumbring_ring::{BLOCK_BYTES, Digest, Key, Record, Span};
-use thumbring_store::{Check, Contents, Error, Wait, inspect};
+use thumbring_store::{Check, Contents, Error, Flaw, Wait, inspect};
 
 use crate::disk::{Disk, cat, options, pattern, record, tombstone, write};
 
@@ -124,4 +124,46 @@ fn a_start_quarantines_an_emptied_file_and_leaves_a_strangers_alone() {
     disk.store.build_index().unwrap();
     assert_eq!(Vec::from_iter(disk.reports.try_iter()), [cat().position()]);
     assert_eq!(disk.files_in("files"), [stranger]);
+}
+
+#[test]
+fn a_quarantined_file_stays_open_through_a_restart_and_is_salvaged_once_it_passes() {
+    for body in [pattern(100), pattern(9 * BLOCK_BYTES)] {
+        let (disk, last_bit) = (Disk::new(2), body.len() as u64 * 8 - 1);
+        let record = disk.put(&cat(), 1, &body);
+        flip(&disk.path_of(&cat()), last_bit);
+        assert_eq!(disk.store.verified(&cat()).unwrap(), None);
+        let disk = disk.reopen(options());
+        let (store, file) = (&disk.store, disk.store.quarantined().remove(0));
+        assert!(file.flaw == Flaw::Damaged && store.has_quarantined(cat().position()));
+        assert_eq!(store.examine(&file).unwrap(), Some((cat(), record.clone())));
+        assert_eq!(store.successor_of(&file).unwrap(), None);
+        assert!(matches!(store.salvage(&file), Err(Error::Damaged(_))));
+
+        flip(&disk.files_in("quarantine")[0], last_bit);
+        store.commit(store.salvage(&file).unwrap()).unwrap();
+        assert_eq!(store.successor_of(&file).unwrap(), Some(record));
+        store.discard_quarantined(&file).unwrap();
+
+        assert!(disk.get(&cat()).unwrap().unwrap() == body);
+        assert!(store.quarantined().is_empty() && disk.files_in("quarantine").is_empty());
+    }
+}
+
+#[test]
+fn a_file_that_is_closed_or_set_aside_is_kept_and_never_opened_again() {
+    let (disk, dog) = (Disk::new(2), Key::public(b"dog,closed"));
+    let stamp = disk.put(&cat(), 1, b"a cat").stamp;
+    assert!(disk.store.set_aside(&cat(), stamp).unwrap());
+    disk.put(&dog, 1, b"a dog");
+    flip(&disk.path_of(&dog), 0);
+    disk.store.verified(&dog).unwrap();
+    let open = disk.store.quarantined();
+    assert!(open.iter().map(|it| it.position).eq([dog.position()]));
+
+    disk.store.close_quarantined(&open[0]).unwrap();
+
+    let disk = disk.reopen(options());
+    assert_eq!(disk.store.quarantined(), []);
+    assert_eq!(disk.files_in("quarantine").len(), 2);
 }

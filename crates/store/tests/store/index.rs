@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 use thumbring_ring::{Digest, Key, Record, Span};
-use thumbring_store::Check;
+use thumbring_store::{Check, OutsideChange};
 
 use crate::disk::{Disk, cases, cat, options, record, tombstone, write};
 
@@ -120,6 +120,47 @@ fn a_listing_mends_the_digest_of_a_folder_removed_by_hand() {
         .list(Span::ALL, Check::Trailers, usize::MAX)
         .unwrap();
     assert_eq!(disk.store.total(), Digest::default());
+}
+
+#[test]
+fn a_listing_reports_each_change_from_outside_and_none_of_the_stores_own() {
+    let (disk, (sender, changes)) = (Disk::new(2), std::sync::mpsc::channel());
+    let observer = move |span: Span, change| sender.send((span, change)).unwrap();
+    disk.store.on_outside_change(observer);
+    let list = |check| {
+        disk.store.list(Span::ALL, check, usize::MAX).unwrap();
+        let changes = changes.try_iter();
+        let here = changes.inspect(|(span, _)| assert!(span.contains(cat().position())));
+        Vec::from_iter(here.map(|(_, change)| change))
+    };
+    churn(&disk, &mut Model::new(), &keys(), 1);
+    disk.put(&cat(), 1, b"a cat");
+    let path = disk.path_of(&cat());
+    let mut old = std::fs::read(&path).unwrap();
+    disk.put(&cat(), 2, b"a newer cat");
+    assert_eq!(list(Check::Trailers), []);
+
+    let audit = || {
+        assert_eq!(disk.store.audit(Span::ALL, usize::MAX).unwrap(), None);
+        Vec::from_iter(changes.try_iter().map(|(_, change)| change))
+    };
+    assert_eq!(audit(), []);
+    // A file's times come from a clock that ticks only every few milliseconds.
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    std::fs::write(&path, &old).unwrap();
+    assert_eq!(audit(), [OutsideChange::Replaced]);
+    std::fs::remove_file(&path).unwrap();
+    assert_eq!(audit(), [OutsideChange::Removed]);
+    disk.put(&cat(), 1, b"a cat");
+    std::fs::remove_file(&path).unwrap();
+    assert_eq!(list(Check::Trailers), [OutsideChange::Removed]);
+
+    old[0] ^= 1;
+    for damaged in [&old[..], b""] {
+        disk.put(&cat(), 1, b"a cat");
+        std::fs::write(&path, damaged).unwrap();
+        assert_eq!(list(Check::Quarantine), []);
+    }
 }
 
 #[test]
