@@ -20,6 +20,10 @@ pub enum Error {
     Stalled,
     #[error("the source does not have that version")]
     SourceLacks,
+    #[error("the source cannot say what became of that version")]
+    SourceUnsure,
+    #[error("this node's disk went back to an older state, and no partner has corrected it yet")]
+    Outdated,
     #[error("{0}")]
     BadRequest(String),
 }

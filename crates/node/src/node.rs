@@ -14,13 +14,16 @@ use thumbring_protocol::time::now_millis;
 use thumbring_ring::{DiskId, NodeId};
 use thumbring_store::{Store, Wait};
 
+use crate::clock::NodeClock;
 use crate::disk_watch::DiskWatch;
 use crate::error::Error;
+use crate::last_run::LastRunFile;
 use crate::ledger::LedgerFile;
-use crate::metrics::METRICS;
 use crate::pool::Pool;
 use crate::repair::doubts::Doubts;
+use crate::repair::recovery::Recovery;
 use crate::repair::rounds::Rounds;
+use crate::repair::salvage::Stranded;
 use crate::replication::commit::Commits;
 use crate::replication::consumer::Drained;
 use crate::replication::outbox::Outbox;
@@ -35,7 +38,11 @@ pub struct Node {
     pub caller: Caller,
     pub store: Store,
     pub disk_watch: DiskWatch,
+    pub clock: NodeClock,
     pub ledger: LedgerFile,
+    pub last_run: LastRunFile,
+    /// The fewest files and tombstones that the disk should have had at the start.
+    pub expected_entries: u64,
     pub ring: RingKeeper,
     pub bus: Option<Bus>,
     pub commits: Commits,
@@ -44,6 +51,8 @@ pub struct Node {
     pub pulls: KeyLocks,
     pub rounds: Arc<Rounds>,
     pub doubts: Arc<Doubts>,
+    pub recovery: Arc<Recovery>,
+    pub stranded: Stranded,
     /// When each proxy last probed this node.
     pub proxies: Mutex<HashMap<u32, Instant>>,
     pub work: Mutex<Option<Work>>,
@@ -77,7 +86,7 @@ impl Node {
         Error: From<E>,
     {
         let node = Arc::clone(self);
-        let task = pool.spawn(move || work(&node).map_err(|error| counted(Error::from(error))));
+        let task = pool.spawn(move || work(&node).map_err(|error| node.counted(error.into())));
         task.await.unwrap_or_else(|crash| {
             let crash = std::io::Error::other(crash);
             Err(Error::Disk(crash.into()))
@@ -91,10 +100,16 @@ impl Node {
     ) -> Result<T, Error> {
         match read(&self.store, Wait::Never) {
             Err(thumbring_store::Error::WouldBlock) => {}
-            result => return result.map_err(|error| counted(Error::Disk(error))),
+            result => return result.map_err(|error| self.counted(Error::Disk(error))),
         }
         self.blocking(move |node| read(&node.store, Wait::ForDisk))
             .await
+    }
+
+    /// Notes the failures that are the disk's own.
+    pub fn counted(&self, error: Error) -> Error {
+        self.disk_watch.count(&error);
+        error
     }
 
     /// The pace of a ring change.
@@ -137,12 +152,4 @@ impl Node {
                 .then(|| self.rounds.refill(self.store.total())),
         }
     }
-}
-
-/// Notes the failures that are the disk's own.
-pub fn counted(error: Error) -> Error {
-    if matches!(error, Error::Disk(thumbring_store::Error::Io(_))) {
-        METRICS.disk_errors.inc();
-    }
-    error
 }

@@ -6,13 +6,15 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing, Vote};
+use thumbring_protocol::bus::Bus;
 use thumbring_protocol::client::NodeClient;
 use thumbring_protocol::saved;
-use thumbring_ring::{Acceptor, Ballot, NodeId, Owner, RingState, Rings, Span};
+use thumbring_ring::{Acceptor, Ballot, NodeId, Owner, RingState, Rings, Span, SpanSet};
 use tokio::sync::{mpsc, watch};
 
 use crate::error::Error;
 use crate::node::Node;
+use crate::repair::recovery::Setback;
 use crate::replication::pull::Peer;
 use crate::start::{StartError, disk_on_record};
 
@@ -56,6 +58,12 @@ impl View {
         let owners = self.rings.owners(position).iter();
         let others = owners.filter(|owner| Some(owner.node) != self.me);
         others.map(|owner| &self.peers[owner.node])
+    }
+
+    /// The arcs of which this node is meant to have every file.
+    pub fn settled_arcs(&self) -> SpanSet {
+        let is_ours = |owners: &[Owner]| self.claim(owners).is_some_and(|ours| ours.settled);
+        self.rings.spans_where(is_ours).into()
     }
 
     /// The arcs shared with a partner where our claim and its claim pass a test.
@@ -150,10 +158,13 @@ impl Node {
                 return Ok(());
             }
             node.check_disk(ours, &state)?;
+            let rings = Rings::new(state);
+            node.note_lost_arcs(&rings);
+            node.save_recovery();
             let path = node.store.root().join(saved::RING_FILE);
             node.store
-                .with_ballast(|| Ok(saved::save(&path, &state)?))?;
-            node.install(state, old.as_deref());
+                .with_ballast(|| Ok(saved::save(&path, rings.state())?))?;
+            node.install(rings, old.as_deref());
             Ok(())
         })
         .await
@@ -197,7 +208,7 @@ impl Node {
         })
     }
 
-    fn note_undecided(&self) -> Acceptor {
+    pub fn note_undecided(&self) -> Acceptor {
         let acceptor = self.ledger.get().acceptor.clone();
         *self.ring.undecided.lock() = acceptor.accepted.clone().map(|p| Box::new(p.state));
         acceptor
@@ -212,18 +223,22 @@ impl Node {
         } else if ours.is_some_and(|ours| ours.skipped_a_change(state, &self.id)) {
             StartError::OldBackup(path)
         } else {
-            return Ok(self.ledger.update(|ledger| {
+            let is_refilling = self.ledger.update(|ledger| {
                 ledger.refilling |= replaced && !ledger.replacement;
                 ledger.replacement = replaced;
-            })?);
+                ledger.refilling
+            })?;
+            if replaced && is_refilling && self.recovery.setback() < Some(Setback::DiskReplaced) {
+                self.recovery.begin(Setback::DiskReplaced, Some(Span::ALL));
+            }
+            return Ok(());
         };
         let error = Error::BadRequest(refusal.to_string());
         let _ = self.ring.refuse.try_send(refusal);
         Err(error)
     }
 
-    fn install(&self, state: RingState, old: Option<&View>) {
-        let rings = Rings::new(state);
+    fn install(&self, rings: Rings, old: Option<&View>) {
         let peer = |member| {
             let mut known = old.into_iter().flat_map(|old| &old.peers);
             let known = known.find(|peer| peer.client.reaches(member)).cloned();
@@ -248,21 +263,24 @@ impl Node {
 
 /// Keeps this node's ring and the one in Redis level with each other.
 pub async fn follow(node: Arc<Node>) {
-    node.note_undecided();
     let mut complaint = None;
-    while let Some(bus) = &node.bus {
+    // Its own connection, since a command that fails takes the connection down with it.
+    let checker = node.bus.as_ref().map(Bus::separate);
+    while let Some((bus, checker)) = node.bus.as_ref().zip(checker.as_ref()) {
         let view = node.ring.view();
         let problem = match bus
             .exchange_ring(view.as_ref().map(|view| view.state()))
             .await
         {
             Ok(Some(newer)) => node.adopt(newer).await.err().map(|e| e.to_string()),
-            Ok(None) => None,
+            Ok(None) => checker.check().await.err().map(|e| e.to_string()),
             Err(error) => Some(error.to_string()),
         };
         match (&complaint, &problem) {
-            (None, Some(problem)) => tracing::warn!("{problem}; carrying on without it"),
             (Some(_), None) => tracing::info!("Redis is back"),
+            (_, Some(now)) if complaint != problem => {
+                tracing::warn!("{now}; carrying on without it");
+            }
             _ => {}
         }
         complaint = problem;

@@ -5,20 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use thumbring_protocol::api::{ANY_EPOCH, GetRing};
+use thumbring_protocol::api::{ANY_EPOCH, GetHealth, GetRing};
 use thumbring_protocol::bus::Bus;
 use thumbring_protocol::client::{Caller, NodeClient};
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
+use thumbring_protocol::report::percent;
 use thumbring_protocol::saved;
 use thumbring_protocol::time::now_micros;
-use thumbring_ring::{NodeId, RingState};
+use thumbring_ring::{NodeId, Owner, RingState, Rings, SpanSet};
 use thumbring_store::{Directory, Marker, OpenError, Options, Store};
 use tokio::sync::mpsc;
 
+use crate::clock::NodeClock;
+use crate::last_run::{LastRun, LastRunFile};
 use crate::ledger::LedgerFile;
 use crate::metrics::{self, METRICS};
 use crate::node::Node;
+use crate::repair::audit;
 use crate::repair::doubts::Doubts;
+use crate::repair::recovery::{Recovery, Setback};
 use crate::repair::rounds::Rounds;
 use crate::replication::outbox::{Outbox, Queue};
 use crate::ring::RingKeeper;
@@ -43,13 +48,19 @@ pub enum StartError {
     OldBackup(PathBuf),
 }
 
-pub type Refusals = mpsc::Receiver<StartError>;
+pub type Opened = (Arc<Node>, Queue, mpsc::Receiver<StartError>);
+
+/// What a node remembers of a directory that was changed under it.
+pub struct Reopening {
+    pub entries: u64,
+}
 
 pub async fn open(
     config: NodesConfig,
     entry: &NodeEntry,
     replace_disk: bool,
-) -> Result<(Arc<Node>, Queue, Refusals), StartError> {
+    reopening: Option<Reopening>,
+) -> Result<Opened, StartError> {
     let (id, path) = (&entry.id, &entry.data);
     let caller = Caller {
         cluster: config.cluster.clone(),
@@ -65,12 +76,11 @@ pub async fn open(
         true => None,
         false => ask_around(&config, &caller, bus.as_ref(), id).await,
     };
-    if !replace_disk
-        && known
-            .as_ref()
-            .is_some_and(|ring| disk_on_record(ring, id).is_some())
-    {
-        return Err(StartError::WrongDisk(id.clone(), path.clone()));
+    if let Some(ring) = known.as_ref().filter(|it| disk_on_record(it, id).is_some()) {
+        if !replace_disk {
+            return Err(StartError::WrongDisk(id.clone(), path.clone()));
+        }
+        warn_of_loss(ring, id, &caller).await;
     }
     let (directory, ledger, disk) = claim(&config, id, path, replace_disk)?;
     let stored = saved::load_ring(path, &config.cluster)?;
@@ -87,6 +97,17 @@ pub async fn open(
         }),
     };
     let store = Store::open(directory, options)?;
+    for file in store.quarantined() {
+        doubts.lost(file.position);
+    }
+    let recovery = Arc::new(Recovery::open(path, Arc::clone(&rounds))?);
+    store.on_outside_change(audit::observer(Arc::clone(&recovery)));
+    let last_run = LastRun::load(path);
+    if last_run.as_ref().is_some_and(|run| !run.is_original(path)) {
+        recovery.begin(Setback::Copied, None);
+    }
+    let counts = last_run.iter().map(|run| run.entries);
+    let expected_entries = counts.chain(reopening.map(|it| it.entries)).max();
     let (outbox, queue) = Outbox::new();
     let (refuse, mut refusals) = mpsc::channel(1);
     let node = Arc::new(Node {
@@ -98,7 +119,12 @@ pub async fn open(
         config,
         caller,
         store,
+        clock: NodeClock::new(last_run.as_ref().map(|run| run.time)),
         ledger,
+        last_run: LastRunFile::new(path, last_run),
+        expected_entries: expected_entries.unwrap_or(0),
+        recovery,
+        stranded: Default::default(),
         bus,
         outbox,
         disk_watch: Default::default(),
@@ -171,4 +197,27 @@ async fn ask_around(
     let (nodes, redis) = tokio::join!(nodes, redis);
     let rings = nodes.into_iter().chain([redis]).flatten();
     rings.max_by_key(|ring| ring.epoch)
+}
+
+/// Says, before a new disk is claimed, if some of the old one's keys have no whole copy in reach.
+async fn warn_of_loss(ring: &RingState, id: &NodeId, caller: &Caller) {
+    let rings = Rings::new(ring.clone());
+    let is_whole = join_all(rings.members().iter().map(|node| async {
+        let client = NodeClient::new(caller, node);
+        let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT);
+        node.id != *id && health.await.is_ok_and(|health| health.refill.is_none())
+    }));
+    let (is_whole, me) = (is_whole.await, rings.index_of(id));
+    let at_risk = rings.spans_where(|owners| {
+        let mut settled = owners.iter().filter(|owner| owner.settled);
+        let is_me = |owner: &Owner| Some(owner.node) == me;
+        settled.clone().any(is_me) && !settled.any(|owner| is_whole[owner.node])
+    });
+    if !at_risk.is_empty() {
+        tracing::warn!(
+            "files may be lost: no other owner of {} of keys is running on its old disk. Keep this \
+             node's old disk or its backup until `thumbring status` says that the files are safe",
+            percent(SpanSet::from(at_risk).share())
+        );
+    }
 }

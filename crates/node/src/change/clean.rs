@@ -119,6 +119,7 @@ async fn hand_over(node: &Arc<Node>, view: &View, batch: Vec<(Key, Record)>) -> 
     }
     node.blocking(move |node| {
         for ((key, record), suspect) in batch.into_iter().zip(suspect) {
+            node.last_run.expect_removal();
             let _ring = node.ring.hold(epoch)?;
             let removed = match suspect {
                 true => node.store.set_aside(&key, record.stamp)?,

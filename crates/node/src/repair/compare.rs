@@ -10,10 +10,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use thumbring_protocol::api::{
     ANY_EPOCH, Collected, Digests, Entry, Greet, List, PAGE_ENTRIES, Scrutiny,
 };
+use thumbring_protocol::condition::{FullGreeting, extended};
 use thumbring_protocol::time::{Pacer, now_millis};
-use thumbring_ring::{Digest, Span, Version};
+use thumbring_ring::{Digest, Span, SpanSet, Version};
 use thumbring_store::{Check, Wait};
 
+use super::recovery::Setback;
 use super::tombstones;
 use crate::error::Error;
 use crate::metrics::METRICS;
@@ -68,8 +70,11 @@ pub async fn with(
     let result = async {
         let collected = node.ledger.get().collected_with(peer.client.id());
         let from = node.id.clone();
-        let greet = Greet { from, collected };
-        let greeting = peer.call(view.state().epoch, &greet, GREET_TIMEOUT).await?;
+        let greet = extended(Greet { from, collected });
+        let greet = || peer.call(view.state().epoch, &greet, GREET_TIMEOUT);
+        let FullGreeting {
+            greeting, missing, ..
+        } = greet().await?;
         if !greeting.indexed {
             return Err(Error::Indexing);
         }
@@ -80,19 +85,33 @@ pub async fn with(
             pacer: (scope == Scope::Gained).then(Pacer::default),
             failure: None,
         };
-        if node
-            .ledger
-            .get()
-            .has_forgotten(peer.client.id(), greeting.collected)
+        let (ledger, recovery) = (node.ledger.get().clone(), &node.recovery);
+        let has_forgotten = ledger.has_forgotten(peer.client.id(), greeting.collected);
+        let settled = || view.shared(partner, |ours, theirs| ours.settled && theirs.settled);
+        // A new disk has forgotten too, and so has a node that joins again after being emptied.
+        if has_forgotten
+            && !ledger.refilling
+            && recovery.setback() < Some(Setback::DiskReplaced)
+            && !settled().is_empty()
         {
-            let spans = view.shared(partner, |ours, theirs| ours.settled && theirs.settled);
+            recovery.begin(Setback::RolledBack, Some(Span::ALL));
+        }
+        let generation = recovery.generation();
+        if has_forgotten {
+            // Where the partner has lost files itself, its lack of one says nothing.
+            let spans = SpanSet::from(settled()).without(&missing);
             comparison
-                .set_aside_deleted(spans, greeting.collected)
+                .set_aside_deleted(spans.into(), greeting.collected)
                 .await?;
         }
         comparison.fetch_newer(whole, true).await?;
         comparison.fetch_newer(held_only, false).await?;
         comparison.failure.map_or(Ok(()), Err)?;
+        if recovery.setback().is_some() {
+            // Asked again, since these very listings may have shown the partner what it lacks.
+            let theirs = greet().await?.missing;
+            recovery.compared(generation, &settled().into(), &theirs);
+        }
         match greeting.horizon.filter(|_| node.ledger.get().refilling) {
             Some(horizon) => tombstones::inherit(node, view, peer, horizon).await,
             None => Ok(()),
@@ -226,7 +245,7 @@ impl Comparison<'_> {
             let mut pulls = pulls.buffer_unordered(PULLS_AT_ONCE);
             while let Some(result) = pulls.next().await {
                 match result {
-                    Ok(_) | Err(Error::SourceLacks) => {}
+                    Ok(_) | Err(Error::SourceLacks | Error::SourceUnsure) => {}
                     Err(Error::Peer(id, error))
                         if error.is_absence() && id == *peer.client.id() =>
                     {
@@ -265,8 +284,11 @@ impl Comparison<'_> {
                                 .await?;
                             if found.record.is_none() && !found.doubt {
                                 tracing::warn!("{key} was deleted after this disk was copied");
-                                node.blocking(move |node| node.store.set_aside(&key, ours.stamp))
-                                    .await?;
+                                node.blocking(move |node| {
+                                    node.last_run.expect_removal();
+                                    node.store.set_aside(&key, ours.stamp)
+                                })
+                                .await?;
                                 METRICS.quarantined.inc();
                             }
                             Ok::<(), Error>(())

@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use thumbring_protocol::api::{self, Refill};
 use thumbring_protocol::client;
 use thumbring_protocol::time::Backoff;
-use thumbring_ring::Digest;
+use thumbring_ring::{Digest, NodeId, Span};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::compare::{self, Scope};
+use super::recovery::Setback;
 use crate::error::Error;
 use crate::metrics::{METRICS, Task};
 use crate::node::Node;
@@ -34,6 +35,8 @@ pub struct Rounds {
     /// How many entries a refill should end with.
     expected: AtomicU64,
     vetted: AtomicBool,
+    /// What held up the last round.
+    obstacle: Mutex<Option<String>>,
 }
 
 struct Numbers {
@@ -55,6 +58,7 @@ impl Default for Rounds {
             requested: Notify::new(),
             expected: AtomicU64::new(0),
             vetted: AtomicBool::new(false),
+            obstacle: Mutex::default(),
         };
         rounds.fall_behind();
         rounds
@@ -81,6 +85,10 @@ impl Rounds {
 
     pub fn report(&self) -> api::Rounds {
         self.numbers.lock().report
+    }
+
+    pub fn obstacle(&self) -> Option<String> {
+        self.obstacle.lock().clone()
     }
 
     pub fn is_behind(&self) -> bool {
@@ -125,14 +133,19 @@ enum Outcome {
 
 pub async fn run(node: Arc<Node>) {
     let mut backoff = Backoff::default();
-    while let Err(error) = node.blocking(|node| node.store.build_index()).await {
+    while let Err(error) = node.blocking(read_files).await {
         tracing::error!("cannot read the stored files: {error}");
         backoff.wait().await;
     }
     let _ = node.ring.phases().wait_for(|&since| since > 0).await;
     let (mut last, mut refused_since) = (Outcome::Complete, None);
     while let Some(view) = node.ring.view() {
+        if node.recovery.disturbed_at().is_some() {
+            sleep(SHORTEST_GAP).await;
+            continue;
+        }
         let (began, number) = (Instant::now(), node.rounds.numbers.lock().issued);
+        let generation = node.recovery.generation();
         let outcomes = round(&node, &view, last == Outcome::Complete).await;
         if node.ring.admit(view.state().epoch).is_err() {
             continue;
@@ -153,6 +166,10 @@ pub async fn run(node: Arc<Node>) {
         METRICS
             .comparison_seconds
             .inc_by(began.elapsed().as_secs_f64());
+        if outcome == Outcome::Complete && node.recovery.setback().is_some() {
+            let owned = view.settled_arcs();
+            node.recovery.finish(generation, &node.id, &owned);
+        }
         if let Err(error) = conclude(&node, outcome, began, number).await {
             tracing::warn!("cannot record the end of a comparison: {error}");
             outcome = Outcome::Failed;
@@ -180,6 +197,16 @@ pub async fn run(node: Arc<Node>) {
     }
 }
 
+/// Builds the index, and finds out whether files went missing while the node was stopped.
+fn read_files(node: &Node) -> Result<(), Error> {
+    node.store.build_index()?;
+    let found = node.store.total().entries() + node.store.quarantined().len() as u64;
+    if found < node.expected_entries {
+        node.recovery.begin(Setback::FilesRemoved, Some(Span::ALL));
+    }
+    Ok(())
+}
+
 async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Vec<Outcome> {
     if node.ledger.get().refilling {
         let expected = compare::expected_entries(view).await;
@@ -191,10 +218,13 @@ async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Vec<Outcome>
         false => Scope::Settled,
     };
     let partners: Vec<usize> = view.others().map(|(index, _)| index).collect();
+    let obstacles = &Mutex::new(Vec::new());
     let outcomes = stream::iter(partners).map(|partner| async move {
         let Err(error) = compare::with(node, view, partner, scope).await else {
             return Outcome::Complete;
         };
+        let obstacle = obstacle(view.peers[partner].client.id(), &error);
+        obstacles.lock().push(obstacle);
         let outcome = match &error {
             Error::Peer(id, error)
                 if error.is_absence() && id == view.peers[partner].client.id() =>
@@ -216,7 +246,25 @@ async fn round(node: &Arc<Node>, view: &Arc<View>, loudly: bool) -> Vec<Outcome>
         }
         outcome
     });
-    outcomes.buffer_unordered(PARTNERS_AT_ONCE).collect().await
+    let outcomes = outcomes.buffer_unordered(PARTNERS_AT_ONCE).collect().await;
+    *node.rounds.obstacle.lock() = obstacles.lock().pop();
+    outcomes
+}
+
+/// Why a comparison with a partner failed, and what the operator can do about it.
+fn obstacle(partner: &NodeId, error: &Error) -> String {
+    match error {
+        Error::Peer(id, error) if error.is_absence() => {
+            format!(
+                "it waits for node {id}, which it cannot reach; start {id}, or declare it --lost"
+            )
+        }
+        Error::Indexing => format!("it waits for node {partner} to read its files"),
+        Error::Disk(thumbring_store::Error::Full) => {
+            "its disk is full; free some space or enlarge the disk".into()
+        }
+        _ => format!("it cannot compare with node {partner}: {error}"),
+    }
 }
 
 async fn conclude(

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use thumbring_protocol::api::ANY_EPOCH;
-use thumbring_protocol::time::now_millis;
 use thumbring_store::Check;
 
 use crate::error::Error;
@@ -24,7 +23,8 @@ pub async fn run(node: Arc<Node>) {
     };
     let watch = every_tick(&node, "measure the disk", measure);
     let sweep = every_tick(&node, "sweep expired files", sweep);
-    tokio::join!(settle, watch, sweep);
+    let word = every_tick(&node, "save the state of this run", leave_word);
+    tokio::join!(settle, watch, sweep, word);
 }
 
 async fn every_tick(node: &Arc<Node>, name: &str, chore: fn(&Node) -> Result<(), Error>) {
@@ -58,9 +58,23 @@ fn measure(node: &Node) -> Result<(), Error> {
     Ok(())
 }
 
+/// A write that fails or hangs here also shows a bad disk under a node that has no traffic.
+fn leave_word(node: &Node) -> Result<(), Error> {
+    node.clock.tick();
+    node.save_recovery();
+    if node.rounds.is_vetted() && node.recovery.disturbed_at().is_none() {
+        let (time, entries) = (node.clock.steady_millis(), node.store.total().entries());
+        let _busy = node.disk_watch.begin_chore();
+        node.last_run.keep_up(time, entries)?;
+    }
+    Ok(())
+}
+
 /// Each owner sweeps on its own. All make the same tombstone, so there is nothing to announce.
 fn sweep(node: &Node) -> Result<(), Error> {
-    let now = now_millis();
+    let Some(now) = node.clock.agreed_millis() else {
+        return Ok(());
+    };
     for span in node.store.expiring_by(now) {
         for (key, record) in node
             .store

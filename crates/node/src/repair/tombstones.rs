@@ -1,16 +1,17 @@
 //! Collecting tombstones older than `repair.keep_tombstones`.
 //!
 //! A tombstone goes only while the ring is stable, and only when every other owner has said that it
-//! holds nothing older. So an absent owner, however long away, still finds it. Each owner also
-//! records the batch that it agreed to, which later exposes a disk restored from before then.
+//! holds nothing older and finds the tombstone old enough. So an absent owner, however long away,
+//! still finds it. Each owner also records the batch that it agreed to, which later exposes a disk
+//! restored from before then.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use thumbring_protocol::api::{Collect, Collected, Greet, PAGE_ENTRIES};
-use thumbring_protocol::time::{now_micros, now_millis};
-use thumbring_ring::{Key, NodeId, Phase, Stamp, Version};
+use thumbring_protocol::time::now_micros;
+use thumbring_ring::{Key, NodeId, Phase, Record, Stamp, Version};
 use thumbring_store::Check;
 
 use crate::error::Error;
@@ -30,13 +31,19 @@ pub async fn run(node: Arc<Node>) {
             .ring
             .view()
             .filter(|view| view.state().phase == Phase::Stable);
-        if let Some(view) = view.filter(|view| view.me.is_some() && !node.rounds.is_behind()) {
-            let made_by = now_millis().saturating_sub(keep.as_millis() as u64);
+        let view = view.filter(|view| view.me.is_some() && !node.rounds.is_behind());
+        if let Some((view, made_by)) = view.zip(collectable_by(&node)) {
             if let Err(error) = collect_all(&node, &view, made_by).await {
                 tracing::debug!("old tombstones are kept for now: {error}");
             }
         }
     }
+}
+
+/// Tombstones made by this time are old enough, by this node's setting and every clock in reach.
+fn collectable_by(node: &Node) -> Option<u64> {
+    let keep = node.config.repair.keep_tombstones.as_millis() as u64;
+    Some(node.clock.agreed_millis()?.saturating_sub(keep))
 }
 
 async fn collect_all(node: &Arc<Node>, view: &View, made_by: u64) -> Result<(), Error> {
@@ -47,6 +54,7 @@ async fn collect_all(node: &Arc<Node>, view: &View, made_by: u64) -> Result<(), 
         let list = move |node: &Node| node.store.list(span, Check::Trailers, usize::MAX);
         let entries = node.blocking(list).await?.0.entries.into_iter();
         let old = entries.filter(|(_, record)| record.stamp.deleted && record.modified <= made_by);
+        let old = old.filter(|(key, _)| !node.store.has_quarantined(key.position()));
         batch.extend(old.map(|(key, record)| (key, record.stamp)));
         if batch.len() >= PAGE_ENTRIES || (spans.is_empty() && !batch.is_empty()) {
             collect(node, view, std::mem::take(&mut batch)).await?;
@@ -83,6 +91,7 @@ async fn collect(node: &Arc<Node>, view: &View, mut batch: Vec<(Key, Stamp)>) ->
     node.blocking(move |node| {
         record(node, highest, agreed)?;
         for (key, stamp) in batch {
+            node.last_run.expect_removal();
             let _ring = node.ring.hold(epoch)?;
             METRICS
                 .tombstones_collected
@@ -138,13 +147,15 @@ pub fn consent(node: &Node, request: &Collect) -> Result<Vec<bool>, Error> {
         node.rounds.fall_behind();
         return Ok(Vec::new());
     }
-    let has_nothing_older = |(key, stamp): &(Key, Stamp)| {
-        Ok(node
-            .store
-            .held(key)?
-            .is_none_or(|held| held.stamp >= *stamp))
+    let made_by = collectable_by(node);
+    let may_go = |(key, stamp): &(Key, Stamp)| {
+        let is_due = |held: Record| held.stamp > *stamp || Some(held.modified) <= made_by;
+        let held = node.store.held(key)?;
+        // A file in quarantine may come back, and must then still find the tombstone.
+        Ok(held.is_none_or(|held| held.stamp >= *stamp && is_due(held))
+            && !node.store.has_quarantined(key.position()))
     };
-    let consents = request.tombstones.iter().map(has_nothing_older);
+    let consents = request.tombstones.iter().map(may_go);
     let consents = consents.collect::<Result<Vec<bool>, Error>>()?;
     node.ledger
         .update(|ledger| ledger.witness(from, request.batch))?;

@@ -18,7 +18,7 @@ use tokio::time::timeout;
 
 use super::outbox::{Announcement, Receipts};
 use crate::error::Error;
-use crate::node::{Node, counted};
+use crate::node::Node;
 use crate::pool::Pool;
 
 const BATCH_FILES: usize = 32;
@@ -85,7 +85,9 @@ impl Node {
             outcome.await
         };
         let crashed = |_| Err(std::io::Error::other("the write crashed").into());
-        outcome.unwrap_or_else(crashed).map_err(counted)
+        outcome
+            .unwrap_or_else(crashed)
+            .map_err(|error| self.counted(error))
     }
 
     fn advance(self: &Arc<Self>, pool: Pool, arrival: Option<Job>) {

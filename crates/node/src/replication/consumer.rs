@@ -8,9 +8,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use thumbring_protocol::Event;
 use thumbring_protocol::bus::{self, Bus, Delivery, Inbox};
 use thumbring_protocol::time::{Backoff, now_millis};
+use thumbring_protocol::{Event, Reason};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
@@ -30,6 +30,8 @@ const LAST_RETRY: Duration = Duration::from_secs(3);
 const AUDIT_EVERY: Duration = Duration::from_secs(1);
 /// How long an event may wait for the ring that it was posted under.
 const RING_WAIT_MILLIS: u64 = 10_000;
+/// The uploads that one node lost in the same hour are reported together.
+const ONE_LOSS_MILLIS: u64 = 3_600_000;
 
 /// The time up to which every event posted has been tried, or Redis was out of reach.
 pub struct Drained(watch::Sender<Instant>);
@@ -244,17 +246,17 @@ async fn handle(node: &Arc<Node>, delivery: &Delivery) -> Outcome {
     let others = view
         .partners(position)
         .filter(|peer| *peer.client.id() != event.source);
-    let mut outcome = Outcome::Done;
+    let (mut outcome, mut all_lack) = (Outcome::Done, true);
     for peer in source.into_iter().chain(others) {
-        match node
-            .pull(&event.key, event.stamp, peer, Cause::Event(event.reason))
-            .await
-        {
+        let cause = Cause::Event(event.reason);
+        let pulled = node.pull(&event.key, event.stamp, peer, cause).await;
+        all_lack &= matches!(pulled, Err(Error::SourceLacks));
+        match pulled {
             Ok(_) | Err(Error::NotOwner) => {
                 outcome = Outcome::Done;
                 break;
             }
-            Err(Error::SourceLacks) => {}
+            Err(Error::SourceLacks | Error::SourceUnsure) => {}
             Err(error) => {
                 tracing::debug!("cannot pull {} yet: {error}", event.key);
                 node.doubts.awaited(position, event.stamp);
@@ -265,8 +267,32 @@ async fn handle(node: &Arc<Node>, delivery: &Delivery) -> Outcome {
             }
         }
     }
+    if all_lack && is_lost_upload(node, &event).await {
+        let (key, source) = (event.key.encoded_name(), &event.source);
+        tracing::error!("an upload of {key} reached only node {source}, which no longer has it");
+        let what = format!(
+            "Some uploads reached only node {source}, which no longer has them. One is {key}, and \
+             the log of node {} names others.",
+            node.id
+        );
+        let id = format!(
+            "uploads/{source}/{}",
+            delivery.posted_at() / ONE_LOSS_MILLIS
+        );
+        node.recovery.record_loss(id, what);
+    }
     if matches!(outcome, Outcome::Done) {
         node.doubts.resolve(position, event.stamp);
     }
     outcome
+}
+
+/// Whether an event that no other owner can serve stands for a file that should exist. An old one
+/// may stand for a file that has been deleted since, and its tombstone collected.
+async fn is_lost_upload(node: &Arc<Node>, event: &Event) -> bool {
+    let is_upload = event.reason != Reason::Rebalance && !event.stamp.deleted;
+    is_upload
+        && Some(event.stamp.version) > node.ledger.get().horizon
+        && matches!(node.has(&event.key, event.stamp).await, Ok(None))
+        && !node.store.has_quarantined(event.key.position())
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use thumbring_protocol::Reason;
 use thumbring_protocol::api::{ANY_EPOCH, Call};
 use thumbring_protocol::client::{self, Fetched, NodeClient};
-use thumbring_ring::{Key, Stamp};
+use thumbring_ring::{Key, Stamp, Version};
 use thumbring_store::Wait;
 use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::time::timeout;
@@ -200,6 +200,18 @@ impl Node {
         Ok(held.map(|held| held.stamp).filter(|&held| held >= wanted))
     }
 
+    /// Whether this version is a live file here. A tombstone of the same version says only that the
+    /// file has expired by another node's clock, which is not enough to destroy it.
+    async fn is_unexpired(self: &Arc<Self>, key: &Key, version: Version) -> Result<bool, Error> {
+        let key = key.clone();
+        let held = self.cached(move |store, wait| store.peek(&key, wait)).await;
+        let held = match held {
+            Err(Error::Disk(thumbring_store::Error::Damaged(_))) => None,
+            held => held?.map(|held| self.clock.view(held).stamp),
+        };
+        Ok(held.is_some_and(|held| held.version == version && !held.deleted))
+    }
+
     /// Proxies believe whatever a new owner holds, but the old owner that offers a file may have
     /// missed a write. So before its first copy of a key, a new owner asks the other old owners.
     async fn later_source(
@@ -251,10 +263,21 @@ impl Node {
             .as_ref()
             .map_or((wanted, source), |(stamp, peer)| (*stamp, peer));
         let Fetched {
-            record, mut body, ..
+            record,
+            mut body,
+            doubt,
+            horizon,
+            ..
         } = source.get(key, true).await?;
         let record = record.filter(|record| record.stamp >= wanted);
-        let record = record.ok_or(Error::SourceLacks)?;
+        // Below the horizon, the file may have been deleted and its tombstone collected.
+        let record = record.ok_or(match doubt || horizon >= Some(wanted.version) {
+            true => Error::SourceUnsure,
+            false => Error::SourceLacks,
+        })?;
+        if record.stamp.deleted && self.is_unexpired(key, record.stamp.version).await? {
+            return Err(Error::SourceLacks);
+        }
         let length = record.length;
         let pool = match cause {
             Cause::Event(Reason::Rebalance) => Pool::Background,

@@ -6,7 +6,6 @@ use http::{HeaderMap, StatusCode};
 use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::{Bytes, Frame};
 use thumbring_protocol::batch::{self, File, KEYS_HEADER, MAX_FILE_BYTES, MAX_KEYS};
-use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 use thumbring_store::{Contents, Opened, Wait};
 
@@ -52,6 +51,7 @@ fn plain_file(node: &Node, key: &Key) -> Option<File> {
     else {
         return None;
     };
-    let is_live = !record.stamp.deleted && record.expires.is_none_or(|at| at > now_millis());
+    let record = node.clock.view(record);
+    let is_live = !record.stamp.deleted;
     (is_live && !doubt && !node.doubts.about(key.position())).then_some((record, bytes))
 }

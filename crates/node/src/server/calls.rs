@@ -5,14 +5,19 @@ use std::sync::Arc;
 use http::StatusCode;
 use thumbring_protocol::api::{
     Accept, Adopt, Call, CatchUp, Collect, Digests, Entry, GetHealth, GetRing, Greet, Greeting,
-    Holds, List, MAX_MESSAGE_BYTES, PAGE_ENTRIES, Page, Prepare, Probe, Scrutiny, Tidy,
+    Holds, List, MAX_MESSAGE_BYTES, PAGE_ENTRIES, Page, Prepare, Probe, Scrutiny, Tidy, header,
 };
+use thumbring_protocol::condition::{
+    AcknowledgeLosses, Echo, ExchangeLosses, Extended, FullGreeting, RolledBack,
+};
+use thumbring_ring::Span;
 use thumbring_store::Check;
 
-use super::{Reply, Request, next_chunk, reply};
+use super::{Reply, Request, next_chunk, optional, reply};
 use crate::change;
 use crate::error::Error;
 use crate::node::Node;
+use crate::repair::recovery::Setback;
 use crate::repair::tombstones;
 
 pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Result<Reply, Error> {
@@ -24,12 +29,29 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
         }
     }
     match request.uri().path() {
-        GetHealth::PATH => json::<GetHealth>(node.health()),
+        GetHealth::PATH => json::<Extended<GetHealth>>(node.report()),
         Probe::PATH => {
             node.proxies
                 .lock()
                 .insert(parse::<Probe>(&body)?.0, std::time::Instant::now());
-            json::<Probe>(node.health())
+            if let Some(time) = optional(request.headers(), header::CLUSTER_TIME)? {
+                node.clock.tell(time);
+            }
+            json::<Extended<Probe>>(node.report())
+        }
+        Echo::PATH => json::<Echo>(parse(&body)?),
+        RolledBack::PATH => {
+            node.recovery.begin(Setback::RolledBack, Some(Span::ALL));
+            json::<RolledBack>(())
+        }
+        ExchangeLosses::PATH => {
+            json::<ExchangeLosses>(node.exchange_losses(parse::<ExchangeLosses>(&body)?.log))
+        }
+        AcknowledgeLosses::PATH => {
+            on_disk(node, &body, |node, _: AcknowledgeLosses| {
+                node.give_up_stranded()
+            })
+            .await
         }
         GetRing::PATH => json::<GetRing>(node.ring.view().map(|view| view.state().clone())),
         CatchUp::PATH => json::<CatchUp>(node.rounds.request()),
@@ -40,7 +62,7 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
         }
         Greet::PATH => {
             node.ring.admit(epoch)?;
-            json::<Greet>(greet(node, &parse(&body)?))
+            json::<Extended<Greet>>(greet(node, &parse(&body)?))
         }
         Prepare::PATH => {
             let vote = |node: &Node, Prepare(ballot)| node.vote(ballot, |a| a.prepare(ballot));
@@ -88,14 +110,17 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
     }
 }
 
-fn greet(node: &Node, greet: &Greet) -> Greeting {
-    let ledger = node.ledger.get();
-    Greeting {
+fn greet(node: &Node, greet: &Greet) -> FullGreeting {
+    let (ledger, recovery) = (node.ledger.get(), &node.recovery);
+    let is_rolling_back =
+        recovery.disturbed_at().is_some() && recovery.setback() == Some(Setback::RolledBack);
+    let greeting = Greeting {
         indexed: node.store.is_indexed(),
         collected: ledger.collected_with(&greet.from),
         horizon: ledger.horizon,
-        forgetful: ledger.has_forgotten(&greet.from, greet.collected),
-    }
+        forgetful: is_rolling_back || ledger.has_forgotten(&greet.from, greet.collected),
+    };
+    FullGreeting::new(greeting, recovery.missing())
 }
 
 fn list(node: &Node, request: List) -> Result<Page, Error> {
@@ -109,6 +134,11 @@ fn list(node: &Node, request: List) -> Result<Page, Error> {
     let mut doubted = node.doubts.within(request.span);
     let (listing, rest) = node.store.list(request.span, check, enough)?;
     doubted.extend(node.doubts.within(request.span));
+    let quarantined = node.store.quarantined().into_iter();
+    let is_listed = |at| listing.entries.iter().any(|(key, _)| key.position() == at);
+    let may_return =
+        |&at: &u64| request.span.contains(at) && node.may_salvage(at) && !is_listed(at);
+    doubted.extend(quarantined.map(|file| file.position).filter(may_return));
     let entries = listing.entries.into_iter().map(|(key, record)| Entry {
         key,
         stamp: record.stamp,

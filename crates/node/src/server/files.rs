@@ -10,9 +10,8 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::Frame;
 use thumbring_protocol::Reason;
-use thumbring_protocol::api::header;
+use thumbring_protocol::api::{ANY_EPOCH, header};
 use thumbring_protocol::client::Judged;
-use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, NodeId, Record, Stamp};
 use thumbring_store::{Contents, Opened, Reader};
 
@@ -89,11 +88,23 @@ async fn look_up<T: Send + 'static>(
         .inspect_err(|error| check_damage(node, key, error))?
         .unzip();
     node.ring.admit_read(epoch)?;
-    let record = record.map(|record| match record.expires {
-        Some(_) => record.at(now_millis()),
-        None => record,
+    // Another node must copy what is stored, and not what this node's clock makes of it.
+    let is_for_client = epoch != ANY_EPOCH;
+    let record = record.map(|record| match is_for_client {
+        true => node.clock.view(record),
+        false => record,
     });
-    Ok((record, rest, doubt || node.doubts.about(key.position())))
+    let position = key.position();
+    let is_file = record.as_ref().is_some_and(|record| !record.stamp.deleted);
+    if is_for_client && is_file && node.recovery.is_outdated(position) {
+        return Err(Error::Outdated);
+    }
+    let may_return = record.is_none() && node.may_salvage(position);
+    Ok((
+        record,
+        rest,
+        doubt || may_return || node.doubts.about(position),
+    ))
 }
 
 fn describe(node: &Node, record: Option<&Record>, doubt: bool) -> Reply {
@@ -202,7 +213,7 @@ pub async fn put(
         let held = node
             .cached(move |store, wait| store.peek(&key, wait))
             .await?;
-        if held.is_some_and(|held| !judged.allows(stamp, held.at(now_millis()).stamp)) {
+        if held.is_some_and(|held| !judged.allows(stamp, node.clock.view(held).stamp)) {
             set(&mut reply, header::JUDGED, judged);
             return Ok(reply);
         }
@@ -213,7 +224,7 @@ pub async fn put(
     drop(turn);
     set(&mut reply, header::HELD, committed.held);
     if let Some(before) = committed.before {
-        set(&mut reply, header::BEFORE, before.at(now_millis()).stamp);
+        set(&mut reply, header::BEFORE, node.clock.view(before).stamp);
     }
     if awaited && committed.receipts.all_posted().await {
         set(&mut reply, header::POSTED, "yes");

@@ -20,6 +20,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use thumbring_protocol::api::{FILES, header};
 use thumbring_protocol::metrics;
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 
 use crate::error::Error;
 use crate::metrics::{METRICS, Operation};
@@ -29,6 +30,7 @@ use crate::node::Node;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a request's body may stall.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
 
 type Request = http::Request<Incoming>;
 type Reply = http::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, Error>>>;
@@ -39,11 +41,17 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener) {
         .header_read_timeout(IDLE_TIMEOUT)
         .auto_date_header(false)
         .max_buf_size(256 * 1024);
+    // They end with this task, so that none goes on serving a directory that the node has left.
+    let (mut connections, mut complained) = (JoinSet::new(), None);
     loop {
+        while connections.try_join_next().is_some() {}
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
             Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
+                if complained.is_none_or(|at: Instant| at.elapsed() > COMPLAIN_EVERY) {
+                    complained = Some(Instant::now());
+                    tracing::warn!("cannot accept a connection: {error}");
+                }
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             }
@@ -51,7 +59,7 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener) {
         let _ = stream.set_nodelay(true);
         let node = Arc::clone(&node);
         let service = service_fn(move |request| answer(Arc::clone(&node), request));
-        tokio::spawn(http.serve_connection(TokioIo::new(stream), service));
+        connections.spawn(http.serve_connection(TokioIo::new(stream), service));
     }
 }
 
@@ -143,8 +151,8 @@ fn refuse(error: &Error) -> Reply {
             tracing::error!("{error}");
             StatusCode::INTERNAL_SERVER_ERROR
         }
-        Error::Peer(..) | Error::SourceLacks => StatusCode::BAD_GATEWAY,
-        Error::Indexing | Error::Stalled => StatusCode::SERVICE_UNAVAILABLE,
+        Error::Peer(..) | Error::SourceLacks | Error::SourceUnsure => StatusCode::BAD_GATEWAY,
+        Error::Indexing | Error::Stalled | Error::Outdated => StatusCode::SERVICE_UNAVAILABLE,
     };
     let mut reply = text(status, &error.to_string());
     if let Error::Epoch(epoch) = error {

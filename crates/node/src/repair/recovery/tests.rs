@@ -1,0 +1,71 @@
+//! The rules of recovery, with no disk.
+
+use super::*;
+
+const LOW: Span = Span {
+    first: 0,
+    last: u64::MAX / 2,
+};
+
+fn replaced() -> Recovery {
+    let recovery = Recovery::open(Path::new("no such folder"), Arc::default()).unwrap();
+    recovery.begin(Setback::DiskReplaced, Some(Span::ALL));
+    recovery
+}
+
+fn finish(recovery: &Recovery, generation: u64) -> Vec<String> {
+    recovery.finish(generation, &"a".parse().unwrap(), &SpanSet::all());
+    let log = recovery.exchange_losses(LossLog::default());
+    log.unacknowledged().map(str::to_owned).collect()
+}
+
+#[test]
+fn one_whole_partner_for_each_part_is_enough() {
+    let (recovery, low) = (replaced(), SpanSet::from(vec![LOW]));
+    recovery.compared(1, &SpanSet::all(), &low);
+    recovery.compared(1, &low, &SpanSet::default());
+    assert_eq!(finish(&recovery, 1), [""; 0]);
+    assert_eq!(recovery.setback(), None);
+}
+
+#[test]
+fn what_no_whole_partner_covers_is_a_loss() {
+    let recovery = replaced();
+    recovery.compared(1, &SpanSet::all(), &SpanSet::from(vec![LOW]));
+    let losses = finish(&recovery, 1);
+    assert!(matches!(&losses[..], [it] if it.contains("50% of keys")));
+    assert!(recovery.missing().is_empty());
+}
+
+#[test]
+fn a_comparison_from_before_a_setback_proves_nothing() {
+    let recovery = replaced();
+    recovery.begin(Setback::RolledBack, None);
+    recovery.compared(1, &SpanSet::all(), &SpanSet::default());
+    assert_eq!(finish(&recovery, 1), [""; 0]);
+    assert_eq!(recovery.setback(), Some(Setback::RolledBack));
+    assert!(recovery.is_outdated(7) && recovery.missing().contains(7));
+}
+
+#[test]
+fn many_small_gaps_are_rounded_up_and_none_is_dropped() {
+    let recovery = Recovery::open(Path::new("no such folder"), Arc::default()).unwrap();
+    let gaps = (0..=MAX_SPANS as u64).map(|n| Span::with_prefix(2 * n, 16));
+    for gap in gaps.clone() {
+        recovery.begin(Setback::FilesRemoved, Some(gap));
+    }
+    let missing = recovery.missing();
+    assert_eq!(missing.spans().len(), 1);
+    assert!(gaps.into_iter().all(|gap| missing.contains(gap.last)));
+}
+
+#[test]
+fn a_format_1_record_opens_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1");
+    let recovery = Recovery::open(&folder, Arc::default()).unwrap();
+
+    // Missing fields take defaults, so a renamed one would otherwise be lost in silence.
+    let stored: Option<serde_json::Value> = saved::load(&folder.join(FILE)).unwrap();
+    let opened = serde_json::to_value(&recovery.state.lock().saved);
+    assert_eq!(opened.ok(), stored);
+}
