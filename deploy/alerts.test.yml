@@ -298,3 +298,52 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: "Processes that cannot use Redis: 2", runbook: *runbook }
+
+  - name: files are unreadable for a moment, then lost, then acknowledged
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_proxy_unacknowledged_losses{instance="p1"}', values: 0 1 0x2 2x4 0x5 }
+      - { series: 'thumbring_proxy_unacknowledged_losses{instance="p2"}', values: 0x15 }
+    alert_rule_test:
+      - { alertname: ThumbringFilesLost, eval_time: 2m }
+      - alertname: ThumbringFilesLost
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: "Files may be lost. `thumbring status` says which", runbook: *runbook }
+      - { alertname: ThumbringFilesLost, eval_time: 11m }
+
+  - name: a node lacks copies, at first because their source is down
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_node_doubted_keys{instance="n1"}', values: 3x40 }
+      - { series: 'thumbring_node_doubted_keys{instance="n2"}', values: 0x40 }
+      - { series: 'thumbring_proxy_node_state{instance="p1",node="b",state="down"}', values: 1x19 0x20 }
+    alert_rule_test:
+      - { alertname: ThumbringCopiesLacking, eval_time: 34m }
+      - alertname: ThumbringCopiesLacking
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: n1 }
+            exp_annotations: { summary: "The node at n1 lacks 3 copies, and cannot fetch them", runbook: *runbook }
+
+  - name: a node's clock jumps ahead, and later a proxy's is slow
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_proxy_node_clock_error_seconds{instance="p1",node="a"}', values: 0 3456000x4 0x10 }
+      - { series: 'thumbring_proxy_node_clock_error_seconds{instance="p2",node="a"}', values: 0 3456000x4 0x10 }
+      - { series: 'thumbring_proxy_node_clock_error_seconds{instance="p1",node="b"}', values: 0x16 }
+      - { series: 'thumbring_proxy_clock_error_seconds{instance="p1"}', values: 0x9 -90x6 }
+    alert_rule_test:
+      - { alertname: ThumbringClockWrong, eval_time: 1m }
+      - alertname: ThumbringClockWrong
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, node: a }
+            exp_annotations: { summary: The clock of a is or was off by 40d 0h 0m 0s, runbook: *runbook }
+      - { alertname: ThumbringClockWrong, eval_time: 8m }
+      - alertname: ThumbringClockWrong
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: p1 }
+            exp_annotations: { summary: The clock of p1 is or was off by -1m 30s, runbook: *runbook }

@@ -21,6 +21,14 @@ groups:
           summary: "{{ $value | humanizePercentage }} of keys have no owner in reach"
           runbook: *runbook
 
+      - alert: ThumbringFilesLost
+        expr: max(thumbring_proxy_unacknowledged_losses) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Files may be lost. `thumbring status` says which
+          runbook: *runbook
+
       # By method, so that failing uploads are not lost among good reads. A stray error in quiet
       # hours leaves the window before the alert is due.
       - alert: ThumbringRequestsFailing
@@ -87,6 +95,28 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Node {{ $labels.node }} has not caught up
+          runbook: *runbook
+
+      - alert: ThumbringCopiesLacking
+        expr: |
+          thumbring_node_doubted_keys > 0
+            unless on () thumbring_proxy_node_state{state="down"} == 1
+            unless on (instance) thumbring_node_disk_full == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The node at {{ $labels.instance }} lacks {{ $value }} copies, and cannot fetch them
+          runbook: *runbook
+
+      # The metrics hold an error for five minutes, so a jump between two scrapes is not missed.
+      - alert: ThumbringClockWrong
+        expr: |
+          avg by (node) (thumbring_proxy_node_clock_error_seconds != 0)
+            or thumbring_proxy_clock_error_seconds != 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The clock of {{ or $labels.node $labels.instance }} is or was off by {{ $value | humanizeDuration }}
           runbook: *runbook
 
       - alert: ThumbringWritesShort

@@ -9,6 +9,7 @@ use clap_complete::Shell;
 use thumbring_protocol::config::Setting;
 use thumbring_ring::NodeId;
 
+use crate::fork::ForkOptions;
 use crate::help;
 use crate::serve::NodeOptions;
 use crate::transfer::args::{EXPORT_HELP, ExportOptions, IMPORT_HELP, ImportOptions};
@@ -55,11 +56,14 @@ pub enum Command {
     /// Check a proxy.yaml, a nodes.yaml or a template
     #[command(after_help = help::CHECK)]
     Check { file: PathBuf },
-    /// Show the ring and each node's state
+    /// Say whether the files are safe, and show each node's state
     #[command(after_help = help::STATUS)]
     Status {
         #[arg(long)]
         json: bool,
+        /// Exit 1 unless the files are safe
+        #[arg(long)]
+        check: bool,
         #[command(flatten)]
         target: Target,
     },
@@ -98,7 +102,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Check every copy of every file; exits 1 if any is missing, differing, corrupt or orphaned
+    /// Check every copy of every file; exits 1 if any is missing, differing, corrupt, orphaned or lost
     #[command(after_help = help::VERIFY)]
     Verify {
         /// Mend what is found
@@ -107,6 +111,15 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Stop reporting the lost files that `status` names. Import your backup first
+    #[command(after_help = help::ACKNOWLEDGE_LOSS)]
+    AcknowledgeLoss {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make copies of nodes' data directories a cluster of their own, to rehearse a restore
+    #[command(after_help = help::FORK)]
+    Fork(ForkOptions),
     /// Print a signed path, with which its holder can make one kind of request without a token
     #[command(after_help = help::SIGN)]
     Sign(SignOptions),
@@ -187,6 +200,9 @@ pub enum RingCommand {
         #[arg(long, value_name = "ID")]
         lost: Vec<NodeId>,
     },
+    /// Wait for the running ring change to end
+    #[command(after_help = help::RING_WAIT)]
+    Wait,
     /// Return to the previous ring
     #[command(after_help = help::RING_ABORT)]
     Abort {

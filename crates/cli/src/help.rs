@@ -41,7 +41,21 @@ Examples:
 pub const STATUS: &str = "\
 Examples:
   thumbring status                             of a running `thumbring dev`
-  thumbring status --config proxy.yaml --json  of another cluster, for a script";
+  thumbring status --config proxy.yaml --json  of another cluster, for a script
+  thumbring status --check                     for cron or a monitor";
+
+pub const ACKNOWLEDGE_LOSS: &str = "\
+Examples:
+  thumbring import backup && thumbring acknowledge-loss
+
+Files in quarantine stay there, but nodes stop trying to read them.";
+
+pub const FORK: &str = "\
+Examples:
+  thumbring fork --config rehearsal/nodes.yaml         every copy is on this machine
+  thumbring fork --config rehearsal/nodes.yaml --id a  only a's is
+
+No stored file changes. Start the new cluster's proxy with an empty `state` folder.";
 
 pub const LOCATE: &str = "\
 Examples:
@@ -73,6 +87,10 @@ pub const RING_APPLY: &str = "\
 Examples:
   thumbring ring apply nodes.yaml --wait           after adding or removing a node in the file
   thumbring ring apply nodes.yaml --lost b --wait  after removing b, which is dead for good";
+
+pub const RING_WAIT: &str = "\
+Examples:
+  thumbring ring wait && thumbring verify";
 
 pub const RING_ABORT: &str = "\
 Examples:

@@ -4,6 +4,7 @@ mod admin;
 mod args;
 mod dev;
 mod failure;
+mod fork;
 mod help;
 mod inspect;
 mod list;
@@ -11,6 +12,7 @@ mod output;
 mod ring;
 mod serve;
 mod sign;
+mod status;
 mod template;
 mod transfer;
 mod verify;
@@ -48,7 +50,13 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Sign(options) => sign::run(options),
         Command::Node(options) => serve::node(options).await,
         Command::Check { file } => serve::check(&file),
-        Command::Status { json, target } => inspect::status(&target.admin()?, json).await,
+        Command::Status {
+            json,
+            check,
+            target,
+        } => status::run(&target.admin()?, json, check).await,
+        Command::AcknowledgeLoss { target } => status::acknowledge_loss(&target.admin()?).await,
+        Command::Fork(options) => fork::run(&options),
         Command::Locate { key, json, target } => {
             inspect::locate(&target.admin()?, &key, json).await
         }

@@ -1,5 +1,6 @@
 //! `thumbring ring`.
 
+use std::io::IsTerminal;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -12,14 +13,16 @@ use thumbring_ring::{Layout, NodeId, Phase, RingState, Standing};
 use crate::admin::Admin;
 use crate::args::RingCommand;
 use crate::failure::Failure;
-use crate::inspect::{names, outlook, print_json};
-use crate::output::{note, or_dash, percent, printable, progress_bar, say, table};
+use crate::inspect::print_json;
+use crate::output::{note, or_dash, percent, printable, progress_bar, say, table, warn};
+use crate::status::{names, outlook};
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the proxy may be away, as for a restart, before waiting gives up.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// With no terminal for a bar, how often progress is printed as a line.
 const REPORT_EVERY: Duration = Duration::from_secs(10);
+const SECOND_THOUGHTS: Duration = Duration::from_secs(10);
 
 pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
     match command {
@@ -30,6 +33,9 @@ pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
         }
         RingCommand::Apply { file, wait, lost } => {
             let layout = read(&file)?;
+            if !lost.is_empty() {
+                warn_first(&put(admin, &layout, &lost, true).await?).await;
+            }
             let changed: Changed = put(admin, &layout, &lost, false).await?;
             if changed.phase == Phase::Stable {
                 say(format_args!("The ring matches {} already.", file.display()));
@@ -43,11 +49,12 @@ pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
                 wait_until_stable(admin, changed.epoch).await?;
                 if admin.get::<RingState>("/ring").await?.current != layout {
                     return Err(Failure::Failed(
-                        "the change was aborted or superseded".into(),
+                        "the change was aborted or superseded; see `thumbring ring show`".into(),
                     ));
                 }
             }
         }
+        RingCommand::Wait => wait_until_stable(admin, 0).await?,
         RingCommand::Abort { wait } => {
             let changed: Changed = admin.call(Method::POST, "/ring/abort", Vec::new()).await?;
             say(format_args!(
@@ -71,6 +78,20 @@ pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
         }
     }
     Ok(())
+}
+
+/// Declaring a node lost cannot be undone, so a person at a terminal gets time to think again.
+async fn warn_first(plan: &Plan) {
+    for warning in &plan.warnings {
+        warn(format_args!("warning: {}", printable(warning)));
+    }
+    if !plan.warnings.is_empty() && std::io::stderr().is_terminal() {
+        let seconds = SECOND_THOUGHTS.as_secs();
+        note(format_args!(
+            "The change begins in {seconds} s. Press Ctrl-C to stop."
+        ));
+        tokio::time::sleep(SECOND_THOUGHTS).await;
+    }
 }
 
 /// Variables are expanded here and only placement is sent, so no secret leaves this machine.

@@ -116,6 +116,7 @@ impl Operations {
         next: RingState,
         status: StatusCode,
     ) -> Result<bool, Refusal> {
+        self.cluster.admit(&next).map_err(Refusal::bad_request)?;
         let reply = changed(&next);
         match self.cluster.propose(Some(state), next).await {
             Ok(()) => exchange.json(status, &reply).await,
@@ -175,7 +176,7 @@ impl Operations {
         for (node, answer) in members.iter().zip(answers) {
             let (id, address) = (&node.id, &node.address);
             let known = before.iter().find(|old| old.id == *id);
-            let refuse = |why| Refusal::bad_request(format!("node {id} at {address}: {why}"));
+            let refuse = |why: &str| Refusal::bad_request(format!("node {id} at {address}: {why}"));
             free.push(
                 answer
                     .as_ref()
@@ -185,6 +186,9 @@ impl Operations {
             match answer {
                 Ok(health) => {
                     vet_node(state, id, known.is_some(), &health).map_err(refuse)?;
+                    if let Some(old) = known.filter(|old| old.address != *address) {
+                        self.expect_moved(old, &health).await?;
+                    }
                     next.disks.entry(id.clone()).or_insert(health.disk);
                 }
                 Err(error) if known.is_some_and(|old| old.address == *address) => {
@@ -196,10 +200,27 @@ impl Operations {
                 Err(error @ thumbring_protocol::client::Error::Unreachable(_)) if dry_run => {
                     warnings.push(format!("node {id} at {address}: {error}; start it first"));
                 }
-                Err(error) => return Err(refuse(&*error.to_string())),
+                Err(error) => {
+                    return Err(refuse(&format!(
+                        "{error}; start it, or correct its address"
+                    )));
+                }
             }
         }
         Ok((warnings, free))
+    }
+
+    /// Refuses to move a node onto a copy of its disk while the original runs.
+    async fn expect_moved(&self, old: &Member, new: &Health) -> Result<(), Refusal> {
+        let client = NodeClient::new(&self.cluster.caller, old);
+        match client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await {
+            Ok(there) if there.boot != new.boot => Err(Refusal::bad_request(format!(
+                "node {} still runs at {}, so the one at its new address is a copy. Stop the old \
+                 one first, or make the copies a cluster of their own with `thumbring fork`",
+                old.id, old.address
+            ))),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -215,7 +236,7 @@ fn vet_node(
         .as_ref()
         .is_some_and(|theirs| *theirs != state.cluster_id)
     {
-        Err("it belongs to another cluster of the same name")
+        Err("it belongs to another cluster of the same name; give it an empty directory")
     } else if known && other_disk && !health.replacement {
         Err("it has another disk than the one on record; start it with --replace-disk")
     } else if known {

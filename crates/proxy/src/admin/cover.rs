@@ -1,24 +1,23 @@
-//! How many good copies the keys have, which decides whether the page calls the files safe.
+//! How many good copies the keys have, which decides whether the files count as safe.
 //!
 //! Only owners in the last settled ring count: a new owner has no promised copy until the
 //! migration ends.
 
-use serde::Serialize;
 use thumbring_ring::{Rings, Standing};
 
 /// The fractions are of all keys.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Debug, PartialEq)]
 pub struct Cover {
     /// The copies that the settled ring keeps.
-    wanted: usize,
+    pub wanted: usize,
     /// The fewest caught-up owners that any key has.
-    fewest: usize,
+    pub fewest: usize,
     /// With fewer caught-up owners than wanted.
-    short: f64,
+    pub short: f64,
     /// With every owner down.
-    unreachable: f64,
+    pub unreachable: f64,
     /// With every owner declared lost.
-    lost: f64,
+    pub lost: f64,
 }
 
 impl Cover {

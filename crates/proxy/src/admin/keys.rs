@@ -12,12 +12,13 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderValue;
+use serde_json::json;
 use thumbring_protocol::admin::{Listed, Listing};
 use thumbring_protocol::api::{List, PAGE_ENTRIES, Page, Scrutiny};
 use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace, Owner, Span, Standing};
 use tokio::time::{sleep, timeout};
 
-use super::status::fresh_health;
+use super::status::fresh_report;
 use super::{Operations, walk};
 use crate::cluster::{Found, Node, Routes};
 use crate::files::Details;
@@ -43,6 +44,8 @@ struct Step {
     last: u64,
     /// The most entries that any node had there.
     fullest: usize,
+    /// How many keys there are in doubt, and on no owner.
+    unlisted: usize,
 }
 
 /// What a node's page is worth.
@@ -70,20 +73,33 @@ impl Operations {
         walk::start(exchange).await;
         if exchange.wants_body() {
             let last = match self.send_keys(exchange, prefix).await {
-                Ok(count) => Listing::End { end: true, count },
-                Err(error) => Listing::Failed { error },
+                Ok((count, 0)) => json!(Listing::End { end: true, count }),
+                Ok((_, unlisted)) => {
+                    let error = format!(
+                        "no owner can read {unlisted} of the keys, so they are not listed; see \
+                         `thumbring status`"
+                    );
+                    json!({ "error": error, "partial": true })
+                }
+                Err(error) => json!(Listing::Failed { error }),
             };
             let _ = walk::send(exchange, [last]).await;
         }
         Ok(())
     }
 
-    async fn send_keys(&self, exchange: &mut Exchange, prefix: &Key) -> Result<u64, String> {
+    /// Returns how many keys it listed, and how many it could not.
+    async fn send_keys(
+        &self,
+        exchange: &mut Exchange,
+        prefix: &Key,
+    ) -> Result<(u64, usize), String> {
+        let mut unlisted = 0;
         let (mut next, mut width, mut count) = (Some(0_u64), FIRST_WIDTH, 0);
         let mut spoke = Instant::now();
         while let Some(first) = next {
             let last = first.saturating_add(width);
-            let mut step = pin!(self.patient_step(Span { first, last }, prefix));
+            let mut step = pin!(self.patient_step(Span { first, last }, prefix, unlisted == 0));
             let step = loop {
                 match timeout(QUIET.saturating_sub(spoke.elapsed()), &mut step).await {
                     Ok(step) => break step?,
@@ -100,20 +116,29 @@ impl Operations {
                 _ => width,
             };
             next = step.last.checked_add(1);
+            unlisted += step.unlisted;
             if !step.files.is_empty() {
                 count += step.files.len() as u64;
                 walk::send(exchange, step.files).await?;
                 spoke = Instant::now();
             }
         }
-        Ok(count)
+        Ok((count, unlisted))
     }
 
-    async fn patient_step(&self, span: Span, prefix: &Key) -> Result<Step, String> {
+    async fn patient_step(
+        &self,
+        span: Span,
+        prefix: &Key,
+        may_be_whole: bool,
+    ) -> Result<Step, String> {
         let mut failing_since = None;
         loop {
             let step = self.step(span, prefix).await;
-            if step.is_ok() || failing_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+            let is_good = step
+                .as_ref()
+                .is_ok_and(|it| it.unlisted == 0 || !may_be_whole);
+            if is_good || failing_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                 return step;
             }
             sleep(RETRY_EVERY).await;
@@ -145,10 +170,12 @@ impl Operations {
             .map(|(key, agreed)| self.describe(key, agreed))
             .buffer_unordered(READS_AT_ONCE);
         let files: Vec<_> = files.try_collect().await?;
+        let unlisted = walk::unaccounted(&routes.rings, span, &pages).into_iter();
         Ok(Step {
             files: files.into_iter().flatten().collect(),
             last: span.last,
             fullest: pages.iter().map(|p| p.entries.len()).max().unwrap_or(0),
+            unlisted: unlisted.map(|(at, _)| at).collect::<HashSet<_>>().len(),
         })
     }
 
@@ -188,7 +215,7 @@ async fn page(routes: &Routes, node: &Node, span: Span) -> (Page, Witness) {
         Err(error) => return silent(format!("failed ({error})")),
     };
     // A node checks the epoch only as a page begins. By its end, it may have been cleaning up.
-    match fresh_health(node).await {
+    match fresh_report(node).await.map(|report| report.health) {
         None => silent("is down".into()),
         Some(after) if after.epoch > routes.state().epoch => silent("has a later ring".into()),
         Some(after) => {

@@ -1,11 +1,13 @@
 //! The admin listener.
 
 mod change;
+mod cover;
 mod keys;
 mod page;
 mod plan;
 mod status;
 mod templates;
+mod verdict;
 mod verify;
 mod walk;
 
@@ -141,6 +143,18 @@ impl Operations {
             "/verify" => {
                 allow(exchange, "POST")?;
                 self.verify(exchange).await?;
+            }
+            "/losses/acknowledge" => {
+                allow(exchange, "POST")?;
+                let routes = self.routes()?;
+                let before = self.status(&routes).await.losses;
+                let told = self.cluster.acknowledge_losses(&routes).await;
+                told.map_err(Refusal::unavailable)?;
+                let left = self.status(&routes).await.losses;
+                let ended = before.into_iter().filter(|loss| !left.contains(loss));
+                let ended: Vec<_> = ended.collect();
+                let reply = serde_json::json!({ "acknowledged": ended, "losses": left });
+                exchange.json(ok, &reply).await;
             }
             "/dead-letters" => {
                 allow(exchange, "GET")?;

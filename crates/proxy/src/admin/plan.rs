@@ -5,7 +5,8 @@ use std::time::Duration;
 use thumbring_protocol::admin::{NodePlan, Plan};
 use thumbring_protocol::api::{ANY_EPOCH, Digests};
 use thumbring_protocol::config::Size;
-use thumbring_ring::{Digest, Owner, RingState, Rings, Span, Standing};
+use thumbring_protocol::report::percent;
+use thumbring_ring::{Digest, Owner, RingState, Rings, Span, SpanSet, Standing};
 
 use super::status::share;
 use crate::cluster::Routes;
@@ -33,6 +34,15 @@ pub async fn plan(
         free_bytes: free[index],
     };
     let mut nodes: Vec<_> = rings.members().iter().enumerate().map(blank).collect();
+
+    let gone = rings.spans_where(|owners| !owners.iter().any(|owner| owner.settled));
+    if !gone.is_empty() {
+        warnings.push(format!(
+            "files will be lost: every owner of {} of keys is declared lost. If any of their \
+             disks can be read, start that node instead",
+            percent(SpanSet::from(gone).share())
+        ));
+    }
 
     let moves = |owners: &[Owner]| owners.iter().any(|owner| owner.current != owner.settled);
     let mut uncounted: Vec<_> = rings.arcs().filter(|(_, owners)| moves(owners)).collect();

@@ -1,15 +1,20 @@
 //! `GET /status` and `GET /locate/{key}`.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use thumbring_protocol::admin::{Copy, Location, NodeStatus, Progress, RingSummary, Role, Status};
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
+use thumbring_protocol::condition::{Report, extended};
+use thumbring_protocol::report::StatusReport;
 use thumbring_ring::{Key, Owner, Phase, Rings, Standing};
 
 use super::Operations;
-use crate::cluster::{Node, Routes};
+use super::cover::Cover;
+use super::verdict::{Evidence, judge};
+use crate::cluster::{Node, Routes, now_millis};
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -28,29 +33,89 @@ impl Speed {
 }
 
 impl Operations {
-    pub(super) async fn status(&self, routes: &Routes) -> Status {
-        let (state, bus) = (routes.state(), self.cluster.bus.as_ref());
+    pub(super) async fn status(&self, routes: &Routes) -> StatusReport {
+        let (cluster, bus) = (&self.cluster, self.cluster.bus.as_ref());
         let ids: Vec<_> = routes.nodes.iter().map(|node| node.client.id()).collect();
-        let (backlogs, dead_letters, healths) = tokio::join!(
-            async { bus?.backlogs(&ids).await.ok() },
+        let ask = async |node: &Node| {
+            let report = fresh_report(node).await?;
+            let _ = cluster.exchange_losses(node, &report).await;
+            Some(report)
+        };
+        let (backlogs, dead_letters, reports) = tokio::join!(
+            async { Some(bus?.backlogs(&ids).await) },
             async { bus?.count_dead_letters().await.ok() },
-            join_all(routes.nodes.iter().map(|node| fresh_health(node)))
+            join_all(routes.nodes.iter().map(|node| ask(node)))
         );
+        let failure = backlogs.as_ref().and_then(|it| it.as_ref().err());
+        let failure = failure.map(|error| error.cause().to_owned());
+        let redis_problem = cluster.redis_problem().or(failure);
+        let mut status = self.figures(routes, &reports, backlogs.and_then(Result::ok));
+        status.dead_letters = dead_letters;
+        if bus.is_some() {
+            status.redis = redis_problem.as_ref().map_or("up", |_| "down").into();
+        }
+        let evidence = self.evidence(routes, &status, &reports);
+        let mut report = StatusReport::new(status);
+        (report.losses, report.redis_problem) = (cluster.losses(routes), redis_problem);
+        report.verdict = Some(judge(&report, &evidence));
+        report
+    }
+
+    fn evidence(&self, routes: &Routes, status: &Status, reports: &[Option<Report>]) -> Evidence {
+        let has_bad_disk = |node: usize| reports[node].iter().any(|it| it.condition.disk.is_some());
+        // A copy on a disk that fails is not one to count on.
+        let standing = |node: usize| match has_bad_disk(node) {
+            true => status.nodes[node].state.max(Standing::CatchingUp),
+            false => status.nodes[node].state,
+        };
+        let bad_disks = (0..reports.len()).filter(|&node| has_bad_disk(node));
+        let node_clock = |node: &Arc<Node>| {
+            let (id, error) = (node.client.id(), node.clock_watch.error()?);
+            Some(format!("the clock of node {id} {error}"))
+        };
+        let own = self.cluster.clocks.own.error();
+        let own = own.map(|error| format!("the clock of this proxy {error}"));
+        Evidence {
+            cover: Cover::of(&routes.rings, standing),
+            bad_disks: bad_disks
+                .map(|at| status.nodes[at].id.to_string())
+                .collect(),
+            wrong_clocks: routes
+                .nodes
+                .iter()
+                .filter_map(node_clock)
+                .chain(own)
+                .collect(),
+            may_be_split: self.cluster.has_seen_other_proxy() || status.redis == "down",
+        }
+    }
+
+    /// The status, but for what Redis says of itself.
+    fn figures(
+        &self,
+        routes: &Routes,
+        reports: &[Option<Report>],
+        backlogs: Option<Vec<u64>>,
+    ) -> Status {
+        let state = routes.state();
+        let health = |report: &Option<Report>| Some(report.as_ref()?.health.clone());
+        let healths: Vec<_> = reports.iter().map(health).collect();
         let own_pace = healths.iter().flatten().map(|h| h.files_per_second).next();
         let pace = state.files_per_second.or(own_pace);
         let pace = pace.unwrap_or(self.cluster.config.files_per_second);
         let node = |(index, health): (usize, &Option<Health>)| {
-            let (node, id) = (&routes.nodes[index], ids[index]);
+            let (node, id) = (&routes.nodes[index], routes.nodes[index].client.id());
+            let standing = match health {
+                Some(health) if health.rounds.caught_up < health.rounds.needed => {
+                    node.standing().max(Standing::CatchingUp)
+                }
+                _ => node.standing(),
+            };
             let total = health.as_ref().and_then(|health| health.total);
             NodeStatus {
                 id: id.clone(),
                 address: node.client.address().to_owned(),
-                state: match health {
-                    Some(health) if health.rounds.caught_up < health.rounds.needed => {
-                        node.standing().max(Standing::CatchingUp)
-                    }
-                    _ => node.standing(),
-                },
+                state: standing,
                 role: match (state.current.member(id), state.settled().member(id)) {
                     (None, _) => Role::Leaving,
                     (_, None) => Role::Joining,
@@ -64,7 +129,7 @@ impl Operations {
                 free_bytes: health.as_ref().map(|health| health.free_bytes),
                 refill: health.as_ref().and_then(|health| health.refill),
                 lacking: health.as_ref().map(|health| health.doubted),
-                problem: node.problem(),
+                problem: problem(node, standing, reports[index].as_ref()),
             }
         };
         Status {
@@ -79,10 +144,8 @@ impl Operations {
             progress: (state.phase != Phase::Stable).then(|| self.progress(routes, &healths, pace)),
             removed: state.removed.clone(),
             lost: state.lost.clone(),
-            redis: bus
-                .map_or("none", |_| backlogs.as_ref().map_or("down", |_| "up"))
-                .into(),
-            dead_letters,
+            redis: "none".into(),
+            dead_letters: None,
             nodes: healths.iter().enumerate().map(node).collect(),
         }
     }
@@ -116,10 +179,22 @@ impl Operations {
     }
 }
 
+/// Why a node is not up, or what is wrong with its disk though it is.
+fn problem(node: &Node, standing: Standing, report: Option<&Report>) -> Option<String> {
+    let condition = report.map(|it| it.condition.clone()).unwrap_or_default();
+    let cause = node.problem().or(condition.disk).or(condition.behind);
+    cause.or_else(|| match (standing, report) {
+        (Standing::Up, _) => None,
+        (_, None) => Some("it has not answered yet".into()),
+        _ => Some("it may have missed writes, and is comparing with its partners".into()),
+    })
+}
+
 /// Asks again rather than use the last probe, so that counts include the writes just made.
-pub async fn fresh_health(node: &Node) -> Option<Health> {
-    node.health()?;
-    let ask = node.client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT);
+pub async fn fresh_report(node: &Node) -> Option<Report> {
+    node.report()?;
+    let call = extended(GetHealth);
+    let ask = node.client.call(ANY_EPOCH, &call, ASK_TIMEOUT);
     node.watching(ASK_TIMEOUT, ask).await.ok()
 }
 
@@ -137,7 +212,7 @@ pub async fn locate(routes: &Routes, key: &Key) -> Location {
         let found = node
             .watching(ASK_TIMEOUT, node.client.get(ANY_EPOCH, key, None))
             .await;
-        let found = found.map(|fetched| fetched.record);
+        let found = found.map(|fetched| fetched.record.map(|it| it.at(now_millis())));
         let record = found.as_ref().ok().and_then(Option::as_ref);
         let holds = match &found {
             Ok(Some(record)) if record.stamp.deleted => "tombstone",

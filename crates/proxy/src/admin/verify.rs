@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
 use thumbring_protocol::admin::{Fault, Problem, Verification};
-use thumbring_protocol::api::{Entry, List, Page, Scrutiny, Tidy};
+use thumbring_protocol::api::{ANY_EPOCH, Entry, List, Page, Scrutiny, Tidy};
 use thumbring_protocol::client::{self, Stored};
 use thumbring_ring::{Key, Owner, Phase, Span, Stamp};
 
@@ -50,14 +50,14 @@ impl Operations {
     pub(super) async fn verify(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
         let (routes, repair) = (self.routes()?, flag(exchange, "repair")?);
         if routes.state().phase != Phase::Stable {
-            let cause = "a ring change is under way; verify once the ring is stable";
+            let cause = "a ring change is under way; verify after `thumbring ring wait`";
             return Err(Refusal::new(StatusCode::CONFLICT, cause));
         }
         let mut total = 0;
         for node in &routes.nodes {
             let down = || {
                 format!(
-                    "node {} is down, so its copies cannot be checked",
+                    "node {} is down, so its copies cannot be checked; start it first",
                     node.client.id()
                 )
             };
@@ -72,7 +72,13 @@ impl Operations {
         };
         walk::start(exchange).await;
         let last = match verifier.run(exchange, total).await {
-            Ok(copies) => Verification::Done { copies },
+            Ok(copies) => match self.status(&routes).await.losses.join(" ") {
+                losses if losses.is_empty() => Verification::Done { copies },
+                losses => Verification::Failed(format!(
+                    "{copies} copies were checked, but files may be lost. {losses} Import your \
+                     backup, then run `thumbring acknowledge-loss`"
+                )),
+            },
             Err(cause) => Verification::Failed(cause),
         };
         let _ = send(exchange, [last]).await;
@@ -103,7 +109,7 @@ impl Verifier<'_> {
     async fn span(&self, span: Span) -> Result<Findings, String> {
         let pages = self.routes.nodes.iter().map(|node| self.list(node, span));
         let pages = futures_util::future::try_join_all(pages).await?;
-        let mut findings = self.compare(&pages);
+        let mut findings = self.compare(span, &pages);
         for (node, page) in pages.iter().enumerate() {
             let orphans = page
                 .entries
@@ -128,7 +134,7 @@ impl Verifier<'_> {
         Ok(findings)
     }
 
-    fn compare(&self, pages: &[Page]) -> Findings {
+    fn compare(&self, span: Span, pages: &[Page]) -> Findings {
         let mut findings = Findings::default();
         for page in pages {
             findings.copies += (page.entries.len() + page.damaged.len()) as u64;
@@ -156,21 +162,20 @@ impl Verifier<'_> {
                 }
             }
         }
-        // Damaged files for which no owner has a good copy.
+        // Files for which no owner has a good copy, and damaged ones that belong elsewhere.
+        let mut alone = walk::unaccounted(&self.routes.rings, span, pages);
         for (node, page) in pages.iter().enumerate() {
-            let is_suspect = |at: u64| {
-                let mut suspects = findings.suspects.iter();
-                suspects.any(|suspect| suspect.lacking == node && suspect.key.position() == at)
-            };
-            let alone = page.damaged.iter().filter(|&&at| !is_suspect(at));
-            findings.problems.extend(alone.map(|position| Problem {
-                fault: Fault::Corrupt,
-                node: self.routes.nodes[node].client.id().clone(),
-                key: None,
-                position: format!("{position:016x}"),
-                repaired: false,
-            }));
+            let strays = page.damaged.iter().filter(|&&at| !self.owns(node, at));
+            alone.extend(strays.map(|&at| (at, node)));
         }
+        let problem = |(position, node): (u64, usize)| Problem {
+            fault: Fault::Corrupt,
+            node: self.routes.nodes[node].client.id().clone(),
+            key: None,
+            position: format!("{position:016x}"),
+            repaired: false,
+        };
+        findings.problems.extend(alone.into_iter().map(problem));
         findings
     }
 
@@ -181,8 +186,10 @@ impl Verifier<'_> {
         );
         let mut fault = Fault::Corrupt;
         if !suspect.damaged {
-            let found = node.watching(CALL_TIMEOUT, node.client.get(epoch, &suspect.key, None));
-            fault = match found.await.map_err(|error| failure(node, &error))?.record {
+            let stored = node.client.get(ANY_EPOCH, &suspect.key, None);
+            let found = node.watching(CALL_TIMEOUT, stored).await;
+            let record = found.map_err(|error| failure(node, &error))?.record;
+            fault = match record.map(|record| record.at(now_millis())) {
                 Some(record) if record.stamp >= suspect.highest => return Ok(None),
                 Some(_) => Fault::Differing,
                 None => Fault::Missing,
@@ -217,6 +224,7 @@ impl Verifier<'_> {
             let page = self.call(node, &List { span, scrutiny }).await?;
             all.entries.extend(page.entries);
             all.damaged.extend(page.damaged);
+            all.doubted.extend(page.doubted);
             rest = page.rest;
         }
         Ok(all)

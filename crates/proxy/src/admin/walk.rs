@@ -1,13 +1,13 @@
 //! What the routes that walk the ring share: asking nodes, merging their pages, and JSON lines.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use http::{StatusCode, header};
 use serde::Serialize;
 use thumbring_protocol::api::{Call, Entry, Page};
 use thumbring_protocol::client;
-use thumbring_ring::{Key, Owner, Rings};
+use thumbring_ring::{Key, Owner, Rings, Span};
 
 use crate::cluster::{Node, Routes};
 use crate::http::exchange::{Exchange, Head};
@@ -38,6 +38,24 @@ pub fn owned_copies<'a>(
         }
     }
     keys
+}
+
+/// The positions in a span that an owner has damaged or is in doubt about, and that no owner lists.
+/// Each comes with that owner.
+pub fn unaccounted(rings: &Rings, span: Span, pages: &[Page]) -> BTreeSet<(u64, usize)> {
+    let is_owned = |at: u64, node: usize| Owner::find(rings.owners(at), node).is_some();
+    let mut doubted = BTreeSet::new();
+    for (node, page) in pages.iter().enumerate() {
+        let positions = page.doubted.iter().chain(&page.damaged).copied();
+        let owned = positions.filter(|&at| span.contains(at) && is_owned(at, node));
+        doubted.extend(owned.map(|at| (at, node)));
+    }
+    if !doubted.is_empty() {
+        let keys = owned_copies(rings, pages).into_keys();
+        let listed: BTreeSet<u64> = keys.map(Key::position).collect();
+        doubted.retain(|(at, _)| !listed.contains(at));
+    }
+    doubted
 }
 
 pub async fn start(exchange: &mut Exchange) {

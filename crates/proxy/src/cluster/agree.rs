@@ -19,9 +19,12 @@ const MAX_BALLOTS: u64 = 10;
 #[derive(Debug, thiserror::Error)]
 pub enum Disagreement {
     /// The proxy now has the state that won.
-    #[error("another ring change came first")]
+    #[error("another ring change came first; see `thumbring ring show`, and try again")]
     Superseded,
-    #[error("a ring change needs most of the ring's nodes, and {answered} of {voters} agreed")]
+    #[error(
+        "a ring change needs most of the ring's nodes, and {answered} of {voters} agreed. Start the \
+         others, or name a node that is dead for good with --lost ID"
+    )]
     NoMajority { answered: usize, voters: usize },
 }
 

@@ -4,6 +4,7 @@
 //! it, so any of them may die at any step.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -22,15 +23,29 @@ const WAIT_FOR_ALL: Duration = Duration::from_secs(5);
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
 pub async fn coordinate(cluster: Arc<Cluster>) {
+    // Apart, since a vote can take seconds.
+    let observe = async {
+        loop {
+            if let Some(routes) = cluster.routes() {
+                cluster.clocks.adjust(&routes);
+            }
+            let is_other = |&proxy: &u32| proxy != cluster.id;
+            if !cluster.has_seen_other_proxy() && cluster.live_proxies().iter().any(is_other) {
+                cluster.has_seen_other_proxy.store(true, Ordering::Relaxed);
+            }
+            sleep(TICK).await;
+        }
+    };
+    tokio::join!(observe, move_ring_on(&cluster));
+}
+
+async fn move_ring_on(cluster: &Arc<Cluster>) {
     let began = Instant::now();
     let mut complaint = String::new();
     let mut undecided_since = None;
     loop {
-        let result = match cluster
-            .routes()
-            .inspect(|routes| super::time::adjust(routes))
-        {
-            None => found(&cluster, began.elapsed() > WAIT_FOR_ALL).await,
+        let result = match cluster.routes() {
+            None => found(cluster, began.elapsed() > WAIT_FOR_ALL).await,
             Some(routes) => match next_state(&routes, &mut undecided_since) {
                 Some(next) => match cluster.propose(Some(routes.state()), next).await {
                     Err(error @ super::Disagreement::NoMajority { .. }) => Err(error.to_string()),

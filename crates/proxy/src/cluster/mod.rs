@@ -1,12 +1,15 @@
 //! The proxy's picture of the cluster, and everything that it asks of nodes.
 //!
 //! - `node` and `probe`: how far each node is trusted
+//! - `time`, `losses` and `fence`: wrong clocks, lost files, and a proxy set up for copies of the nodes
 //! - `read`, `download` and `write`: one request's dealings with a key's owners
 //! - `agree` and `coordinator`: founding the ring, and moving a change through its phases
 
 mod agree;
 mod coordinator;
 mod download;
+mod fence;
+mod losses;
 mod node;
 mod probe;
 mod read;
@@ -16,7 +19,7 @@ mod write;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -24,6 +27,7 @@ use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing};
 use thumbring_protocol::bus::Bus;
 use thumbring_protocol::client::{self, Caller, NodeClient};
 use thumbring_protocol::config::NodesConfig;
+use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::saved;
 use thumbring_ring::{Clock, Phase, RingState, Rings};
 
@@ -31,9 +35,10 @@ use crate::config::ProxyConfig;
 pub use agree::Disagreement;
 pub use coordinator::coordinate;
 pub use download::Download;
+use fence::Fence;
 pub use node::Node;
 pub use read::Found;
-pub use time::now_millis;
+pub use time::{ClockError, expiry_after, now_millis};
 pub use write::{Write, WriteError, Written};
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
@@ -69,6 +74,12 @@ pub struct Cluster {
     pub config: NodesConfig,
     pub caller: Caller,
     pub bus: Option<Bus>,
+    pub clocks: time::Clocks,
+    fence: Fence,
+    losses: parking_lot::Mutex<LossLog>,
+    has_seen_other_proxy: AtomicBool,
+    /// Why Redis cannot be used, as of the last check.
+    redis_problem: parking_lot::Mutex<Option<String>>,
     routes: ArcSwapOption<Routes>,
     /// Random for each run, so that a restart with the clock set back cannot repeat a version.
     id: u32,
@@ -99,6 +110,11 @@ impl Cluster {
                 .redis
                 .as_ref()
                 .map(|redis| Bus::new(&nodes.cluster, redis)),
+            clocks: Default::default(),
+            fence: Fence::new(&nodes.layout, folder, stored.is_some()),
+            losses: Default::default(),
+            has_seen_other_proxy: AtomicBool::new(false),
+            redis_problem: Default::default(),
             config: nodes,
             routes: ArcSwapOption::empty(),
             id,
@@ -128,6 +144,22 @@ impl Cluster {
             .collect()
     }
 
+    /// Refuses a change to nodes that this proxy is kept away from.
+    pub fn admit(&self, next: &RingState) -> Result<(), &'static str> {
+        match self.fence.bars(next) {
+            true => Err(fence::WHY),
+            false => Ok(()),
+        }
+    }
+
+    pub fn has_seen_other_proxy(&self) -> bool {
+        self.has_seen_other_proxy.load(Ordering::Relaxed)
+    }
+
+    pub fn redis_problem(&self) -> Option<String> {
+        self.redis_problem.lock().clone()
+    }
+
     /// `None` until the proxy has a ring.
     pub fn routes(&self) -> Option<Arc<Routes>> {
         self.routes.load_full()
@@ -147,6 +179,9 @@ impl Cluster {
             return tracing::error!("ring epoch {} cannot be used: {problem}", state.epoch);
         }
         tracing::info!("ring epoch {} is {}", state.epoch, state.phase);
+        if !self.fence.bars(&state) {
+            self.fence.lower();
+        }
         if old.is_none() && state.phase == Phase::Stable && state.current != self.config.layout {
             tracing::warn!(
                 "{0} differs from the stored ring, which stays in force until you run \
@@ -155,8 +190,14 @@ impl Cluster {
             );
         }
         self.install(Rings::new(state.clone()), old.as_deref());
-        let path = self.state_folder.join(saved::RING_FILE);
-        let save = tokio::task::spawn_blocking(move || saved::save(&path, &state));
+        self.save(state).await;
+    }
+
+    /// Callers hold `adopting`.
+    async fn save(self: &Arc<Self>, state: RingState) {
+        let cluster = Arc::clone(self);
+        let save = move || cluster.fence.save(&cluster.state_folder, &state);
+        let save = tokio::task::spawn_blocking(save);
         if let Ok(Err(error)) = save.await {
             tracing::warn!("the ring is in use but could not be saved: {error}");
         }
@@ -215,6 +256,9 @@ impl Cluster {
     where
         F: Future<Output = Result<T, client::Error>>,
     {
+        if self.fence.is_up() {
+            return Err(Failure::Node(client::Error::Stranger(fence::WHY.into())));
+        }
         let mut exchanged = false;
         loop {
             match node.watching(limit, request()).await {
@@ -239,20 +283,27 @@ impl Cluster {
 
 /// Keeps this proxy's ring and the one in Redis level with each other.
 pub async fn follow(cluster: Arc<Cluster>) {
-    let mut was_up = true;
-    while let Some(bus) = &cluster.bus {
+    // Its own connection, since a command that fails takes the connection down with it.
+    let checker = cluster.bus.as_ref().map(Bus::separate);
+    while let Some((bus, checker)) = cluster.bus.as_ref().zip(checker.as_ref()) {
         let routes = cluster.routes();
-        let result = bus
-            .exchange_ring(routes.as_ref().map(|routes| routes.state()))
-            .await;
-        match (&result, was_up) {
-            (Err(error), true) => tracing::warn!("{error}; carrying on without it"),
-            (Ok(_), false) => tracing::info!("Redis is back"),
+        let ours = routes.as_ref().map(|routes| routes.state());
+        let result = match bus.exchange_ring(ours).await {
+            Ok(Some(newer)) => {
+                cluster.adopt(newer).await;
+                Ok(())
+            }
+            Ok(None) => checker.check().await,
+            Err(error) => Err(error),
+        };
+        let problem = result.err().map(|error| error.cause().to_owned());
+        let before = std::mem::replace(&mut *cluster.redis_problem.lock(), problem.clone());
+        match (before, problem) {
+            (Some(_), None) => tracing::info!("Redis is back"),
+            (before, Some(now)) if before.as_ref() != Some(&now) => {
+                tracing::warn!("Redis: {now}; carrying on without it");
+            }
             _ => {}
-        }
-        was_up = result.is_ok();
-        if let Ok(Some(newer)) = result {
-            cluster.adopt(newer).await;
         }
         tokio::time::sleep(FOLLOW_EVERY).await;
     }

@@ -12,14 +12,21 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use thumbring_protocol::api::Health;
 use thumbring_protocol::client::{self, NodeClient};
-use thumbring_ring::{Stamp, Standing};
-use tokio::sync::Semaphore;
+use thumbring_protocol::clock::Reading;
+use thumbring_protocol::condition::Report;
+use thumbring_ring::{DiskId, Key, Stamp, Standing};
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
+
+use super::losses::NodeLosses;
+use super::time::ClockWatch;
 
 /// How often a waiting request looks at whether its node has been found down.
 const GLANCE_EVERY: Duration = Duration::from_millis(50);
 /// How long a node that is thought to be down gets, when it is asked as a last resort.
 const LAST_RESORT: Duration = Duration::from_millis(750);
+/// A request that has waited this long has the link checked with a large message.
+const SLOW: Duration = Duration::from_millis(500);
 const READS_AT_ONCE: usize = 192;
 const MAX_MISSED_WRITES: usize = 100_000;
 
@@ -29,6 +36,11 @@ pub struct Node {
     pub(super) prober: NodeClient,
     /// Reads past this many wait here, which bounds the connections and memory of both sides.
     pub(super) reads: Semaphore,
+    pub(super) slow_request: Notify,
+    pub clock_watch: ClockWatch,
+    pub(super) losses: NodeLosses,
+    /// The last write that it took from this proxy, and the [`thumbring_ring::RingState::since`] then.
+    last_write: Mutex<Option<(Key, Stamp, u64)>>,
     standing: AtomicU8,
     has_missed: AtomicBool,
     trust: Mutex<Trust>,
@@ -37,9 +49,12 @@ pub struct Node {
 #[derive(Default)]
 struct Trust {
     /// The latest answer to a probe, or why there is none.
-    health: Option<Result<Health, String>>,
-    /// How far its clock was ahead of ours at that answer, in milliseconds.
-    clock_offset: i64,
+    report: Option<Result<Report, String>>,
+    /// Its run and its disk at the last answer, however long ago.
+    last_run: Option<(u64, DiskId)>,
+    clock: Option<Reading>,
+    probes_answered: u64,
+    drops_large_packets: bool,
     /// Counts absences and missed writes.
     setbacks: u64,
     /// The round that will cover every setback up to the given count.
@@ -62,6 +77,10 @@ impl Node {
             prober: client.with_own_pool(),
             reads: Semaphore::new(READS_AT_ONCE),
             client,
+            slow_request: Notify::new(),
+            clock_watch: ClockWatch::default(),
+            losses: NodeLosses::default(),
+            last_write: Mutex::default(),
             standing: AtomicU8::new(Standing::CatchingUp as u8),
             has_missed: AtomicBool::new(!trust.missed.is_empty()),
             trust: Mutex::new(trust),
@@ -74,17 +93,53 @@ impl Node {
     }
 
     /// Its latest answer to a probe, unless it is down.
+    pub fn report(&self) -> Option<Report> {
+        self.trust.lock().report.clone()?.ok()
+    }
+
     pub fn health(&self) -> Option<Health> {
-        self.trust.lock().health.clone()?.ok()
+        self.report().map(|report| report.health)
     }
 
-    pub fn clock_offset(&self) -> Option<i64> {
+    pub fn clock(&self) -> Option<Reading> {
         let trust = self.trust.lock();
-        matches!(trust.health, Some(Ok(_))).then_some(trust.clock_offset)
+        trust.clock.filter(|_| matches!(trust.report, Some(Ok(_))))
     }
 
+    /// Why it is down.
     pub fn problem(&self) -> Option<String> {
-        self.trust.lock().health.clone()?.err()
+        self.trust.lock().report.clone()?.err()
+    }
+
+    pub(super) fn heard_clock(&self, millis: u64) {
+        let mut trust = self.trust.lock();
+        trust.clock = Some(Reading::showing(millis));
+        trust.probes_answered += 1;
+    }
+
+    pub(super) fn probes_answered(&self) -> u64 {
+        self.trust.lock().probes_answered
+    }
+
+    pub(super) fn drops_large_packets(&self) -> bool {
+        self.trust.lock().drops_large_packets
+    }
+
+    pub(super) fn set_drops_large_packets(&self, drops: bool) {
+        self.trust.lock().drops_large_packets = drops;
+    }
+
+    pub(super) fn took(&self, key: &Key, stamp: Stamp, since: u64) {
+        *self.last_write.lock() = Some((key.clone(), stamp, since));
+    }
+
+    /// A write that the node must have, if this is its first answer since a restart.
+    pub(super) fn write_before_restart(&self, health: &Health, since: u64) -> Option<(Key, Stamp)> {
+        let (boot, disk) = self.trust.lock().last_run.clone()?;
+        let mut last_write = self.last_write.lock();
+        last_write.take_if(|write| disk != health.disk || write.2 != since);
+        let write = last_write.as_ref().filter(|_| boot != health.boot);
+        write.map(|(key, stamp, _)| (key.clone(), *stamp))
     }
 
     /// The stamp below which this node's answer for a position is known to be out of date.
@@ -114,27 +169,20 @@ impl Node {
         let mut trust = self.trust.lock();
         trust.setbacks += 1;
         self.set(Standing::Down, &why);
-        trust.health = Some(Err(why));
+        trust.report = Some(Err(why));
         self.client.disconnect();
     }
 
     /// Takes in a probe's answer. If the node should be asked to catch up, returns the value to
     /// pass to [`Node::asked_to_catch_up`].
-    pub fn answered(&self, health: Health) -> Option<u64> {
+    pub fn answered(&self, report: Report) -> Option<u64> {
         let mut trust = self.trust.lock();
-        let rounds = health.rounds;
-        let before = trust
-            .health
-            .as_ref()
-            .and_then(|health| health.as_ref().ok());
-        if before.is_none_or(|before| before.boot != health.boot) {
+        let (rounds, boot) = (report.health.rounds, report.health.boot);
+        if !matches!(&trust.report, Some(Ok(before)) if before.health.boot == boot) {
             trust.setbacks += 1;
         }
-        trust.clock_offset = health
-            .time
-            .wrapping_sub(thumbring_protocol::time::now_millis())
-            as i64;
-        trust.health = Some(Ok(health));
+        trust.last_run = Some((boot, report.health.disk.clone()));
+        trust.report = Some(Ok(report));
 
         let setbacks = trust.setbacks;
         let round = trust.round.filter(|round| round.1 == setbacks);
@@ -177,6 +225,9 @@ impl Node {
                 () = sleep(GLANCE_EVERY) => {}
             }
             waited += GLANCE_EVERY;
+            if waited == SLOW {
+                self.slow_request.notify_one();
+            }
             if waited > limit || (waited > grace && self.standing() == Standing::Down) {
                 return Err(client::Error::Timeout);
             }

@@ -15,7 +15,7 @@ use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable};
+use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable, now_millis};
 use crate::metrics::METRICS;
 
 const RACE_AFTER: Duration = Duration::from_millis(50);
@@ -51,9 +51,17 @@ struct Search<'a> {
     tally: Tally<Held>,
     /// Owners that have nothing, and should if another has the key.
     lacking: Vec<usize>,
+    /// An owner has nothing, but knows that it should have.
+    is_missed: bool,
 }
 
-type Reply = (Owner, Result<(bool, Answer<Held>), Failure>);
+struct Heard {
+    answer: Answer<Held>,
+    trusted: bool,
+    doubt: bool,
+}
+
+type Reply = (Owner, Result<Heard, Failure>);
 
 impl Cluster {
     /// Opens a key's file at a range of bytes or, with `None`, gets only its record.
@@ -87,6 +95,7 @@ impl Cluster {
                 thorough,
                 tally: Tally::new(owners.len()),
                 lacking: Vec::new(),
+                is_missed: false,
             };
             if search.run(owners).await.is_err() {
                 continue;
@@ -94,8 +103,8 @@ impl Cluster {
             let is_certain = search.tally.is_decided();
             let (owner, held) = match search.tally.verdict() {
                 Verdict::Take(owner, held) => (owner, held),
-                Verdict::Absent => return Ok(Found::Nothing),
-                Verdict::Unknown => break,
+                Verdict::Absent if !search.is_missed => return Ok(Found::Nothing),
+                Verdict::Absent | Verdict::Unknown => break,
             };
             if !owner.current {
                 METRICS.old_ring_reads.inc();
@@ -169,7 +178,12 @@ impl<'a> Search<'a> {
     /// Returns whether the read is decided.
     fn count(&mut self, (owner, reply): Reply) -> Result<bool, Failure> {
         match reply {
-            Ok((trusted, answer)) => {
+            Ok(Heard {
+                answer,
+                trusted,
+                doubt,
+            }) => {
+                self.is_missed |= doubt && matches!(answer, Answer::Nothing { .. });
                 // A new owner is left to migration, which first makes sure that no write can miss it.
                 if matches!(answer, Answer::Nothing { .. }) && owner.current && owner.settled {
                     self.lacking.push(owner.node);
@@ -230,7 +244,12 @@ async fn ask(
     };
     let reply = cluster.ask(routes, node, READ_LIMIT, request).await;
     let reply = reply.and_then(|(fetched, first): (Fetched, _)| {
-        let (record, body, horizon) = (fetched.record, fetched.body, fetched.horizon);
+        let (body, horizon) = (fetched.body, fetched.horizon);
+        // A node whose own clock is slow still has the file.
+        let record = fetched.record.map(|record| match record.expires {
+            Some(_) => record.at(now_millis()),
+            None => record,
+        });
         if record.as_ref().map(|record| record.stamp) < floor {
             let error = client::Error::Refused("it missed the latest write".into());
             return Err(Failure::Node(error));
@@ -248,7 +267,12 @@ async fn ask(
             ),
             None => Answer::Nothing { horizon },
         };
-        Ok((trusted, answer))
+        let doubt = fetched.doubt;
+        Ok(Heard {
+            answer,
+            trusted,
+            doubt,
+        })
     });
     (owner, reply)
 }

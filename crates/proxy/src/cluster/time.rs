@@ -1,45 +1,164 @@
-//! The time by the nodes' clocks.
+//! The cluster's time: the median of the nodes' clocks and this proxy's own.
 //!
-//! Nodes judge when a file has expired and when a tombstone is old, so a proxy whose own clock is
-//! wrong must not be the one to say when now is.
+//! One wrong clock, a node's or the proxy's, therefore neither hides a file nor shortens its life.
 
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use thumbring_protocol::clock::{ClusterTime, Reading, SteadyClock, describe_offset};
 
 use super::Routes;
 
-/// A difference this small may be only the time that a probe takes.
-const TOLERANCE_MILLIS: i64 = 1500;
+/// A clock that is this far from the cluster's time is reported.
+const WRONG_MILLIS: u64 = 10_000;
+/// How long a wrong clock is still reported after it is right again, so that a short jump is seen.
+const REMEMBER: Duration = Duration::from_secs(300);
+const UNKNOWN: i64 = i64::MIN;
 
-static OFFSET: AtomicI64 = AtomicI64::new(0);
+static MEDIAN: AtomicI64 = AtomicI64::new(UNKNOWN);
+static STEADY: AtomicI64 = AtomicI64::new(UNKNOWN);
+
+fn millis_by(clock: &AtomicI64) -> u64 {
+    match clock.load(Ordering::Relaxed) {
+        UNKNOWN => thumbring_protocol::time::now_millis(),
+        bits => Reading::from_bits(bits).now_millis(),
+    }
+}
 
 /// Milliseconds since 1970.
 pub fn now_millis() -> u64 {
-    thumbring_protocol::time::now_millis().saturating_add_signed(OFFSET.load(Ordering::Relaxed))
+    millis_by(&MEDIAN)
 }
 
-/// Takes the median of the nodes' clocks. Of two in the middle, the one nearer to ours counts.
-pub(super) fn adjust(routes: &Routes) {
-    let mut offsets: Vec<i64> = routes
-        .nodes
-        .iter()
-        .filter_map(|node| node.clock_offset())
-        .collect();
-    offsets.sort_unstable();
-    let Some(last) = offsets.len().checked_sub(1) else {
-        return;
-    };
-    let median = std::cmp::min_by_key(offsets[last / 2], offsets[last.div_ceil(2)], |offset| {
-        offset.unsigned_abs()
+/// When a file that is uploaded now with this lifetime expires. If most of the clocks have just
+/// jumped back, as when they are one machine's, the time from before the jump counts.
+pub fn expiry_after(lifetime: Duration) -> u64 {
+    now_millis().max(millis_by(&STEADY)) + lifetime.as_millis() as u64
+}
+
+/// A clock that is wrong, or was a moment ago.
+#[derive(Debug, Clone, Copy)]
+pub struct ClockError {
+    /// How far it is ahead of the cluster's time.
+    pub millis: i64,
+    pub has_ended: bool,
+}
+
+impl std::fmt::Display for ClockError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let offset = describe_offset(self.millis);
+        match self.has_ended {
+            true => write!(f, "was {offset} a moment ago"),
+            false => write!(f, "is {offset}"),
+        }
+    }
+}
+
+/// Remembers one clock's latest error.
+#[derive(Default)]
+pub struct ClockWatch(Mutex<Option<(ClockError, Instant)>>);
+
+impl ClockWatch {
+    pub fn error(&self) -> Option<ClockError> {
+        let recent = self.0.lock().filter(|(_, at)| at.elapsed() < REMEMBER);
+        recent.map(|(error, _)| error)
+    }
+
+    fn observe(&self, whose: std::fmt::Arguments, millis: i64) {
+        let mut latest = self.0.lock();
+        if millis.unsigned_abs() < WRONG_MILLIS {
+            return latest.iter_mut().for_each(|it| it.0.has_ended = true);
+        }
+        let has_ended = false;
+        let error = ClockError { millis, has_ended };
+        let before = latest.replace((error, Instant::now()));
+        if before.is_none_or(|(before, _)| before.has_ended) {
+            tracing::warn!("the clock of {whose} {error} of the others; set it right");
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Clocks {
+    pub own: ClockWatch,
+    agreed: Mutex<Option<(ClusterTime, SteadyClock)>>,
+}
+
+impl Clocks {
+    pub fn cluster_time(&self) -> Option<ClusterTime> {
+        self.agreed.lock().map(|(time, _)| time)
+    }
+
+    pub(super) fn adjust(&self, routes: &Routes) {
+        let heard = routes.nodes.iter();
+        let heard: Vec<_> = heard.filter_map(|it| Some((it, it.clock()?))).collect();
+        let nodes: Vec<Reading> = heard.iter().map(|(_, clock)| *clock).collect();
+        let is_checked = nodes.len() >= routes.nodes.len().min(2);
+        let (own, mut agreed) = (Reading::own(), self.agreed.lock());
+        let median = median(own, &nodes, agreed.map(|(time, _)| time.median));
+        MEDIAN.store(median.to_bits(), Ordering::Relaxed);
+        // The first node to answer may be the wrong one, and must not set what counts as steady.
+        if agreed.is_none() && !is_checked && nodes.first().is_none_or(|it| !it.agrees_with(own)) {
+            return;
+        }
+        let mut steady = agreed.map_or(SteadyClock::new(median), |(_, steady)| steady);
+        steady.observe(median, Instant::now());
+        STEADY.store(steady.reading().to_bits(), Ordering::Relaxed);
+        // A node that is alone in the ring has only the proxies to check it.
+        let witnesses = nodes
+            .iter()
+            .chain((routes.nodes.len() == 1).then_some(&own));
+        let slowest = witnesses.min().copied().filter(|_| is_checked);
+        *agreed = Some((ClusterTime::new(median, slowest), steady));
+
+        let error = |clock: Reading| clock.millis_ahead_of(median);
+        self.own.observe(format_args!("this proxy"), error(own));
+        for (node, clock) in heard {
+            let whose = format_args!("node {}", node.client.id());
+            node.clock_watch.observe(whose, error(clock));
+        }
+    }
+}
+
+/// Of two clocks in the middle, the one nearer to the time so far counts, or else the nodes' one.
+fn median(own: Reading, nodes: &[Reading], so_far: Option<Reading>) -> Reading {
+    let mut all = [nodes, &[own]].concat();
+    all.sort_unstable();
+    let (earlier, later) = (all[(all.len() - 1) / 2], all[all.len() / 2]);
+    let median = std::cmp::min_by_key(later, earlier, |&clock| match so_far {
+        Some(so_far) => clock.millis_ahead_of(so_far).unsigned_abs(),
+        None => u64::from(clock == own && nodes.len() == 1),
     });
-    let offset = if median.saturating_abs() > TOLERANCE_MILLIS {
-        median
-    } else {
-        0
-    };
-    if OFFSET.swap(offset, Ordering::Relaxed) == 0 && offset != 0 {
-        tracing::warn!(
-            "the nodes' clocks are {} s from this machine's; going by theirs",
-            offset / 1000
-        );
+    // A node's clock is known only to within a probe's delay.
+    if median.agrees_with(own) { own } else { median }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hours(hours: i64) -> Reading {
+        Reading::from_bits(hours * 3_600_000_000)
+    }
+
+    #[test]
+    fn one_wrong_clock_never_sets_the_time() {
+        let right = hours(0);
+        for wrong in [hours(960), hours(-960)] {
+            for count in 1..6 {
+                let mut nodes = vec![right; count];
+                assert_eq!(median(wrong, &nodes, Some(right)), right);
+                assert_eq!(median(wrong, &nodes, None), right);
+                nodes[0] = wrong;
+                assert_eq!(median(right, &nodes, Some(right)), right);
+            }
+        }
+    }
+
+    #[test]
+    fn most_clocks_outvote_the_time_so_far() {
+        assert_eq!(median(hours(0), &[hours(5); 2], Some(hours(0))), hours(5));
+        assert_eq!(median(hours(5), &[], Some(hours(0))), hours(5));
     }
 }

@@ -49,9 +49,11 @@ impl Written {
 pub enum WriteError {
     #[error("the proxy has no ring yet; it is waiting for Redis and the nodes")]
     NoRing,
-    #[error("{reached} of the key's owners could take it, and min_copies is {needed}")]
+    #[error(
+        "{reached} of the key's owners could take it, and min_copies is {needed}; see `thumbring status`"
+    )]
     TooFewOwners { reached: usize, needed: usize },
-    #[error("the disks of the key's owners are full")]
+    #[error("the disks of the key's owners are full; free some space, or add a node")]
     Full,
     #[error("the file was changed by another request at the same moment")]
     Changed,
@@ -62,7 +64,7 @@ pub enum WriteError {
 /// What one pass over the owners came to.
 #[derive(Default)]
 struct Round {
-    copies: usize,
+    holders: Vec<usize>,
     /// Owners that should have it and do not.
     missed: Vec<usize>,
     /// The highest version that any owner has, or has forgotten.
@@ -246,7 +248,7 @@ impl Round {
     fn count(&mut self, node: usize, result: Result<Stored, Failure>) {
         match result {
             Ok(Stored::Held { now, .. }) => {
-                self.copies += 1;
+                self.holders.push(node);
                 self.highest = self.highest.max(Some(now.version));
             }
             Ok(Stored::TooOld(horizon)) => {
@@ -270,7 +272,10 @@ fn conclude(
     needed: usize,
     before: Option<Stamp>,
 ) -> Result<Written, WriteError> {
-    let reached = round.copies;
+    let reached = round.holders.len();
+    for &node in &round.holders {
+        routes.nodes[node].took(write.key, write.record.stamp, routes.state().since);
+    }
     if reached > 0 && !round.missed.is_empty() {
         METRICS.short_writes.inc();
         for &node in &round.missed {

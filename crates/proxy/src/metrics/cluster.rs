@@ -4,18 +4,22 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prometheus::{GaugeVec, IntGaugeVec};
+use prometheus::{Gauge, GaugeVec, IntGauge, IntGaugeVec};
 use thumbring_protocol::bus::{Bus, Survey};
-use thumbring_protocol::metrics::{self, float_gauges, gauges};
+use thumbring_protocol::clock::Reading;
+use thumbring_protocol::metrics::{self, float_gauges, gauge, gauges};
 use thumbring_ring::{Rings, Standing};
 
-use crate::cluster::Cluster;
+use crate::cluster::{ClockError, Cluster};
 
 const SURVEY_EVERY: Duration = Duration::from_secs(1);
 
 struct Gauges {
     states: IntGaugeVec,
     clock_offsets: GaugeVec,
+    clock_errors: GaugeVec,
+    own_clock_error: Gauge,
+    losses: IntGauge,
     keyspace: GaugeVec,
     backlogs: IntGaugeVec,
     backlog_ages: GaugeVec,
@@ -32,6 +36,19 @@ static GAUGES: LazyLock<Gauges> = LazyLock::new(|| Gauges {
         "thumbring_proxy_node_clock_offset_seconds",
         "How far a node's clock is ahead of this proxy's",
         &["node"],
+    ),
+    clock_errors: float_gauges(
+        "thumbring_proxy_node_clock_error_seconds",
+        "How far a node's clock is ahead of the cluster's time, or was in the last five minutes",
+        &["node"],
+    ),
+    own_clock_error: metrics::register(Gauge::new(
+        "thumbring_proxy_clock_error_seconds",
+        "How far this proxy's clock is ahead of the cluster's time, or was in the last five minutes",
+    )),
+    losses: gauge(
+        "thumbring_proxy_unacknowledged_losses",
+        "Reports of lost files that no operator has acknowledged",
     ),
     keyspace: float_gauges(
         "thumbring_proxy_keyspace_ratio",
@@ -91,6 +108,11 @@ impl Watch {
         // Afresh, so that a node which has left the ring leaves no series.
         GAUGES.states.reset();
         GAUGES.clock_offsets.reset();
+        GAUGES.clock_errors.reset();
+        let own_error = self.cluster.clocks.own.error();
+        GAUGES.own_clock_error.set(seconds(own_error));
+        let losses = routes.as_ref().map(|it| self.cluster.losses(it).len());
+        GAUGES.losses.set(losses.unwrap_or(0) as i64);
         let mut standings = Vec::new();
         for node in routes.iter().flat_map(|routes| &routes.nodes) {
             let (id, standing) = (node.client.id().as_str(), node.standing());
@@ -99,7 +121,10 @@ impl Watch {
                 let series = GAUGES.states.with_label_values(&[id, state.as_str()]);
                 series.set((state == standing).into());
             }
-            if let Some(millis) = node.clock_offset() {
+            let series = GAUGES.clock_errors.with_label_values(&[id]);
+            series.set(seconds(node.clock_watch.error()));
+            if let Some(clock) = node.clock() {
+                let millis = clock.millis_ahead_of(Reading::own());
                 let series = GAUGES.clock_offsets.with_label_values(&[id]);
                 series.set(millis as f64 / 1000.0);
             }
@@ -109,6 +134,10 @@ impl Watch {
             GAUGES.keyspace.with_label_values(&[state]).set(share);
         }
     }
+}
+
+fn seconds(error: Option<ClockError>) -> f64 {
+    error.map_or(0.0, |error| error.millis as f64 / 1000.0)
 }
 
 fn show_survey(survey: Option<&Survey>) {

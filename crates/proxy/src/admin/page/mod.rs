@@ -2,13 +2,12 @@
 //!
 //! The routes under `/page/` serve the page in this binary alone, and may change with it.
 
-mod cover;
 mod drawing;
 
 use bytes::Bytes;
 use http::{StatusCode, header};
 use serde::Serialize;
-use thumbring_protocol::admin::Status;
+use thumbring_protocol::report::StatusReport;
 use thumbring_ring::{Key, Record, Stamp, Version};
 
 use super::{Admin, allow};
@@ -16,7 +15,6 @@ use crate::cluster::{Write, now_millis};
 use crate::files::spool::Spool;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
-use cover::Cover;
 use drawing::Drawing;
 
 /// Trusted Types make every way of turning a string into markup throw, so a key stays text.
@@ -80,9 +78,8 @@ impl Asset {
 /// What the page asks for each second.
 #[derive(Serialize)]
 struct State {
-    /// Both are `None` for a proxy that only caches its origin.
-    status: Option<Status>,
-    cover: Option<Cover>,
+    /// `None` for a proxy that only caches its origin.
+    status: Option<StatusReport>,
     /// In `dev`, the public listener's address.
     dev: Option<String>,
 }
@@ -121,14 +118,10 @@ impl Admin {
         let config = self.shared.config.load_full();
         let mut state = State {
             status: None,
-            cover: None,
             dev: config.dev.then(|| config.listen.to_string()),
         };
         if let Some(operations) = &self.operations {
-            let routes = operations.routes()?;
-            let status = operations.status(&routes).await;
-            state.cover = Some(Cover::of(&routes.rings, |node| status.nodes[node].state));
-            state.status = Some(status);
+            state.status = Some(operations.status(&*operations.routes()?).await);
         }
         Ok(state)
     }

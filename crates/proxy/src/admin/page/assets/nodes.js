@@ -21,7 +21,7 @@ function row(node) {
     "tr",
     { "data-node": id, "--node": colour(id) },
     html("td", {}, nodeName(id), aside(node.address)),
-    html("td", {}, pill(node.state), role !== "owner" && html("span", { class: "pill role" }, role), aside(node.problem ?? refilling)),
+    html("td", {}, pill(node.state), role !== "owner" && html("span", { class: "pill role" }, role), aside([refilling, node.problem].filter(Boolean).join("; "))),
     cell("Share of keys", percent(node.share), bar(node.share)),
     cell("Disk", ...disk(node)),
     cell("Files", count(node.files)),

@@ -1,0 +1,153 @@
+//! `thumbring status` and `thumbring acknowledge-loss`.
+
+use std::time::Duration;
+
+use http::Method;
+use serde::Deserialize;
+use serde_json::Value;
+use thumbring_protocol::admin::{NodeStatus, Progress, Role, Status};
+use thumbring_protocol::config::Size;
+use thumbring_protocol::report::{Level, StatusReport, Verdict};
+use thumbring_ring::NodeId;
+
+use crate::admin::Admin;
+use crate::failure::Failure;
+use crate::output::{or_dash, percent, printable, say, table};
+
+pub async fn run(admin: &Admin, json: bool, check: bool) -> Result<(), Failure> {
+    let reply: Value = admin.get("/status").await?;
+    let report = StatusReport::deserialize(&reply).map_err(|error| admin.failure(error))?;
+    let verdict = report.verdict.unwrap_or_else(|| {
+        let reason = "The proxy is of an earlier release, which does not say. Upgrade it.";
+        Verdict::new(
+            Level::Unknown,
+            "Cannot tell whether your files are safe",
+            reason,
+        )
+    });
+    if json {
+        say(format_args!("{reply:#}"));
+    } else {
+        say(printable(&format!(
+            "{}. {}",
+            verdict.headline, verdict.reason
+        )));
+        for note in &verdict.notes {
+            say(format_args!("- {}", printable(note)));
+        }
+        say("");
+        show(&report.status);
+    }
+    match check && verdict.level != Level::Safe {
+        true => Err(Failure::Failed(printable(&verdict.headline.to_lowercase()))),
+        false => Ok(()),
+    }
+}
+
+pub async fn acknowledge_loss(admin: &Admin) -> Result<(), Failure> {
+    #[derive(Deserialize)]
+    struct Reply {
+        acknowledged: Vec<String>,
+        losses: Vec<String>,
+    }
+    let call = admin.call(Method::POST, "/losses/acknowledge", Vec::new());
+    let reply: Reply = call.await?;
+    for loss in &reply.acknowledged {
+        say(format_args!("Acknowledged: {}", printable(loss)));
+    }
+    if !reply.losses.is_empty() {
+        return Err(Failure::Failed(format!(
+            "{} Run this again once every node is up",
+            printable(&reply.losses.join(" "))
+        )));
+    }
+    if reply.acknowledged.is_empty() {
+        say("No loss is reported.");
+    }
+    Ok(())
+}
+
+fn show(status: &Status) {
+    let ring = &status.ring;
+    say(format_args!(
+        "cluster {}: {}, epoch {}, copies {}, Redis {}",
+        status.cluster, ring.phase, ring.epoch, ring.copies, status.redis
+    ));
+    if let Some(progress) = &status.progress {
+        let (done, left) = (progress.files_done, progress.files_left);
+        say(format_args!(
+            "{done} files done, {left} left; {}",
+            outlook(progress)
+        ));
+    }
+    say("");
+    let heading = [
+        "NODE", "ADDRESS", "STATE", "SHARE", "FILES", "SIZE", "FREE", "BACKLOG", "",
+    ];
+    let row = |node: &NodeStatus| {
+        [
+            node.id.to_string(),
+            node.address.clone(),
+            node.state.as_str().into(),
+            percent(node.share),
+            or_dash(node.files),
+            or_dash(node.bytes.map(Size)),
+            or_dash(node.free_bytes.map(Size)),
+            or_dash(node.backlog),
+            remarks(node),
+        ]
+    };
+    table(heading, status.nodes.iter().map(row));
+    if !status.lost.is_empty() {
+        say(format_args!("\nDeclared lost: {}", names(&status.lost)));
+    }
+    if !status.removed.is_empty() {
+        say(format_args!(
+            "\nRemoved, and safe to switch off: {}",
+            names(&status.removed)
+        ));
+    }
+}
+
+/// What is left of a ring change's phase, in words.
+pub fn outlook(progress: &Progress) -> String {
+    let bytes = Size(progress.bytes_left);
+    match progress.seconds_left.filter(|_| progress.files_left > 0) {
+        Some(seconds) => {
+            let time = humantime::format_duration(Duration::from_secs(seconds));
+            format!("{bytes} and about {time} to go")
+        }
+        None if progress.waiting_for.is_empty() => "finishing".into(),
+        None => format!("waiting for {}", names(&progress.waiting_for)),
+    }
+}
+
+pub fn names(ids: &[NodeId]) -> String {
+    ids.iter()
+        .map(NodeId::as_str)
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+fn remarks(node: &NodeStatus) -> String {
+    let role = match node.role {
+        Role::Owner => None,
+        Role::Joining => Some("joining".into()),
+        Role::Leaving => Some("leaving".into()),
+    };
+    let refill = node.refill.map(|refill| {
+        format!(
+            "refilling: {} files done, {} left",
+            refill.files_done, refill.files_left
+        )
+    });
+    let lacking = node.lacking.filter(|&count| count > 0);
+    let lacking = lacking.map(|count| format!("copies lacking: {count}"));
+    let remarks = [
+        role,
+        refill,
+        lacking,
+        node.problem.as_deref().map(printable),
+    ];
+    remarks.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}
