@@ -112,6 +112,8 @@ pub struct Status {
     pub redis: String,
     pub dead_letters: Option<u64>,
     pub nodes: Vec<NodeStatus>,
+    #[serde(default)]
+    pub losses: Vec<String>,
 }
 
 impl Status {
@@ -164,6 +166,14 @@ pub struct NodeStatus {
     pub bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     pub refill: Option<Value>,
+    pub problem: Option<String>,
+}
+
+impl NodeStatus {
+    /// Whether its `problem` mentions this.
+    pub fn blames(&self, cause: &str) -> bool {
+        self.problem.as_ref().is_some_and(|it| it.contains(cause))
+    }
 }
 
 /// One owner in the reply to `GET /locate/{key}`.

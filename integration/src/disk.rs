@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use thumbring_ring::Key;
 
@@ -84,6 +85,20 @@ impl Disk {
     /// Damaged files that the node has set aside.
     pub fn quarantined(&self) -> Vec<PathBuf> {
         walk(&self.0.join("quarantine"))
+    }
+
+    /// Removes a key's copy behind the node's back. Returns whether there was one.
+    pub fn remove(&self, key: &str) -> bool {
+        self.path_of(key)
+            .is_some_and(|path| fs::remove_file(path).is_ok())
+    }
+
+    /// Copies the whole directory over another, as a backup or a restore does.
+    pub fn copy_to(&self, other: &Self) {
+        fs::create_dir_all(&other.0).expect("make the directory");
+        let mut copy = Command::new("cp");
+        let copied = copy.arg("-aT").args([&self.0, &other.0]).status();
+        assert!(copied.expect("run cp").success());
     }
 
     /// Leaves the directory empty, as a new disk would be.

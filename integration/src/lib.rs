@@ -33,7 +33,9 @@ mod wait;
 pub use admin::{Admin, Metrics, NodeStatus, Owner, Progress, RingStatus, Status};
 pub use cli::{Cli, Output, binary};
 pub use client::{Client, GIF, Reply, Request, content, path_of};
-pub use cluster::{ADMIN_TOKEN, Builder, CLUSTER, Cluster, REDIS, SECRET, UPLOAD_TOKEN};
+pub use cluster::{
+    ADMIN_TOKEN, Builder, CLUSTER, Cluster, FailingCalls, REDIS, SECRET, UPLOAD_TOKEN,
+};
 pub use disk::{Disk, Stored};
 pub use load::{Files, Load, LoadPlan};
 pub use placement::Placement;

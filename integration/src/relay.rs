@@ -19,6 +19,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use crate::port::Port;
 
 const CHUNK: usize = 64 * 1024;
+const PACKET: usize = 1500;
 
 /// What is wrong with a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,6 +34,8 @@ pub enum Fault {
     Delay(Duration),
     /// Each connection is closed after this many more bytes of replies.
     CutAfter(usize),
+    /// As with a wrong MTU: a connection stalls at its first piece that is larger than a packet.
+    DropLarge,
 }
 
 /// Faults by user agent. `None` stands for every caller without a fault of its own.
@@ -180,7 +183,7 @@ impl Link {
         let mut chunk = vec![0; CHUNK];
         loop {
             let length = from.read(&mut chunk).await?;
-            self.wait_for(|fault| fault != Some(Fault::BlackHole))
+            self.wait_for(|fault| fault != Some(Fault::BlackHole) && fits(fault, length))
                 .await?;
             if length == 0 {
                 return to.shutdown().await;
@@ -201,7 +204,9 @@ impl Link {
             if !chunk[..length].is_ascii() {
                 self.replied.fetch_add(length, Ordering::Relaxed);
             }
-            let open = |fault| !matches!(fault, Some(Fault::BlackHole | Fault::HoldReplies));
+            let open = |fault| {
+                !matches!(fault, Some(Fault::BlackHole | Fault::HoldReplies)) && fits(fault, length)
+            };
             match self.wait_for(open).await? {
                 _ if length == 0 => return Ok(()),
                 Some(Fault::CutAfter(limit)) if counted + length > limit => {
@@ -214,6 +219,10 @@ impl Link {
             to.write_all(&chunk[..length]).await?;
         }
     }
+}
+
+fn fits(fault: Option<Fault>, length: usize) -> bool {
+    fault != Some(Fault::DropLarge) || length <= PACKET
 }
 
 async fn read_head(caller: &mut TcpStream) -> io::Result<Vec<u8>> {

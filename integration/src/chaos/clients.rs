@@ -229,6 +229,10 @@ impl Shared {
     async fn send(&self, proxy: usize, number: usize, request: Request) {
         let (client, key) = (&self.proxies[proxy], key(number));
         let prepared = match request {
+            // None of these may expire, whatever one clock says.
+            Request::Put(value) if value.0 % 2 == 0 => client
+                .put(&key, body_of(value))
+                .header("thumbring-expires-in", "30d"),
             Request::Put(value) => client.put(&key, body_of(value)),
             Request::Delete => client.delete(&key),
             Request::Get => client.get(&key),

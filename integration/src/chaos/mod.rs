@@ -32,6 +32,7 @@ pub use self::damage::Damage;
 use self::director::Director;
 use self::history::History;
 pub use self::schedule::SEEDS_FOR_EVERY_FAULT;
+use self::schedule::{FaultKind, Step};
 use crate::{Cluster, eventually};
 
 const NODES: usize = 5;
@@ -72,6 +73,11 @@ pub async fn run(seed: u64) -> Outcome {
         .spares(NODES - founders)
         .proxies(PROXIES)
         .relays();
+    let jumps = |step: &Step| step.fault == FaultKind::JumpNodeClock;
+    let plan = match schedule::of(seed).iter().any(jumps) {
+        true => plan.jumping_clocks(&["a", "b", "c", "d", "e"][..NODES]),
+        false => plan,
+    };
     let cache = CACHES[(seed / 2 % 2) as usize];
     let mut cluster = plan.nodes_yaml(SETTINGS).proxy_yaml(cache).prepare();
     let journal = Journal::new();
@@ -126,6 +132,8 @@ async fn drive(seed: u64, cluster: &mut Cluster, journal: &Journal, ran: &mut Ve
     clients.read_every_key().await;
     clients.stop().await;
 
+    let losses = cluster.status().await.losses;
+    assert!(losses.is_empty(), "one fault was called a loss: {losses:?}");
     let placement = cluster.admin(0).placement().await;
     eventually("every key is on exactly its owners", async || {
         let disks = disks::survey(cluster, &placement);
@@ -177,9 +185,6 @@ impl fmt::Display for Outcome {
         }
         writeln!(f, "  after: {}", self.ran.join("; "))?;
         writeln!(f, "  logs, disks and history: {}", evidence.display())?;
-        write!(
-            f,
-            "  again: cargo run --bin chaos -- --first {seed} --seeds 1"
-        )
+        write!(f, "  again: make chaos FIRST={seed} SEEDS=1")
     }
 }

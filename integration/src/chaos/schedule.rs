@@ -29,9 +29,13 @@ pub enum FaultKind {
     DamageFiles,
     WipeDisk,
     LoseNode,
+    JumpNodeClock,
+    FailReads,
+    RemoveFiles,
+    DropLargePackets,
 }
 
-const DECK: [FaultKind; 15] = {
+const DECK: [FaultKind; 19] = {
     use FaultKind::*;
     [
         KillNode,
@@ -49,6 +53,10 @@ const DECK: [FaultKind; 15] = {
         DamageFiles,
         WipeDisk,
         LoseNode,
+        JumpNodeClock,
+        FailReads,
+        RemoveFiles,
+        DropLargePackets,
     ]
 };
 
@@ -69,7 +77,7 @@ pub struct Step {
     pub backdrop: Backdrop,
     /// How far into a ring change the fault lands. On a stable ring it lands at once.
     pub delay: Duration,
-    /// Falls either side of the second of silence after which a node counts as down.
+    /// Falls either side of the time that the cluster takes to act on the fault.
     pub lasts: Duration,
 }
 
@@ -83,11 +91,18 @@ pub fn of(seed: u64) -> Vec<Step> {
     };
     let mut backdrops: [_; STEPS] = [Stable, Stable, Change, abort];
     random.shuffle(&mut backdrops);
-    let step = |(backdrop, card)| Step {
-        fault: deal(seed.wrapping_mul(STEPS as u64).wrapping_add(card)),
-        backdrop,
-        delay: Duration::from_millis(random.u64(..600)),
-        lasts: Duration::from_millis(random.u64(200..1800)),
+    let step = |(backdrop, card)| {
+        let fault = deal(seed.wrapping_mul(STEPS as u64).wrapping_add(card));
+        let stretch = match fault {
+            FaultKind::JumpNodeClock | FaultKind::DropLargePackets => 3,
+            _ => 1,
+        };
+        Step {
+            fault,
+            backdrop,
+            delay: Duration::from_millis(random.u64(..600)),
+            lasts: Duration::from_millis(random.u64(200..1800)) * stretch,
+        }
     };
     backdrops.into_iter().zip(0..).map(step).collect()
 }

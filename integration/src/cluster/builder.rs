@@ -92,6 +92,14 @@ impl Builder {
         self
     }
 
+    /// Lets [`Cluster::jump_clock`] move the wall clocks of these processes while they run.
+    pub fn jumping_clocks(mut self, names: &[&str]) -> Self {
+        for name in names {
+            self.own(name).clock_jumps = true;
+        }
+        self
+    }
+
     /// Runs one node or proxy under another command, in the process's own folder.
     pub fn wrapper(mut self, name: &str, command: &[&str]) -> Self {
         self.own(name).wrapper = command.iter().map(ToString::to_string).collect();

@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::machine::{CLOCK_FILE, allow_tracing};
 use super::{ADMIN_TOKEN, CLUSTER, Cluster, Listeners, REDIS, Role, SECRET, UPLOAD_TOKEN};
 use crate::cli::Cli;
 use crate::relay::Relay;
@@ -20,6 +21,7 @@ pub(super) struct Settings {
     pub env: BTreeMap<String, String>,
     pub wrapper: Vec<String>,
     pub args: Vec<String>,
+    pub clock_jumps: bool,
 }
 
 impl Settings {
@@ -153,6 +155,20 @@ impl Cluster {
             .args(&member.settings.args)
             .args(flags)
             .envs(&member.settings.env);
+        if member.settings.clock_jumps {
+            let file = folder.join(CLOCK_FILE);
+            if !file.exists() {
+                self.jump_clock(name, "+0");
+            }
+            command
+                .env("LD_PRELOAD", libfaketime())
+                .env("FAKETIME_TIMESTAMP_FILE", file)
+                .env("FAKETIME_NO_CACHE", "1")
+                .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        }
+        if matches!(member.role, Role::Node) {
+            allow_tracing(&mut command);
+        }
         command
     }
 

@@ -112,6 +112,14 @@ impl Cluster {
         self.relay(id).set(None, Some(fault));
     }
 
+    /// Breaks everyone's connections to a node, and its own to the other nodes.
+    pub fn break_links_of(&self, id: &str, fault: Fault) {
+        self.break_links_to(id, fault);
+        for other in self.nodes() {
+            self.break_link(id, &other, fault);
+        }
+    }
+
     /// Heals every link.
     pub fn heal_links(&self) {
         for member in self.members.values() {

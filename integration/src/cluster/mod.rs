@@ -6,6 +6,7 @@
 mod builder;
 mod config;
 mod faults;
+mod machine;
 mod observe;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use tempfile::TempDir;
 
 pub use self::builder::Builder;
 use self::config::Settings;
+pub use self::machine::FailingCalls;
 use crate::admin::Admin;
 use crate::cli::{Cli, Output};
 use crate::client::{Client, Reply, content};

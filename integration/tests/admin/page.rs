@@ -120,7 +120,7 @@ async fn the_page_asks_for_the_token_and_follows_failures() {
 #[tokio::test]
 async fn the_page_does_not_call_files_safe_that_lack_a_copy() {
     let cluster = Cluster::of(2).relays().uploads("wait_for: one");
-    let cluster = cluster.start().await;
+    let mut cluster = cluster.start().await;
     let browser = Browser::start().await;
     browser.open(&link(&cluster)).await;
 
@@ -132,11 +132,15 @@ async fn the_page_does_not_call_files_safe_that_lack_a_copy() {
     cluster.heal_links();
     browser.wait_for_text("#headline", "files are safe").await;
 
-    let lost = "import('/page/verdict.js').then(({ judge }) => judge({
-        status: { nodes: [], lost: ['a', 'b'], removed: [] },
-        cover: { wanted: 2, fewest: 2, short: 0, unreachable: 0, lost: 0 },
-    })[0])";
-    assert_eq!(browser.eval(lost).await, "danger");
+    cluster.kill("a");
+    cluster.kill("b");
+    for id in ["a", "b"] {
+        cluster.disk(id).wipe();
+        cluster.restart_with(id, &["--replace-disk"]).await;
+    }
+    browser.wait_for_text("#headline", "lost every copy").await;
+    browser.wait_for_text("#notes", "disk was replaced").await;
+    assert_eq!(browser.eval("$('#verdict').dataset.level").await, "danger");
 }
 
 #[tokio::test]

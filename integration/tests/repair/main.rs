@@ -5,16 +5,22 @@
 
 mod absence;
 mod batches;
+mod causes;
+mod clocks;
 mod comparison;
 mod damage;
 mod downloads;
 mod expiry;
 mod full_disk;
 mod full_ring_change;
+mod losses;
 mod operator;
+mod outside_changes;
 mod pauses;
+mod read_errors;
 mod redis_outage;
 mod redis_setups;
+mod rehearsal;
 mod restore;
 mod support;
 mod sync_order;

@@ -1,10 +1,11 @@
 //! Steps that several topics share.
 
-use std::fs;
 use std::time::{Duration, Instant};
 
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Builder, CLUSTER, Cluster, Files, content, wait_until};
+use thumbring_integration::{
+    Builder, CLUSTER, Cluster, Disk, Files, content, eventually, wait_until,
+};
 
 pub const PULLS: &str = "thumbring_node_pulls_total";
 pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
@@ -87,6 +88,35 @@ pub fn damage(cluster: &Cluster, id: &str, key: &str, how: Damage) {
 }
 
 pub fn remove_copy(cluster: &Cluster, id: &str, key: &str) {
-    let path = cluster.disk(id).path_of(key).expect("a file to remove");
-    fs::remove_file(path).expect("remove the file");
+    assert!(cluster.disk(id).remove(key), "{id} has no {key}");
+}
+
+/// A copy of a running node's directory as it is at one moment.
+pub async fn snapshot(cluster: &mut Cluster, id: &str) -> Disk {
+    let snapshot = Disk::at(cluster.folder().join(format!("snapshot-of-{id}")));
+    cluster.freeze(id);
+    cluster.disk(id).copy_to(&snapshot);
+    cluster.thaw(id);
+    cluster.wait_until_caught_up().await;
+    snapshot
+}
+
+/// Waits until `thumbring status` says this, and returns all that it says.
+pub async fn wait_until_status_says(cluster: &Cluster, text: &str) -> String {
+    eventually(&format!("status says {text:?}"), async || {
+        let said = cluster.run(&["status"]).await.stdout;
+        match said.contains(text) {
+            true => Ok(said),
+            false => Err(said),
+        }
+    })
+    .await
+}
+
+pub async fn wait_until_safe(cluster: &Cluster) {
+    eventually("status --check passes", async || {
+        let check = cluster.run(&["status", "--check"]).await;
+        (check.code == Some(0)).then_some(()).ok_or(check)
+    })
+    .await;
 }

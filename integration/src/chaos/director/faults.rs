@@ -8,7 +8,7 @@ use crate::chaos::clients::keys;
 use crate::chaos::history::Excuse;
 use crate::chaos::schedule::FaultKind;
 use crate::chaos::{Damage, PROXIES};
-use crate::{Fault, Placement, REDIS, Status, eventually, wait_until};
+use crate::{FailingCalls, Fault, Placement, REDIS, Status, eventually, wait_until};
 
 const FILES_DAMAGED: usize = 12;
 
@@ -32,6 +32,9 @@ pub enum Injected {
     Damaged { node: String, keys: Vec<String> },
     Wiped(String),
     Lost(String),
+    Jumped(String),
+    ReadsFail(FailingCalls),
+    Removed,
 }
 
 impl Director<'_> {
@@ -128,6 +131,32 @@ impl Director<'_> {
                     node,
                 }
             }
+            FaultKind::JumpNodeClock => {
+                let offset = self.pick(&["+40d", "+40d", "-40d"]);
+                begin(&format!("{node} {offset}"), Excuse::Nothing);
+                self.cluster.jump_clock(&node, offset);
+                Injected::Jumped(node)
+            }
+            FaultKind::FailReads => {
+                // With some files only, the node takes them for bad sectors.
+                let mut files = self.cluster.disk(&node).paths();
+                files.truncate(self.pick(&[0, FILES_DAMAGED]));
+                begin(&format!("{node} {}", files.len()), Excuse::OneCopyFewer);
+                Injected::ReadsFail(self.cluster.fail_reads(&node, &files).await)
+            }
+            FaultKind::RemoveFiles => {
+                begin(&node, Excuse::Nothing);
+                let (disk, share) = (self.cluster.disk(&node), self.pick(&[10, 50, 100]));
+                let victims = keys().filter(|_| self.random.u8(..100) < share);
+                let removed = victims.filter(|key| disk.remove(key)).count();
+                journal.note(format!("{removed} files removed on {node}"));
+                Injected::Removed
+            }
+            FaultKind::DropLargePackets => {
+                begin(&node, Excuse::OneCopyFewer);
+                self.cluster.break_links_of(&node, Fault::DropLarge);
+                Injected::LinkBroken
+            }
             FaultKind::WipeDisk | FaultKind::LoseNode => {
                 begin(&node, Excuse::OneCopyFewer);
                 self.cluster.kill(&node);
@@ -141,7 +170,7 @@ impl Director<'_> {
     }
 
     /// Takes the fault away. Returns the epoch of any ring change that this begins, or else 0.
-    pub(super) async fn heal(&mut self, injected: &Injected) -> u64 {
+    pub(super) async fn heal(&mut self, injected: &mut Injected) -> u64 {
         match injected {
             Injected::Ended(name) => self.restart(name, &[]).await,
             Injected::Wiped(node) => self.restart(node, &["--replace-disk"]).await,
@@ -151,7 +180,9 @@ impl Director<'_> {
             Injected::Skewed(index) => self.set_clock(*index, "+0").await,
             Injected::LinkBroken => self.cluster.heal_links(),
             Injected::Lost(node) => return self.declare_lost(node).await,
-            Injected::Flushed | Injected::Damaged { .. } => {}
+            Injected::Jumped(node) => self.cluster.jump_clock(node, "+0"),
+            Injected::ReadsFail(calls) => calls.end().await,
+            Injected::Flushed | Injected::Damaged { .. } | Injected::Removed => {}
         }
         0
     }
@@ -161,6 +192,12 @@ impl Director<'_> {
         match injected {
             // The machine's replacement, which waits as a spare.
             Injected::Lost(node) => self.cluster.restart(node).await,
+            // A listing has every node look at all of its files, so none finds a gap later.
+            Injected::Removed | Injected::ReadsFail(_) => {
+                let listing = self.cluster.admin(0).client().get("keys").expect(200);
+                let listing = listing.await.text();
+                assert!(listing.contains(r#""end":true"#), "{listing}");
+            }
             Injected::Damaged { node, keys } => {
                 let placement = self.cluster.admin(0).placement().await;
                 let disk = self.cluster.disk(node);

@@ -36,14 +36,14 @@ impl Director<'_> {
             sleep(step.delay).await;
         }
 
-        let injected = self.inject(step.fault).await;
+        let mut injected = self.inject(step.fault).await;
         sleep(step.lasts / 2).await;
         // With Redis or a voter out of reach, the abort may have to wait for the fault to end.
         let abort_is_owed = step.backdrop == Backdrop::AbortDuringFault
             && self.try_abort(injected.working_proxy()).await.is_err();
         sleep(step.lasts / 2).await;
         self.journal.note("healing".to_owned());
-        epoch = epoch.max(self.heal(&injected).await);
+        epoch = epoch.max(self.heal(&mut injected).await);
         if abort_is_owed {
             self.abort().await;
         }

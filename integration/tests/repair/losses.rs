@@ -1,0 +1,155 @@
+//! Lost files are reported by `status`, `verify` and `export` until an operator acknowledges them.
+
+use std::fs;
+
+use thumbring_integration::chaos::Damage;
+use thumbring_integration::{Cluster, wait_until};
+
+use crate::support::*;
+
+const METRIC: &str = "thumbring_proxy_unacknowledged_losses";
+
+async fn assert_reported(cluster: &Cluster, cause: &str) {
+    let said = wait_until_status_says(cluster, cause).await;
+    assert!(said.starts_with("Some files may have lost"), "{said}");
+    let check = cluster.run(&["status", "--check"]).await;
+    check.assert_failure(1, &["lost every copy"]);
+    let verify = cluster.run(&["verify"]).await;
+    verify.assert_failure(1, &[cause, "acknowledge-loss"]);
+    let export = cluster.run(&["export", "backup"]).await;
+    export.assert_failure(1, &[cause]);
+    assert!(cluster.metrics("proxy0").await.total(METRIC) > 0);
+}
+
+/// The report outlasts a restart of everything, and so does its end.
+async fn assert_reported_until_acknowledged(cluster: &mut Cluster, cause: &str) {
+    assert_reported(cluster, cause).await;
+    let running: Vec<_> = cluster.status().await.nodes;
+    let restart = async |cluster: &mut Cluster| {
+        for node in &running {
+            cluster.restart(&node.id).await;
+        }
+        cluster.restart("proxy0").await;
+        cluster.wait_until_caught_up().await;
+    };
+    restart(cluster).await;
+    assert_reported(cluster, cause).await;
+
+    let said = cluster.run(&["acknowledge-loss"]).await.success();
+    assert!(said.contains(cause), "{said}");
+    restart(cluster).await;
+    wait_until_safe(cluster).await;
+    cluster.run(&["verify"]).await.success();
+    cluster.run(&["export", "backup"]).await.success();
+}
+
+#[tokio::test]
+async fn two_disks_replaced_at_once_are_warned_of_and_reported() {
+    let mut cluster = uncached(3).start().await;
+    cluster.fill("photos", 30).await;
+    for id in ["a", "b"] {
+        cluster.kill(id);
+        cluster.disk(id).wipe();
+    }
+
+    for id in ["a", "b"] {
+        cluster.restart_with(id, &["--replace-disk"]).await;
+        let log = cluster.log(id);
+        assert!(log.contains("files may be lost: no other owner"), "{log}");
+    }
+
+    cluster.wait_until_caught_up().await;
+    assert_reported_until_acknowledged(&mut cluster, "after its disk was replaced").await;
+}
+
+#[tokio::test]
+async fn disks_replaced_one_after_the_other_lose_nothing_and_report_nothing() {
+    let mut cluster = uncached(3).start().await;
+    let files = cluster.fill("photos", 30).await;
+
+    for id in ["a", "b", "c"] {
+        cluster.kill(id);
+        cluster.wait_for_state(id, "down").await;
+        cluster.disk(id).wipe();
+        cluster.restart_with(id, &["--replace-disk"]).await;
+        wait_until_safe(&cluster).await;
+        assert!(!cluster.log(id).contains("may be lost"));
+    }
+
+    cluster.assert_serves(&files).await;
+}
+
+#[tokio::test]
+async fn declaring_every_owner_lost_is_warned_of_and_reported() {
+    let mut cluster = uncached(4).start().await;
+    cluster.fill("photos", 30).await;
+    cluster.kill("a");
+    cluster.kill("b");
+    let ring = cluster.ring_yaml(&["c", "d"], "");
+    fs::write(cluster.folder().join("next.yaml"), ring).expect("write the ring");
+
+    let apply = "ring apply next.yaml --lost a --lost b";
+    let applied = cluster.run(&Vec::from_iter(apply.split(' '))).await;
+
+    applied.assert_failure(0, &["files will be lost: every owner of"]);
+    cluster.run(&["ring", "wait"]).await.success();
+    assert_reported_until_acknowledged(&mut cluster, "declared lost: nodes a and b").await;
+}
+
+#[tokio::test]
+async fn files_removed_from_every_owner_are_reported() {
+    let mut cluster = uncached(2).start().await;
+    let files = cluster.fill("photos", 30).await;
+    cluster.wait_until_caught_up().await;
+    for key in files.keys().take(5) {
+        remove_copy(&cluster, "a", key);
+        remove_copy(&cluster, "b", key);
+    }
+
+    let verify = cluster.run(&["verify"]).await;
+
+    verify.assert_failure(1, &["may be lost"]);
+    cluster.wait_until_caught_up().await;
+    assert_reported_until_acknowledged(&mut cluster, "after files were removed").await;
+}
+
+#[tokio::test]
+async fn a_file_damaged_on_every_owner_is_reported_until_it_is_restored_or_given_up() {
+    let mut cluster = uncached(2).start().await;
+    for key in ["restored.jpg", "given-up.jpg"] {
+        cluster.put(key, b"cover").await;
+        cluster.wait_until_caught_up().await;
+        for id in ["a", "b"] {
+            damage(&cluster, id, key, Damage::FlipAt(0));
+        }
+        cluster.proxy(0).get(key).expect(503).await;
+    }
+    assert_reported(&cluster, "restored.jpg").await;
+
+    let create = cluster.proxy(0).put("restored.jpg", b"cover");
+    create.header("if-none-match", "*").expect(201).await;
+
+    wait_until("the restored file is no longer reported", async || {
+        let losses = cluster.status().await.losses;
+        !losses.concat().contains("restored.jpg")
+    })
+    .await;
+    assert_reported_until_acknowledged(&mut cluster, "given-up.jpg").await;
+    assert_eq!(cluster.disk("a").quarantined().len(), 2);
+}
+
+#[tokio::test]
+async fn an_upload_that_had_one_copy_and_lost_it_is_reported() {
+    let mut cluster = uncached(2).start().await;
+    cluster.kill("b");
+    assert_eq!(cluster.put("lonely.jpg", b"cover").await.copies(), 1);
+    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    cluster.kill("a");
+    cluster.disk("a").wipe();
+
+    cluster.restart("b").await;
+    cluster.restart_with("a", &["--replace-disk"]).await;
+
+    cluster.wait_until_caught_up().await;
+    assert_reported(&cluster, "One is lonely.jpg").await;
+}
