@@ -11,8 +11,6 @@ use tokio::time::{Instant, sleep};
 use super::progress::{Cut, Progress};
 
 const GLANCE_EVERY: Duration = Duration::from_millis(20);
-/// Otherwise one client could keep a stopping proxy alive for as long as it liked.
-const LONGEST_DRAIN: Duration = Duration::from_secs(3600);
 /// How long the requests that a drain gives up on have to write their log lines.
 const LAST_WORDS: Duration = Duration::from_millis(250);
 
@@ -69,12 +67,12 @@ impl Load {
         Watched(self, progress)
     }
 
-    /// Waits until every connection has closed or none has been busy for `grace`. Gives up once no
-    /// transfer has moved for `limit`.
+    /// Waits until every connection has closed or none has been busy for `grace`. Gives up after
+    /// `limit`, since the listener is closed and a successor may be waiting for this process to end.
     pub async fn drain(&self, grace: Duration, limit: Duration) {
         let began = Instant::now();
-        let (mut busy_at, mut moved_at) = (began, began);
-        while began.elapsed() <= limit.max(LONGEST_DRAIN) {
+        let mut busy_at = began;
+        while began.elapsed() <= limit {
             // First, so that a connection accepted at the last moment is counted.
             sleep(GLANCE_EVERY).await;
             if self.connections.is_zero() {
@@ -83,19 +81,12 @@ impl Load {
             if !self.requests.is_zero() || !self.unfinished.is_zero() {
                 busy_at = Instant::now();
             }
-            if busy_at.elapsed() > grace || moved_at.elapsed() > limit {
-                for look in self.all().iter().map(|progress| progress.look()) {
-                    moved_at = moved_at.max(look.moved_at);
-                    // The kernel would go on sending, but a container's network ends with it.
-                    if look.has_backlog {
-                        busy_at = Instant::now();
-                    }
-                }
-                if busy_at.elapsed() > grace {
+            if busy_at.elapsed() > grace {
+                // The kernel would go on sending, but a container's network ends with it.
+                if !self.all().iter().any(|each| each.look().has_backlog) {
                     return;
-                } else if moved_at.elapsed() > limit {
-                    break;
                 }
+                busy_at = Instant::now();
             }
         }
         self.give_up().await;

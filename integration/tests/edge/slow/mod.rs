@@ -16,8 +16,8 @@ use thumbring_integration::{Cluster, content, wait_until};
 use self::clients::{Http2, body_of, head_of};
 use crate::certificates::Tls;
 
-const SHORT_LIMITS: &str = "limits: { client_timeout: 1s, idle_timeout: 1s, drain_timeout: 1s }";
-/// Longer than any two of those together.
+const SHORT_LIMITS: &str = "limits: { client_timeout: 1s, idle_timeout: 1s }";
+/// Longer than those two together.
 const SLOW_SPELL: Duration = Duration::from_secs(3);
 
 /// One node that does not sync, and a proxy with TLS and these settings.

@@ -1,4 +1,4 @@
-//! A proxy that is stopping waits for transfers that move, and not for those that have stalled.
+//! A proxy that is stopping delivers slow transfers whole, for up to `drain_timeout`.
 
 use rustix::process::Signal;
 use thumbring_integration::RawConnection;
@@ -9,7 +9,7 @@ use super::*;
 use crate::support::{KIB, MIB};
 
 #[tokio::test]
-async fn steady_transfers_outlast_the_drain_timeout() {
+async fn slow_downloads_finish_during_a_drain() {
     let (mut cluster, tls) = start(SHORT_LIMITS).await;
     let files = store(&cluster, 1, 8 * MIB).await;
     let (address, speed, (key, body)) = (cluster.address("proxy0"), Speed::of(200_000), &files[0]);
@@ -33,7 +33,7 @@ async fn steady_transfers_outlast_the_drain_timeout() {
 }
 
 #[tokio::test]
-async fn a_steady_upload_outlasts_the_drain_timeout() {
+async fn a_slow_upload_finishes_during_a_drain() {
     let (mut cluster, _tls) = start(SHORT_LIMITS).await;
     let headers = ["Content-Length: 25600", "Expect: 100-continue"];
     let mut upload = RawConnection::begin_upload(cluster.address("proxy0"), "slow", &headers).await;
