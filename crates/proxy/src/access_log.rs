@@ -56,7 +56,7 @@ impl AccessLog {
     }
 
     pub fn record(&self, config: &LogConfig, exchange: &Exchange, visit: &Visit<'_>) {
-        let is_success = exchange.status().as_u16() < 400;
+        let is_success = exchange.status().as_u16() < 400 && exchange.cut_short().is_none();
         let passed_over = || {
             config
                 .sample
@@ -162,7 +162,7 @@ fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
 fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
     let request = exchange.request();
     let field = |name| exchange.header(name).map(String::from_utf8_lossy);
-    let line = serde_json::json!({
+    let mut line = serde_json::json!({
         "time": json_time(),
         "client": visit.client,
         "method": request.method.as_str(),
@@ -176,6 +176,9 @@ fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
         "referer": field(header::REFERER).map(|url| String::from_utf8_lossy(&unsigned(url.as_bytes())).into_owned()),
         "user_agent": field(header::USER_AGENT),
     });
+    if let Some(cause) = exchange.cut_short() {
+        line["cut_short"] = cause.label().into();
+    }
     line.to_string()
 }
 

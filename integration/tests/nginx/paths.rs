@@ -179,7 +179,7 @@ async fn the_placeholder_is_the_body_of_a_404_until_there_is_a_file() {
 }
 
 #[tokio::test]
-async fn no_cdn_is_told_to_keep_a_private_file() {
+async fn no_cdn_is_told_to_keep_a_file_that_is_private_or_will_expire() {
     let headers = [
         ("cdn-cache-control", "max-age=86400"),
         ("surrogate-control", "max-age=86400"),
@@ -193,11 +193,19 @@ async fn no_cdn_is_told_to_keep_a_private_file() {
     );
     let cluster = small_cluster(&yaml).start().await;
 
-    for (key, is_public) in [("a.jpg", true), ("private/a.jpg", false)] {
-        cluster.put(key, "picture").await;
+    cluster.put("a.jpg", "picture").await;
+    cluster.put("private/a.jpg", "picture").await;
+    let story = cluster.proxy(0).put("story.jpg", "picture");
+    story.header("thumbring-expires-in", "1h").expect(201).await;
+
+    for (key, is_kept) in [
+        ("a.jpg", true),
+        ("private/a.jpg", false),
+        ("story.jpg", false),
+    ] {
         let reply = cluster.proxy(0).get(key).expect(200).await;
         for (name, value) in headers {
-            assert_eq!(reply.header(name), is_public.then_some(value), "{key}");
+            assert_eq!(reply.header(name), is_kept.then_some(value), "{key}");
         }
     }
 }

@@ -26,7 +26,7 @@ const AGES: [&str; 4] = [
 
 /// Whether a header lets a CDN or NGINX keep a file. Many of them obey such a header of their own
 /// in place of `Cache-Control`, and each vendor has another name for it.
-pub(super) fn lets_shared_caches_keep(name: &HeaderName, value: &HeaderValue) -> bool {
+pub(crate) fn lets_shared_caches_keep(name: &HeaderName, value: &HeaderValue) -> bool {
     let name = name.as_str();
     let is_lifetime = |word| matches!(word, "expires" | "ttl" | "maxage" | "cachetime");
     let speaks_to_caches = name.contains("cache-control")

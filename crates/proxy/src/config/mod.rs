@@ -1,6 +1,6 @@
 //! `proxy.yaml`.
 
-mod headers;
+pub(crate) mod headers;
 mod log;
 mod origin;
 mod paths;

@@ -11,6 +11,7 @@ use thumbring_ring::Key;
 use super::conditions::{self, Judgement};
 use super::ranges::{self, Selection};
 use super::{Public, Request};
+use crate::config::headers::lets_shared_caches_keep;
 use crate::config::{ProxyConfig, Rule};
 use crate::files::{Details, File, Files, Lookup};
 use crate::http::exchange::{Exchange, Head};
@@ -246,14 +247,25 @@ fn head(
         head = head.with_static(header::CONTENT_SECURITY_POLICY, "sandbox");
     }
     if let Some(terms) = file.origin_terms() {
-        head = head.with_all(&terms.headers).with(header::AGE, terms.age());
+        head = with_headers(head, &terms.headers, !rule.private).with(header::AGE, terms.age());
     }
-    let cache_control = match file.time_left() {
+    let time_left = file.time_left();
+    let cache_control = match time_left {
         Some(millis) => capped(rule.cache_control.as_ref(), millis / 1000),
         None => rule.cache_control.clone(),
     };
-    head.maybe(header::CACHE_CONTROL, cache_control)
-        .with_all(&rule.headers)
+    let head = head.maybe(header::CACHE_CONTROL, cache_control);
+    with_headers(head, &rule.headers, time_left.is_none())
+}
+
+/// A CDN obeys its own header in place of `Cache-Control`, so a file that is private or will expire
+/// goes without any that lets it be kept.
+fn with_headers(head: Head, headers: &[(HeaderName, HeaderValue)], may_be_kept: bool) -> Head {
+    let headers = headers.iter();
+    let sent = headers.filter(|(name, value)| may_be_kept || !lets_shared_caches_keep(name, value));
+    sent.fold(head, |head, (name, value)| {
+        head.with(name.clone(), value.clone())
+    })
 }
 
 /// `Cache-Control` for a file that expires, so that no cache downstream keeps it past then. With
