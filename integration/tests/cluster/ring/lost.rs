@@ -37,7 +37,10 @@ async fn clean_up_deletes_nothing_while_a_new_owner_is_unreachable() {
     begin_cleaning(&cluster).await;
 
     cluster.kill("d");
-    cluster.wait_for_state("d", "down").await;
+    // A node may still remove a file that d vouched for just before its end.
+    for id in ABC {
+        cluster.process(id).wait_for_log("change is held up").await;
+    }
     let held = || ABC.map(|id| cluster.disk(id).paths().len());
     let before = held();
     assert!(
