@@ -2,6 +2,7 @@
 
 mod bodies;
 mod distrust;
+mod loops;
 mod redirects;
 
 use std::time::Duration;

@@ -177,3 +177,20 @@ async fn a_revalidation_that_says_no_store_ends_the_keeping() {
 
     assert_read(&proxy.client, "file", "new", "MISS").await;
 }
+
+#[tokio::test]
+async fn only_a_permanent_redirect_s_file_is_kept() {
+    let (origin, proxy) = start().await;
+    origin.file("/target", &["Cache-Control: max-age=600"], "file");
+    origin.raw("/moved", 301, &["Location: /target"], "");
+    origin.redirect("/found", "/moved");
+
+    for (key, second, control) in [
+        ("moved", "HIT", "max-age=600"),
+        ("found", "MISS", "no-store"),
+    ] {
+        assert_read(&proxy.client, key, "file", "MISS").await;
+        let reply = assert_read(&proxy.client, key, "file", second).await;
+        assert_eq!(reply.header("cache-control"), Some(control));
+    }
+}

@@ -38,7 +38,10 @@ impl Files {
             Answer::File(file, Fitness::Lasting) => self.keep(config, key, *file, None).await,
             Answer::File(file, Fitness::Passing) => Ok(Some(*file)),
             // The file may well be there, so nobody can say that the key is free.
-            Answer::Moved(Redirect::Elsewhere { same_name: true }) => Err(Redirect::unfollowed()),
+            Answer::Moved {
+                to: Redirect::Elsewhere { same_name: true },
+                ..
+            } => Err(Redirect::unfollowed()),
             _ => Ok(None),
         }
     }

@@ -77,7 +77,7 @@ impl Files {
             return Ok(Outcome::Kept(Arc::clone(entry)));
         }
         let Some(cluster) = &self.cluster else {
-            return Box::pin(self.relay(cache, key, old, own)).await;
+            return Box::pin(self.relay(config, cache, key, old, own)).await;
         };
         let lease = |certain| match certain {
             true => Lease::followed(flight.began, cache.revalidate_after),

@@ -20,6 +20,8 @@ pub struct Freshness {
     /// Whether it has `no-store`, which is one reason not to be storable.
     pub no_store: bool,
     pub public: bool,
+    /// No `paths` rule may tell a cache to keep it.
+    pub is_placeholder: bool,
     /// Whether it may be served when stale, if the origin is out of reach.
     pub may_go_stale: bool,
     /// Seconds from its making. `None` if the origin does not say.
@@ -69,6 +71,7 @@ impl Freshness {
             storable: !has(&["no-store", "private"]) && !always_varies,
             no_store: has(&["no-store"]),
             public: has(&["public"]),
+            is_placeholder: false,
             may_go_stale: !has(&[
                 "no-cache",
                 "must-revalidate",
@@ -95,7 +98,10 @@ impl Freshness {
         let given = given.into_iter().flat_map(|terms| &terms.headers).cloned();
         let mut headers: HeaderMap = given.filter(|(name, _)| name != header::EXPIRES).collect();
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        Self::of(&headers)
+        Self {
+            is_placeholder: true,
+            ..Self::of(&headers)
+        }
     }
 
     /// These terms after a 304, which need not repeat them.

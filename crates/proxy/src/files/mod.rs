@@ -24,7 +24,7 @@ mod vetting;
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use thumbring_protocol::bus::Purge;
 use thumbring_protocol::client::{Judged, Payload};
 use thumbring_ring::{Key, Namespace, Record, Stamp};
@@ -67,13 +67,14 @@ impl Files {
             None => None,
         };
         let render = config.render.as_ref();
+        let origin = config.origin.clone();
         Ok(Self {
+            origin: origin.map(|url| Origin::new(url, cluster.clone())),
             cluster,
             variants: render.and_then(|render| Folder::new(&render.capacity)),
             renderer: render.map(|_| uploads),
             cache: Cache::new(&config.cache),
             budget: Budget::default(),
-            origin: config.origin.clone().map(Origin::new),
             herald: Herald::default(),
         })
     }
@@ -96,6 +97,17 @@ impl Files {
             );
         }
         std::future::pending().await
+    }
+
+    /// Refuses a request that was sent to the origin and has come back. It would wait on itself.
+    pub fn expect_no_loop(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        match self.origin.as_ref().is_some_and(|it| it.has_sent(headers)) {
+            true => Err(Refusal::new(
+                StatusCode::LOOP_DETECTED,
+                "this request came from here; the origin must not lead back to Thumbring",
+            )),
+            false => Ok(()),
+        }
     }
 
     /// Gets a file without the cache.

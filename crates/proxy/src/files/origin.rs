@@ -3,12 +3,12 @@
 //! No part of a client's request is passed on but the key, so every client gets the same answer and
 //! none can steer the request.
 
-use std::ops::Range;
+mod body;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
@@ -16,14 +16,17 @@ use pingora_http::RequestHeader;
 use thumbring_ring::Key;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::file::{Details, File, Stream};
+use super::freshness::joined;
 use super::redirect::{Redirect, Target};
 use super::vetting::{self, Fitness};
-use crate::cluster::Unavailable;
+use crate::cluster::Cluster;
 use crate::config::OriginUrl;
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
+pub use body::OriginBody;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For the head of a reply, and for each stall in its body.
@@ -32,14 +35,19 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// For the reply to a `HEAD`, which holds up a delete or an import.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 pub const MAX_REDIRECTS: usize = 3;
-/// Requests awaiting the head of a reply. More wait their turn, which also ends a loop, should the
-/// origin be this proxy.
+/// Requests awaiting the head of a reply. More wait their turn, which also ends a loop through a
+/// server that drops [`LOOP`].
 const MAX_FETCHES: usize = 256;
+/// Names who is asking, so that a request that comes back is known (RFC 8586).
+const LOOP: &str = "cdn-loop";
 
 pub struct Origin {
     url: OriginUrl,
     connector: Arc<Connector>,
     turns: Semaphore,
+    cluster: Option<Arc<Cluster>>,
+    /// Tells apart proxies that have no cluster.
+    id: u64,
 }
 
 pub enum Answer {
@@ -49,7 +57,10 @@ pub enum Answer {
     /// 401 or 403. S3 says this of a missing key too.
     Refused(StatusCode),
     /// To another key, or out of the origin.
-    Moved(Redirect),
+    Moved {
+        to: Redirect,
+        is_permanent: bool,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -77,23 +88,30 @@ impl From<OriginError> for Refusal {
     }
 }
 
-pub struct OriginBody {
-    /// `None` once it has ended.
-    session: Option<HttpSession>,
-    peer: HttpPeer,
-    connector: Arc<Connector>,
-    ready: Bytes,
-    /// Where `ready` starts.
-    offset: u64,
-}
-
 impl Origin {
-    pub fn new(url: OriginUrl) -> Self {
+    pub fn new(url: OriginUrl, cluster: Option<Arc<Cluster>>) -> Self {
         Self {
             url,
             connector: Arc::new(Connector::new(None)),
             turns: Semaphore::new(MAX_FETCHES),
+            cluster,
+            id: fastrand::u64(..),
         }
+    }
+
+    /// Whether a client's request is one that was sent to the origin from here.
+    pub fn has_sent(&self, headers: &HeaderMap) -> bool {
+        headers.contains_key(LOOP) && {
+            let senders = joined(headers, &HeaderName::from_static(LOOP));
+            senders.contains(&self.pseudonym())
+        }
+    }
+
+    /// The same for all proxies of a cluster, since a loop may pass through a load balancer.
+    fn pseudonym(&self) -> String {
+        let routes = self.cluster.as_ref().and_then(|cluster| cluster.routes());
+        let id = routes.map_or(self.id, |it| xxh3_64(it.state().cluster_id.as_bytes()));
+        format!("thumbring-{id:016x}")
     }
 
     /// With `held`, asks only whether that copy is still good.
@@ -138,8 +156,16 @@ impl Origin {
                     Redirect::Within(next) if next.key == target.key => target = next,
                     // NGINX's answer for a directory, and there are none here.
                     Redirect::Within(next) if next.key.is_folder() => return Ok(Answer::Absent),
-                    redirect => return Ok(Answer::Moved(redirect)),
+                    to => {
+                        let is_permanent = matches!(status.as_u16(), 301 | 308);
+                        return Ok(Answer::Moved { to, is_permanent });
+                    }
                 },
+                508 => {
+                    let deed =
+                        "leads back to this proxy or its cluster; name the old server itself";
+                    return Err(OriginError::faulty(deed));
+                }
                 _ => return Err(OriginError::faulty(format_args!("answered {status}"))),
             }
         }
@@ -155,6 +181,7 @@ impl Origin {
         let mut request = RequestHeader::build(method.clone(), path.as_bytes(), None)?;
         request.insert_header(header::HOST, &self.url.authority)?;
         request.insert_header(header::USER_AGENT, "thumbring")?;
+        request.insert_header(LOOP, self.pseudonym())?;
         request.insert_header(header::ACCEPT_ENCODING, "identity")?;
         match held.map(|held| (&held.etag, &held.modified)) {
             Some((Some(etag), _)) => request.insert_header(header::IF_NONE_MATCH, etag)?,
@@ -187,13 +214,7 @@ impl Origin {
                     return Err(OriginError::faulty("hung up, or gave no valid reply"));
                 }
                 Ok((status, headers)) => {
-                    let body = OriginBody {
-                        session: Some(session),
-                        peer,
-                        connector: Arc::clone(&self.connector),
-                        ready: Bytes::new(),
-                        offset: 0,
-                    };
+                    let body = OriginBody::new(session, peer, Arc::clone(&self.connector));
                     return Ok((status, headers, body));
                 }
             }
@@ -234,40 +255,5 @@ async fn exchange(
         {
             return Ok((head.status, head.headers.clone()));
         }
-    }
-}
-
-impl OriginBody {
-    /// As [`File::read`]. Ranges must come in order, and the bytes between them are dropped.
-    pub async fn read(&mut self, range: Range<u64>) -> Result<Bytes, Unavailable> {
-        loop {
-            let skip = range
-                .start
-                .saturating_sub(self.offset)
-                .min(self.ready.len() as u64);
-            self.take(skip);
-            if !self.ready.is_empty() {
-                return Ok(self.take((range.end - range.start).min(self.ready.len() as u64)));
-            }
-            let Some(session) = &mut self.session else {
-                return Ok(Bytes::new());
-            };
-            let chunk = session
-                .read_response_body()
-                .await
-                .map_err(|_| Unavailable)?;
-            let ended = chunk.is_none() || session.response_done();
-            self.ready = chunk.unwrap_or_default();
-            if let Some(session) = self.session.take_if(|_| ended) {
-                self.connector
-                    .release_http_session(session, &self.peer, Some(IDLE_TIMEOUT))
-                    .await;
-            }
-        }
-    }
-
-    fn take(&mut self, length: u64) -> Bytes {
-        self.offset += length;
-        self.ready.split_to(length as usize)
     }
 }

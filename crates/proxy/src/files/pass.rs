@@ -41,21 +41,27 @@ impl Files {
         mut answer: Answer,
         first: Option<Range<u64>>,
     ) -> Result<Option<File>, Refusal> {
-        let mut redirects = 0;
+        // With no cluster nothing is kept for good, so the rules of any cache are enough.
+        let is_strict = self.cluster.is_some();
+        let (mut redirects, mut is_placeholder) = (0, false);
         loop {
             let target = match answer {
                 Answer::File(file, fitness) => {
-                    // With no cluster nothing is kept for good, so the origin's terms stand.
-                    let is_suspect = fitness == Fitness::Placeholder && self.cluster.is_some();
-                    return Ok(Some(match is_suspect || redirects > 0 {
+                    is_placeholder |= is_strict && fitness == Fitness::Placeholder;
+                    return Ok(Some(match is_placeholder {
                         true => as_placeholder(*file),
                         false => *file,
                     }));
                 }
                 Answer::Absent | Answer::Unchanged(_) => return Ok(None),
                 Answer::Refused(_) => return Err(Refusal::by_origin()),
-                Answer::Moved(Redirect::Within(target)) => target,
-                Answer::Moved(Redirect::Elsewhere { .. }) => return Err(Redirect::unfollowed()),
+                Answer::Moved { to, is_permanent } => {
+                    is_placeholder |= is_strict || !is_permanent;
+                    match to {
+                        Redirect::Within(target) => target,
+                        Redirect::Elsewhere { .. } => return Err(Redirect::unfollowed()),
+                    }
+                }
             };
             redirects += 1;
             if redirects > MAX_REDIRECTS {

@@ -11,11 +11,13 @@ use super::origin::{Answer, OriginError};
 use super::redirect::Target;
 use super::{File, Files};
 use crate::cache::{Cache, Entry, Lease, Outcome};
+use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 
 impl Files {
     pub(super) async fn relay(
         &self,
+        config: &ProxyConfig,
         cache: &Cache,
         key: &Key,
         old: Option<Arc<Entry>>,
@@ -32,8 +34,7 @@ impl Files {
         let held = old
             .as_ref()
             .and_then(|old| Some((old, old.details.origin_terms()?)));
-        let mut file = match (answer, held) {
-            (Ok(Answer::File(file, _)), _) => *file,
+        let found = match (answer, held) {
             (Ok(Answer::Unchanged(headers)), Some((old, terms))) => {
                 let terms = terms.confirmed_by(&headers);
                 let (lease, mut details) = (lease(&terms), old.details.clone());
@@ -51,14 +52,18 @@ impl Files {
                 *own = Some(File::Cached(entry));
                 return Ok(Outcome::Unshared);
             }
-            (Ok(Answer::Refused(_)), _) => return Err(Refusal::by_origin()),
-            // Each request follows it for itself, under the `paths` rules that hold by then.
-            (Ok(Answer::Moved(_)), _) => return Ok(Outcome::Unshared),
-            (Ok(_), _) => return Ok(Outcome::Absent),
-            (Err(_), Some((old, terms))) if terms.may_go_stale => {
+            (Ok(answer), _) => self.pass_on(config, key, answer, None).await,
+            (Err(error), _) => Err(error.into()),
+        };
+        let mut file = match (found, held) {
+            (Ok(Some(file)), _) => file,
+            (Ok(None), _) => return Ok(Outcome::Absent),
+            (Err(refusal), Some((old, terms)))
+                if terms.may_go_stale && refusal.status.is_server_error() =>
+            {
                 return Ok(Outcome::Kept(old.renewed(Lease::brief(Instant::now()))));
             }
-            (Err(error), _) => return Err(error.into()),
+            (Err(refusal), _) => return Err(refusal),
         };
         let details = file.details();
         let lease = details

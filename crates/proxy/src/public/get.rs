@@ -24,6 +24,7 @@ const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 impl Public {
     pub(super) async fn get(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
         let (config, files) = (request.config, &self.shared.files);
+        files.expect_no_loop(&request.exchange.request().headers)?;
         let mut rule = Cow::Borrowed(config.paths.rule(key));
         if rule.private {
             request.may_read_private(key)?;
@@ -248,6 +249,9 @@ fn head(
     }
     if let Some(terms) = file.origin_terms() {
         head = with_headers(head, &terms.headers, !rule.private).with(header::AGE, terms.age());
+    }
+    if file.origin_terms().is_some_and(|it| it.is_placeholder) {
+        return with_headers(head, &rule.headers, false);
     }
     let time_left = file.time_left();
     let cache_control = match time_left {

@@ -14,7 +14,9 @@ async fn a_placeholder_is_passed_on_and_leaves_its_key_free() {
     origin.file("/unkept.jpg", &["Cache-Control: no-store"], "none");
     origin.file("/page.jpg", &["Content-Type: text/html"], "none");
     origin.redirect("/away.jpg", &format!("{}/none.png", elsewhere.url()));
-    let cluster = in_front_of(&origin).start().await;
+    let for_a_year = "paths: [{ prefix: /, cache_control: max-age=31536000, \
+                      headers: { CDN-Cache-Control: max-age=31536000 } }]";
+    let cluster = in_front_of(&origin).proxy_yaml(for_a_year).start().await;
     let keys = [
         "found.jpg",
         "relative.jpg",
@@ -26,6 +28,7 @@ async fn a_placeholder_is_passed_on_and_leaves_its_key_free() {
     for key in keys.repeat(2) {
         let reply = assert_read(cluster.proxy(0), key, "none", "MISS").await;
         assert_eq!(reply.header("cache-control"), Some("no-store"), "{key}");
+        assert_eq!(reply.header("cdn-cache-control"), None, "{key}");
     }
     assert_nothing_stored(&cluster).await;
 

@@ -82,7 +82,7 @@ impl Public {
             Some(Ok(Answer::Refused(status))) => Finding::Refuses {
                 status: status.as_u16(),
             },
-            Some(Ok(Answer::Moved(_))) => Finding::Redirects,
+            Some(Ok(Answer::Moved { .. })) => Finding::Redirects,
             Some(Err(OriginError::Unreachable)) => Finding::Unreachable,
             Some(Err(error)) => Finding::Fails {
                 cause: error.to_string(),
