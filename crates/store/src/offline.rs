@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use thumbring_ring::{Key, Record};
@@ -32,10 +33,12 @@ pub fn node_of(directory: &Path) -> Option<String> {
     marker_in(directory)["node"].as_str().map(str::to_owned)
 }
 
-/// How many files the node has taken out of service. None of them is among [`files_in`].
+/// How many files the node has taken out of service, and may yet need. None of them is among
+/// [`files_in`].
 pub fn quarantined(directory: &Path) -> io::Result<usize> {
+    let is_open = |entry: fs::DirEntry| !entry.file_name().as_bytes().ends_with(b",closed");
     match fs::read_dir(directory.join(paths::QUARANTINE)) {
-        Ok(mut entries) => entries.try_fold(0, |count, entry| entry.map(|_| count + 1)),
+        Ok(entries) => entries.map(|entry| Ok(usize::from(is_open(entry?)))).sum(),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
         Err(error) => Err(error),
     }

@@ -160,3 +160,42 @@ async fn a_rotten_or_postdated_file_replaces_nothing_unasked() {
         [2, 0, 0, 0],
     );
 }
+
+#[tokio::test]
+async fn a_file_that_has_just_expired_counts_as_deleted() {
+    let cluster = Cluster::of(2).start().await;
+    let brief = cluster.proxy(0).put("brief", "new");
+    let stored = brief
+        .header("Thumbring-Expires-In", "1ms")
+        .expect(201)
+        .await;
+    let is_gone = async || cluster.proxy(0).get("brief").send().await.status == 404;
+    wait_until("it has expired", is_gone).await;
+    write(cluster.folder(), "in/brief", "old");
+
+    let import = cluster.run(&["import", "in", "--keep-deleted"]).await;
+
+    assert_counts(&import, [0, 0, 1, 0]);
+    // As if it had been listed a moment before.
+    let (admin, mock) = (cluster.admin(0).client(), Origin::start().await);
+    for path in ["status", "locate/brief"] {
+        mock.file(
+            &format!("/{path}"),
+            &[],
+            admin.get(path).expect(200).await.body,
+        );
+    }
+    let listed = serde_json::json!({
+        "key": "brief", "size": 3, "etag": stored.header("etag"), "modified": 1,
+        "content_type": "a/b", "expires": 1,
+    });
+    mock.file(
+        "/keys?prefix=",
+        &[],
+        format!("{listed}\n{{\"end\":true,\"count\":1}}\n"),
+    );
+    let export = cluster
+        .run(&["export", "out", "--admin", &mock.url()])
+        .await;
+    assert_counts(&export, [0, 0, 1, 0]);
+}

@@ -109,7 +109,7 @@ async fn a_wrong_clock_takes_nothing_from_an_export_or_from_later_runs() {
 }
 
 #[tokio::test]
-async fn files_in_quarantine_or_an_unknown_ring_make_an_export_incomplete() {
+async fn quarantine_a_loss_or_an_unknown_ring_makes_an_export_incomplete() {
     let (cluster, cli, data) = stopped_node().await;
     let (args, disk) = (["export", "out", "--from-data", &data], cluster.disk("a"));
     let mark = cluster.folder().join("out/.thumbring/unfinished");
@@ -118,7 +118,13 @@ async fn files_in_quarantine_or_an_unknown_ring_make_an_export_incomplete() {
     assert_incomplete(&cli.run(&args).await, [2, 0, 0, 0], "quarantine");
     assert!(mark.exists());
 
-    fs::remove_file(disk.root().join("quarantine/00000000-cat.jpg")).unwrap();
+    let open = disk.root().join("quarantine/00000000-cat.jpg");
+    fs::rename(&open, open.with_extension("jpg,closed")).unwrap();
+    let loss = r#"{"losses":{"1":{"noticed":1,"what":"Some are lost.","acknowledged":false}}}"#;
+    write(disk.root(), "recovery.json", loss);
+    assert_incomplete(&cli.run(&args).await, [0, 2, 0, 0], "Some are lost.");
+
+    write(disk.root(), "recovery.json", loss.replace("false", "true"));
     assert_counts(&cli.run(&args).await, [0, 2, 0, 0]);
     assert!(!mark.exists());
 

@@ -194,3 +194,30 @@ async fn only_a_writer_may_ask_about_the_origin_and_asking_stores_nothing() {
     );
     assert_eq!(keys(&cluster).await, [""; 0]);
 }
+
+#[tokio::test]
+async fn origin_host_chooses_the_site_of_a_name_based_server() {
+    let root = tempfile::tempdir().unwrap();
+    write(root.path(), "album/cat.jpg", "meow");
+    write(root.path(), "dog.jpg", "woof");
+    let path = root.path().to_str().unwrap();
+    let nginx = Nginx::start(|address| {
+        format!(
+            "server {{ listen {address} default_server; return 403; }}
+            server {{
+                listen {address}; server_name img.example.com; root {path};
+                location = /alias.jpg {{ return 302 /album/cat.jpg; }}
+            }}"
+        )
+    })
+    .await;
+    let address = nginx.address();
+    let origin = format!(r#"origin: {{ url: "http://{address}", host: img.example.com }}"#);
+    let cluster = Cluster::of(2).proxy_yaml(&origin).start().await;
+
+    // NGINX's redirects have that name, with the port that it listens on.
+    assert_eq!(cluster.get("alias.jpg").await, b"meow");
+    cluster.assert_missing("album").await;
+    assert_eq!(cluster.get("dog.jpg").await, b"woof");
+    assert_counts(&cluster.run(&["import", path]).await, [1, 1, 0, 0]);
+}

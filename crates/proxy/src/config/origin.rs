@@ -51,8 +51,8 @@ impl Setting for OriginUrl {
 }
 
 impl OriginUrl {
-    /// Reads either form of the setting. For `#[serde(deserialize_with = "OriginUrl::read")]`.
-    pub fn read<'de, D: de::Deserializer<'de>>(source: D) -> Result<Option<Self>, D::Error> {
+    /// Reads either form of the setting.
+    pub(super) fn read<'de, D: de::Deserializer<'de>>(source: D) -> Result<Option<Self>, D::Error> {
         source.deserialize_any(UrlOrMapping)
     }
 

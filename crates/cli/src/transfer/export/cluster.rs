@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{TryStreamExt, stream};
 use http::{Method, StatusCode};
+use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 use tokio::sync::mpsc::Sender;
 
@@ -89,10 +90,11 @@ async fn download(
         StatusCode::OK => {}
         StatusCode::NOT_FOUND => {
             reply.text().await?;
-            // Only a tombstone shows that it was deleted or has expired. Any web server at a
-            // mistaken address would say 404 too, and so does a cluster that has lost the file.
+            // A 404 alone does not show that it was deleted or has expired. Any web server at a
+            // mistaken address would say the same, and so does a cluster that has lost the file.
             let cause = match remote.held(key).await? {
                 Held::Tombstone => return Ok(None),
+                Held::File if listed.has_expired(now_millis()) => return Ok(None),
                 Held::File => "the nodes have it, but the public listener says 404",
                 Held::Nothing => "it was listed, and now no owner has it; run `thumbring verify`",
             };

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Deserialize;
+use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::saved;
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, Namespace, RingState};
@@ -15,10 +17,19 @@ use super::draft::Filling;
 use super::folder::{Change, Folder, Need, Step};
 use super::submit;
 use crate::failure::Failure;
-use crate::output::{printable_bytes, printable_path};
+use crate::output::{printable, printable_bytes, printable_path};
 use crate::transfer::catalog::Entry;
 use crate::transfer::tally::Outcome;
 use crate::transfer::{DISK_THREADS, Setback, blocking, chunks};
+
+const RECOVERY_FILE: &str = "recovery.json";
+
+/// The part of that file which an export needs.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Recovery {
+    losses: LossLog,
+}
 
 /// The folder of stored files in a data directory that can be exported to `dir`.
 pub fn files(data: &Path, dir: &Path) -> Result<PathBuf, Failure> {
@@ -38,8 +49,16 @@ pub fn files(data: &Path, dir: &Path) -> Result<PathBuf, Failure> {
 /// Why these directories may not hold all of their cluster's files.
 pub fn doubts(directories: &[PathBuf]) -> Vec<String> {
     let mut doubts = Vec::from_iter(left_out(directories));
+    let mut losses = LossLog::default();
     for data in directories {
         let name = printable_path(data);
+        match saved::load::<Recovery>(&data.join(RECOVERY_FILE)) {
+            Ok(recovery) => _ = losses.merge(recovery.unwrap_or_default().losses),
+            Err(error) => doubts.push(format!(
+                "cannot learn whether files are lost: {}",
+                printable(&error.to_string())
+            )),
+        }
         match offline::quarantined(data) {
             Ok(0) => {}
             Ok(count) => doubts.push(format!(
@@ -49,6 +68,7 @@ pub fn doubts(directories: &[PathBuf]) -> Vec<String> {
             Err(error) => doubts.push(format!("{name}: cannot read its quarantine: {error}")),
         }
     }
+    doubts.extend(losses.unacknowledged().map(printable));
     doubts
 }
 

@@ -160,8 +160,15 @@ impl Import {
     async fn stays_deleted(&self, job: &Job) -> Result<bool, Setback> {
         // While the old server is the origin, its files include all that were deleted since.
         let has_origin = self.remote.has_origin || self.terms().await?.origin != Origin::None;
-        let keeps = self.keep_deleted || (has_origin && !self.overwrite);
-        Ok(keeps && self.remote.held(&job.key).await? == Held::Tombstone)
+        if !self.keep_deleted && (!has_origin || self.overwrite) {
+            return Ok(false);
+        }
+        Ok(match self.remote.held(&job.key).await? {
+            Held::Tombstone => true,
+            // An expired file stays on its owners until they sweep it.
+            Held::File => self.remote.head(&job.key).await?.is_none(),
+            Held::Nothing => false,
+        })
     }
 
     async fn passage(&self, job: &Job, size: u64) -> Result<Passage, Setback> {
