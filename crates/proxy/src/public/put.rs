@@ -20,7 +20,7 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::conditions::{self, Judgement};
 use super::{Public, Request};
-use crate::cluster::{Write, now_millis};
+use crate::cluster::{Write, expiry_after, now_millis};
 use crate::files::spool::{Spool, Spooled};
 use crate::files::{File, etag};
 use crate::http::exchange::{Exchange, Head};
@@ -197,7 +197,6 @@ impl Terms {
         content_type: String,
         judged: Option<Judged>,
     ) -> Write<'a> {
-        let now = now_millis();
         let record = Record {
             stamp: Stamp {
                 version: Version::default(),
@@ -205,10 +204,8 @@ impl Terms {
             },
             length: spooled.payload.length(),
             checksum: spooled.checksum,
-            modified: self.modified.unwrap_or(now),
-            expires: self
-                .lifetime
-                .map(|lifetime| now + lifetime.as_millis() as u64),
+            modified: self.modified.unwrap_or_else(now_millis),
+            expires: self.lifetime.map(expiry_after),
             lasting: false,
             content_type,
         };
