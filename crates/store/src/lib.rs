@@ -151,7 +151,14 @@ fn prepare(root: &Path) -> io::Result<File> {
         fs::create_dir_all(folder)?;
     }
     for draft in fs::read_dir(root.join(paths::DRAFTS))? {
-        fs::remove_file(draft?.path())?;
+        let draft = draft?;
+        // On ext4 with no journal, `fsck` may give a draft's name to a folder that was being made.
+        if draft.file_type()?.is_dir() {
+            let aside = format!("{}/{:08x}-folder", paths::QUARANTINE, fastrand::u32(..));
+            fs::rename(draft.path(), root.join(aside))?;
+        } else {
+            fs::remove_file(draft.path())?;
+        }
     }
     sys::sync_folder(&files)?;
     sys::sync_folder(root)?;

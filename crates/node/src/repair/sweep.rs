@@ -12,13 +12,15 @@ use crate::metrics::METRICS;
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_secs(1);
+const SETTLE_AGAIN_AFTER: Duration = Duration::from_secs(15);
 /// Uploads stop short of the reserve, so a full disk still has a little room.
 const USABLE_ROOM: u64 = 1 << 20;
 
 pub async fn run(node: Arc<Node>) {
     let settle = async {
-        if let Err(error) = node.blocking(|node| node.store.settle_all()).await {
+        while let Err(error) = node.blocking(|node| node.store.settle_all()).await {
             tracing::error!("cannot sync the data disk: {error}");
+            tokio::time::sleep(SETTLE_AGAIN_AFTER).await;
         }
     };
     let watch = every_tick(&node, "measure the disk", measure);

@@ -213,3 +213,16 @@ fn a_file_that_fsck_left_in_a_folders_place_is_set_aside_at_the_start() {
         assert_eq!((aside.len(), disk.files_in("files").len()), (1, 2));
     }
 }
+
+#[test]
+fn a_folder_that_fsck_left_among_the_drafts_is_set_aside_at_the_start() {
+    let disk = Disk::new(2);
+    let folder = disk.folder.path().join("tmp/7");
+    std::fs::create_dir(&folder).unwrap();
+    std::fs::write(folder.join("file"), "debris").unwrap();
+
+    let disk = disk.reopen(options());
+
+    assert!(disk.files_in("tmp").is_empty());
+    assert_eq!(disk.files_in("quarantine").len(), 1);
+}
