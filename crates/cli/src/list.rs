@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use http::Method;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use serde::Deserialize;
 use thumbring_protocol::admin::{Listed, Listing};
 use thumbring_ring::{Key, Namespace};
 use tokio::time::timeout;
@@ -30,7 +31,7 @@ pub async fn run(admin: &Admin, given: Option<&OsStr>, json: bool) -> Result<(),
             result => result?,
         }
     }
-    Ok(())
+    keys.expect_whole()
 }
 
 /// The start of a key as a person gives it, with or without a leading slash.
@@ -46,6 +47,14 @@ pub struct Keys<'a> {
     body: Incoming,
     received: Vec<u8>,
     ended: bool,
+    /// Why the listing, though it ran to its end, leaves out some keys.
+    pub gap: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Ending {
+    #[serde(default)]
+    partial: bool,
 }
 
 impl<'a> Keys<'a> {
@@ -59,10 +68,15 @@ impl<'a> Keys<'a> {
             admin,
             received: Vec::new(),
             ended: false,
+            gap: None,
         })
     }
 
-    /// The files that have arrived since the last call. `None` only after a whole listing.
+    pub fn expect_whole(self) -> Result<(), Failure> {
+        self.gap.map_or(Ok(()), |gap| Err(Failure::Failed(gap)))
+    }
+
+    /// The files that have arrived since the last call. `None` only after its last line.
     pub async fn next(&mut self) -> Result<Option<Vec<Listed>>, Failure> {
         if self.ended {
             return Ok(None);
@@ -78,10 +92,15 @@ impl<'a> Keys<'a> {
         let whole = whole.map_or(0, |last| last + 1);
         let unexpected = |_| admin.failure("its reply is not a listing");
         let mut files = Vec::new();
-        for line in serde_json::Deserializer::from_slice(&self.received[..whole]).into_iter() {
-            match line.map_err(unexpected)? {
+        let lines = self.received[..whole].split(|&byte| byte == b'\n');
+        for line in lines.filter(|line| !line.trim_ascii().is_empty()) {
+            let is_partial = || serde_json::from_slice(line).is_ok_and(|it: Ending| it.partial);
+            match serde_json::from_slice(line).map_err(unexpected)? {
                 Listing::File(file) => files.push(file),
                 Listing::End { .. } => self.ended = true,
+                Listing::Failed { error } if is_partial() => {
+                    (self.ended, self.gap) = (true, Some(printable(&error)));
+                }
                 Listing::Failed { error } => return Err(Failure::Failed(printable(&error))),
             }
         }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use thumbring_ring::{Key, Record};
 
 use crate::marker::{FORMAT, MARKER};
+use crate::quarantine::CLOSED;
 use crate::read::read_trailer;
 use crate::{Error, OpenError, Wait, paths};
 
@@ -36,7 +37,7 @@ pub fn node_of(directory: &Path) -> Option<String> {
 /// How many files the node has taken out of service, and may yet need. None of them is among
 /// [`files_in`].
 pub fn quarantined(directory: &Path) -> io::Result<usize> {
-    let is_open = |entry: fs::DirEntry| !entry.file_name().as_bytes().ends_with(b",closed");
+    let is_open = |entry: fs::DirEntry| !entry.file_name().as_bytes().ends_with(CLOSED.as_bytes());
     match fs::read_dir(directory.join(paths::QUARANTINE)) {
         Ok(entries) => entries.map(|entry| Ok(usize::from(is_open(entry?)))).sum(),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),

@@ -17,7 +17,7 @@ use crate::read::{self, UNREADABLE, read_trailer};
 use crate::{Check, Contents, Error, Sealed, Store, Wait, paths, sys};
 
 /// No stored file's name has a comma.
-const CLOSED: &str = ",closed";
+pub(crate) const CLOSED: &str = ",closed";
 
 /// Why a file went to quarantine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

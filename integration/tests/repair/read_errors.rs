@@ -108,8 +108,11 @@ async fn a_file_stays_503_while_it_is_unreadable_and_a_later_write_beats_it() {
     wait_until_status_says(&cluster, "3 files in quarantine").await;
     assert_unavailable(&cluster, &files).await;
     assert_eq!(cluster.run(&["verify"]).await.code, Some(1));
-    assert_eq!(cluster.run(&["list"]).await.code, Some(1));
     cluster.put(&keys[0], b"newer").await;
+    let export = cluster.run(&["export", "backup"]).await;
+    export.assert_failure(1, &["no owner can read 2 of the keys"]);
+    let exported = fs::read(cluster.folder().join("backup").join(&keys[0]));
+    assert_eq!(exported.expect("the readable file"), b"newer");
     files.insert(keys[0].clone(), Some(b"newer".to_vec()));
     cluster.proxy(0).delete(&keys[1]).send().await;
     files.remove(&keys[1]);

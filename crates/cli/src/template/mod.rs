@@ -44,6 +44,7 @@ pub async fn run(command: TemplateCommand) -> Result<(), Failure> {
             }
             names.sort();
             names.into_iter().for_each(say);
+            listing.expect_whole()?;
         }
         TemplateCommand::Preview(options) => preview::run(&options)?,
     }

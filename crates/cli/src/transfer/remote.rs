@@ -153,7 +153,12 @@ impl Remote {
     }
 
     /// Taken whole before any file moves, since the proxy drops a reader that pauses.
-    pub async fn list(&self, prefix: &Key, bar: &ProgressBar) -> Result<Catalog, Failure> {
+    /// Also returns why some keys are left out, if any are.
+    pub async fn list(
+        &self,
+        prefix: &Key,
+        bar: &ProgressBar,
+    ) -> Result<(Catalog, Option<String>), Failure> {
         bar.set_prefix("listing");
         let mut tries = 1;
         loop {
@@ -168,7 +173,11 @@ impl Remote {
         }
     }
 
-    async fn list_once(&self, prefix: &Key, bar: &ProgressBar) -> Result<Catalog, Failure> {
+    async fn list_once(
+        &self,
+        prefix: &Key,
+        bar: &ProgressBar,
+    ) -> Result<(Catalog, Option<String>), Failure> {
         let no_room = |error| Failure::Failed(format!("{error}; set TMPDIR to another folder"));
         let file = tempfile::tempfile().and_then(Writer::new);
         let mut writer = file.map_err(no_room)?;
@@ -182,7 +191,7 @@ impl Remote {
                 writer.push(&entry).map_err(no_room)?;
             }
         }
-        writer.finish().map_err(no_room)
+        Ok((writer.finish().map_err(no_room)?, keys.gap))
     }
 
     pub async fn read(&self, method: Method, key: &Key) -> Result<Reply<'_>, Setback> {

@@ -44,7 +44,8 @@ pub async fn run(options: ExportOptions) -> Result<(), Failure> {
         let folder = Folder::open(dir, &tree, &tally)?;
         let mut losses = Vec::new();
         report_losses(&remote, &mut losses, &tally).await;
-        let listing = remote.list(&prefix, &tally.bar).await?;
+        let (listing, gap) = remote.list(&prefix, &tally.bar).await?;
+        gap.into_iter().for_each(|gap| tally.doubt(gap));
         let fetch =
             async |folder, steps| cluster::export(&remote, &listing, &prefix, folder, steps).await;
         ending = fill(folder, fetch).await;

@@ -56,7 +56,8 @@ pub async fn run(options: ImportOptions) -> Result<(), Failure> {
     let walk = Walk::new(&options, prefix.clone(), Arc::clone(&tally))?;
     let remote = Remote::find(options.target, Access::Write).await?;
     let survey = blocking(move || (walk.survey(), walk));
-    let listing = remote.list(&prefix, &tally.bar).await?;
+    // The upload of a key that no owner can read fails by itself, and names the key.
+    let (listing, _) = remote.list(&prefix, &tally.bar).await?;
     let (survey, walk) = survey.await;
 
     let work = if options.dry_run {
