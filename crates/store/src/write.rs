@@ -87,12 +87,10 @@ impl Store {
         changes.sort_by_key(|change| change.sealed.key.position());
         let (mut locks, mut folders) = (Vec::new(), BTreeSet::new());
         for change in &mut changes {
-            let mut place = || {
-                expect_no_more(change.sealed.failures_before, failures)?;
-                let bucket = self.lock_next(&mut locks, change.sealed.key.position())?;
-                self.place(bucket, change, &mut folders)
-            };
-            *change.outcome = place();
+            *change.outcome = expect_no_more(change.sealed.failures_before, failures)
+                .map_err(Error::from)
+                .and_then(|()| self.lock_next(&mut locks, change.sealed.key.position()))
+                .and_then(|bucket| self.place(bucket, change, &mut folders));
         }
         changes.retain(|change| change.outcome.is_ok());
         let sync = || {

@@ -32,10 +32,10 @@ pub async fn run(node: Arc<Node>) {
             .view()
             .filter(|view| view.state().phase == Phase::Stable);
         let view = view.filter(|view| view.me.is_some() && !node.rounds.is_behind());
-        if let Some((view, made_by)) = view.zip(collectable_by(&node)) {
-            if let Err(error) = collect_all(&node, &view, made_by).await {
-                tracing::debug!("old tombstones are kept for now: {error}");
-            }
+        if let Some((view, made_by)) = view.zip(collectable_by(&node))
+            && let Err(error) = collect_all(&node, &view, made_by).await
+        {
+            tracing::debug!("old tombstones are kept for now: {error}");
         }
     }
 }
