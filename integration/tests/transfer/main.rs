@@ -5,6 +5,7 @@ mod exclude;
 mod export;
 mod faults;
 mod from_data;
+mod hidden;
 mod import;
 mod moving;
 mod round_trip;

@@ -8,7 +8,7 @@ use crate::mock::Origin;
 use crate::nginx::Nginx;
 use crate::support::{assert_counts, assert_incomplete, keys, write};
 
-async fn in_front_of(root: &Path, locations: &str) -> (Nginx, Cluster) {
+pub async fn in_front_of(root: &Path, locations: &str) -> (Nginx, Cluster) {
     let root = root.display();
     let server = |address| format!("server {{ listen {address}; root {root}; {locations} }}");
     let nginx = Nginx::start(server).await;
@@ -132,7 +132,7 @@ async fn an_origin_that_fails_for_a_moment_is_asked_again() {
     origin.raw("/cut", 200, &["Content-Length: 4"], "te");
     origin.file("/script.php", &["Cache-Control: no-store"], "its output");
     let mut import = cluster.cli().spawn("import", &["import", "in"]);
-    wait_until("the rest are in", async || keys(&cluster).await.len() == 3).await;
+    wait_until("the rest are in", async || keys(&cluster).await.len() == 2).await;
 
     origin.status("/denied", 403);
 
@@ -140,11 +140,11 @@ async fn an_origin_that_fails_for_a_moment_is_asked_again() {
     for line in [
         "skipped: in/denied: the origin refuses it (403)",
         "failed: in/script.php: the origin serves other bytes",
-        "note: in/unserved: the origin does not serve it",
+        "skipped: in/unserved: the origin hides it (404)",
     ] {
         assert!(import.log().contains(line), "{}", import.log());
     }
-    assert_eq!(keys(&cluster).await, ["cut", "fine", "unserved"]);
+    assert_eq!(keys(&cluster).await, ["cut", "fine"]);
     assert_eq!(cluster.get("cut").await, b"text");
 }
 

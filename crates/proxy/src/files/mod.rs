@@ -39,7 +39,7 @@ use crate::variants::Folder;
 pub use edition::Edition;
 pub use file::{Details, File, Provenance, Stream, etag};
 use origin::Origin;
-pub use origin::{Answer, OriginError};
+pub use origin::{ABSENT, Answer, OriginError, USER_AGENT};
 use spool::Budget;
 pub use vetting::Fitness;
 

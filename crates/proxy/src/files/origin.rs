@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use pingora_core::ErrorType;
 use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
@@ -40,6 +41,9 @@ pub const MAX_REDIRECTS: usize = 3;
 const MAX_FETCHES: usize = 256;
 /// Names who is asking, so that a request that comes back is known (RFC 8586).
 const LOOP: &str = "cdn-loop";
+/// On a 404 from a Thumbring that is another's origin. Unlike NGINX, it hides no file behind a 404.
+pub const ABSENT: HeaderName = HeaderName::from_static("thumbring-absent");
+pub const USER_AGENT: &str = "thumbring";
 
 pub struct Origin {
     url: OriginUrl,
@@ -53,7 +57,10 @@ pub struct Origin {
 pub enum Answer {
     File(Box<File>, Fitness),
     Unchanged(HeaderMap),
-    Absent,
+    Absent {
+        /// Whether the origin says that it is not hiding the file.
+        is_certain: bool,
+    },
     /// 401 or 403. S3 says this of a missing key too.
     Refused(StatusCode),
     /// To another key, or out of the origin.
@@ -65,8 +72,12 @@ pub enum Answer {
 
 #[derive(Debug, thiserror::Error)]
 pub enum OriginError {
+    /// It refuses connections, as a server does that is switched off.
     #[error("the origin cannot be reached")]
     Unreachable,
+    /// It may well be serving others.
+    #[error("the origin cannot be reached: {0}")]
+    Unusable(&'static str),
     #[error("the origin did not answer in time")]
     Late,
     #[error("the origin {0}")]
@@ -150,12 +161,17 @@ impl Origin {
             let _ = timeout(Duration::from_millis(100), body.read(64 << 10..u64::MAX)).await;
             match status.as_u16() {
                 304 if held.is_some() => return Ok(Answer::Unchanged(headers)),
-                404 | 410 => return Ok(Answer::Absent),
+                404 | 410 => {
+                    let is_certain = headers.contains_key(ABSENT);
+                    return Ok(Answer::Absent { is_certain });
+                }
                 401 | 403 => return Ok(Answer::Refused(status)),
                 301 | 302 | 303 | 307 | 308 => match Redirect::read(&self.url, &target, &headers) {
                     Redirect::Within(next) if next.key == target.key => target = next,
                     // NGINX's answer for a directory, and there are none here.
-                    Redirect::Within(next) if next.key.is_folder() => return Ok(Answer::Absent),
+                    Redirect::Within(next) if next.key.is_folder() => {
+                        return Ok(Answer::Absent { is_certain: false });
+                    }
                     to => {
                         let is_permanent = matches!(status.as_u16(), 301 | 308);
                         return Ok(Answer::Moved { to, is_permanent });
@@ -180,7 +196,7 @@ impl Origin {
     ) -> pingora_core::Result<RequestHeader> {
         let mut request = RequestHeader::build(method.clone(), path.as_bytes(), None)?;
         request.insert_header(header::HOST, &self.url.authority)?;
-        request.insert_header(header::USER_AGENT, "thumbring")?;
+        request.insert_header(header::USER_AGENT, USER_AGENT)?;
         request.insert_header(LOOP, self.pseudonym())?;
         request.insert_header(header::ACCEPT_ENCODING, "identity")?;
         match held.map(|held| (&held.etag, &held.modified)) {
@@ -201,10 +217,7 @@ impl Origin {
         let request = self.request(method, path, held);
         let request = request.map_err(|_| OriginError::faulty("redirects to an invalid URL"))?;
         loop {
-            let (mut session, reused, peer) = self.connect().await.map_err(|error| {
-                tracing::warn!("the origin cannot be reached: {error}");
-                OriginError::Unreachable
-            })?;
+            let (mut session, reused, peer) = self.connect().await?;
             session.set_read_timeout(Some(REPLY_TIMEOUT));
             match exchange(&mut session, &request).await {
                 // The origin may have closed it while it was idle. Each try uses up one of those.
@@ -222,19 +235,34 @@ impl Origin {
     }
 
     /// Resolves the name here, since Pingora would block on that and panic if it failed.
-    async fn connect(
-        &self,
-    ) -> Result<(HttpSession, bool, HttpPeer), Box<dyn std::error::Error + Send + Sync>> {
-        let mut failure = "its name has no address".into();
-        for address in tokio::net::lookup_host((&*self.url.host, self.url.port)).await? {
+    async fn connect(&self) -> Result<(HttpSession, bool, HttpPeer), OriginError> {
+        let addresses = tokio::net::lookup_host((&*self.url.host, self.url.port)).await;
+        let addresses = addresses.map_err(|error| {
+            tracing::warn!("the origin cannot be reached: {error}");
+            OriginError::Unusable("its name cannot be resolved")
+        })?;
+        let (mut failure, mut causes) = (OriginError::Unreachable, Vec::new());
+        for address in addresses {
             let mut peer = HttpPeer::new(address, self.url.tls, self.url.server_name().into());
             peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
             peer.options.idle_timeout = Some(IDLE_TIMEOUT);
-            match self.connector.get_http_session(&peer).await {
+            let error = match self.connector.get_http_session(&peer).await {
                 Ok((session, reused)) => return Ok((session, reused, peer)),
-                Err(error) => failure = error.root_cause().to_string().into(),
-            }
+                Err(error) => error,
+            };
+            causes.push(error.to_string());
+            failure = OriginError::Unusable(match error.root_etype() {
+                ErrorType::ConnectRefused => continue,
+                ErrorType::ConnectTimedout | ErrorType::TLSHandshakeTimedout => {
+                    "the connection timed out"
+                }
+                ErrorType::TLSHandshakeFailure | ErrorType::InvalidCert => {
+                    "TLS failed; its certificate must be trusted, and be for origin.host"
+                }
+                _ => "the connection failed; the proxy's log says why",
+            });
         }
+        tracing::warn!("the origin cannot be reached: {}", causes.join(";").trim());
         Err(failure)
     }
 }

@@ -18,7 +18,7 @@ impl Files {
     pub(super) async fn fetch_from_origin(&self, target: Target) -> Result<Answer, OriginError> {
         match self.origin_of(&target.key) {
             Some(origin) => origin.get(target, None).await,
-            None => Ok(Answer::Absent),
+            None => Ok(Answer::Absent { is_certain: true }),
         }
     }
 
@@ -53,7 +53,7 @@ impl Files {
                         false => *file,
                     }));
                 }
-                Answer::Absent | Answer::Unchanged(_) => return Ok(None),
+                Answer::Absent { .. } | Answer::Unchanged(_) => return Ok(None),
                 Answer::Refused(_) => return Err(Refusal::by_origin()),
                 Answer::Moved { to, is_permanent } => {
                     is_placeholder |= is_strict || !is_permanent;

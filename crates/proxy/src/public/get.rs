@@ -13,7 +13,7 @@ use super::ranges::{self, Selection};
 use super::{Public, Request};
 use crate::config::headers::lets_shared_caches_keep;
 use crate::config::{ProxyConfig, Rule};
-use crate::files::{Details, File, Files, Lookup};
+use crate::files::{ABSENT, Details, File, Files, Lookup, USER_AGENT};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
@@ -78,7 +78,7 @@ impl Public {
             .always(X_CACHE, HeaderValue::from_static(word));
         match lookup?.file {
             Some(file) => serve(request.exchange, file, &rule, config, files).await,
-            None => Box::pin(missing(request.exchange, &rule)).await,
+            None => Box::pin(missing(request.exchange, &rule, config)).await,
         }
     }
 }
@@ -100,7 +100,16 @@ fn likely_part(exchange: &Exchange) -> Option<Range<u64>> {
     )
 }
 
-async fn missing(exchange: &mut Exchange, rule: &Rule) -> Result<(), Refusal> {
+async fn missing(
+    exchange: &mut Exchange,
+    rule: &Rule,
+    config: &ProxyConfig,
+) -> Result<(), Refusal> {
+    let agent = exchange.request().headers.get(header::USER_AGENT);
+    // With an origin of its own, this proxy may be passing on a 404 that hides a file.
+    if agent.is_some_and(|agent| agent == USER_AGENT) && config.origin.is_none() {
+        exchange.always(ABSENT, HeaderValue::from_static("1"));
+    }
     let (picture, content_type) = rule.placeholder.clone().ok_or_else(Refusal::not_found)?;
     let head = Head::new(StatusCode::NOT_FOUND)
         .with_static(header::CONTENT_TYPE, content_type)

@@ -70,7 +70,7 @@ impl Pattern {
         // A shell completes, or expands, a pattern to a path that begins with the folder's own.
         let spellings = [Some(dir.to_owned()), std::path::absolute(dir).ok()];
         for dir in spellings.iter().flatten() {
-            let rest = Path::new(text).strip_prefix(dir).ok();
+            let rest = undotted(Path::new(text)).strip_prefix(undotted(dir)).ok();
             texts.extend(rest.and_then(Path::to_str).map(String::from));
         }
         let glob = |text: &String| {
@@ -85,6 +85,10 @@ impl Pattern {
             has_matched: AtomicBool::new(false),
         })
     }
+}
+
+fn undotted(path: &Path) -> &Path {
+    path.strip_prefix(".").unwrap_or(path)
 }
 
 /// A path up to its first segment that begins with a dot, with the slash after it if there is one.
@@ -137,6 +141,17 @@ mod tests {
         assert!(excludes(".*").unwrap().covers(b"\xff\n/.a\n\xff"));
         for pattern in ["", "/", "[a", "{a", "!a"] {
             assert!(matches!(excludes(pattern), Err(Failure::Usage(_))));
+        }
+    }
+
+    #[test]
+    fn a_pattern_may_begin_with_the_folder_in_either_spelling() {
+        for dir in ["ex", "./ex", "./ex/"] {
+            for pattern in ["ex/a", "./ex/a"] {
+                let excludes = Excludes::new(&[pattern.into()], Path::new(dir)).unwrap();
+                assert!(excludes.covers(b"a/b"), "{dir} {pattern}");
+                assert!(!excludes.covers(b"b/a"), "{dir} {pattern}");
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use http::header;
 use thumbring_protocol::config::Size;
 
 use super::source::Source;
-use super::terms::{Origin, Passage};
+use super::terms::{OTHER_BYTES, Origin, Passage};
 use super::verdict::{self, Local, Verdict};
 use super::walk::Job;
 use super::{Import, upload};
@@ -76,6 +76,10 @@ impl Import {
                     Verdict::Same => return Ok(Outcome::Unchanged),
                     Verdict::Relabel => ours.inherit(theirs),
                     verdict => {
+                        // First, so that nobody is advised to overwrite a script's output.
+                        if theirs.stamp.version.is_of_origin() {
+                            self.passage(job, &ours, Some(theirs)).await?;
+                        }
                         self.expect_replaceable(job, &ours, theirs, verdict).await?;
                         // An edit cannot be told from a clash with a tree that was imported before.
                         if self.flatten {
@@ -91,7 +95,7 @@ impl Import {
             }
             let mut request = upload::request(&job.key, &ours, self.terms().await?.now());
             let mut is_unserved = false;
-            match self.passage(job, ours.size).await? {
+            match self.passage(job, &ours, known.theirs.as_ref()).await? {
                 Passage::Withheld(cause) => {
                     self.withheld.set(self.withheld.get() + 1);
                     return skip(&cause);
@@ -171,13 +175,25 @@ impl Import {
         })
     }
 
-    async fn passage(&self, job: &Job, size: u64) -> Result<Passage, Setback> {
-        let (terms, link) = (self.terms().await?, &self.remote.public);
+    async fn passage(
+        &self,
+        job: &Job,
+        ours: &Local,
+        theirs: Option<&Entry>,
+    ) -> Result<Passage, Setback> {
+        let (terms, link, size) = (self.terms().await?, &self.remote.public, ours.size);
         // An export's files came from a cluster, so the origin has no say in them.
         let passage = match self.ignore_origin || job.exported.is_some() {
             true => Passage::Upload,
             false => terms.passage(link, &job.key, size, job.is_hidden).await?,
         };
+        // Otherwise the cluster would keep a script's output for good, or publish its source.
+        let has_left_origin = theirs.is_some_and(|theirs| {
+            !theirs.stamp.version.is_of_origin() || theirs.describes(size, ours.checksum)
+        });
+        if matches!(passage, Passage::Fetch { is_alike: false }) && !has_left_origin {
+            return Err(Setback::Lasting(OTHER_BYTES.into()));
+        }
         if size > terms.max_size && !matches!(passage, Passage::Withheld(_)) {
             let limit = Size(terms.max_size);
             let cause = format!("it is larger than the limit of {limit}; raise uploads.max_size");

@@ -1,11 +1,13 @@
 //! `thumbring import`.
 //!
 //! `walk` finds the files and their keys, minding `exclude` and, for an export, `restore`. `file`
-//! imports each: `source` reads it, `verdict` and `terms` say whether it goes, and `upload` sends
-//! it. An upload is conditional on what was listed, so it never replaces a write made meanwhile.
+//! imports each: `source` reads it, `verdict`, `terms` and `probe` say whether it goes, and
+//! `upload` sends it. An upload is conditional on what was listed, so it never replaces a write
+//! made meanwhile.
 
 mod exclude;
 mod file;
+mod probe;
 mod restore;
 mod source;
 mod terms;
@@ -15,7 +17,9 @@ mod walk;
 
 use std::cell::Cell;
 use std::ffi::OsStr;
+use std::io::IsTerminal;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use thumbring_ring::Key;
@@ -31,7 +35,10 @@ use terms::{Origin, Terms};
 use upload::Uploader;
 use walk::Walk;
 
+const SECOND_THOUGHTS: Duration = Duration::from_secs(10);
+
 struct Import {
+    walk: Arc<Walk>,
     remote: Remote,
     tally: Arc<Tally>,
     prefix: Key,
@@ -55,7 +62,7 @@ pub async fn run(options: ImportOptions) -> Result<(), Failure> {
     let tally = Arc::new(Tally::default());
     let walk = Walk::new(&options, prefix.clone(), Arc::clone(&tally))?;
     let remote = Remote::find(options.target, Access::Write).await?;
-    let survey = blocking(move || (walk.survey(), walk));
+    let survey = blocking(move || (walk.survey(), Arc::new(walk)));
     // The upload of a key that no owner can read fails by itself, and names the key.
     let (listing, _) = remote.list(&prefix, &tally.bar).await?;
     let (survey, walk) = survey.await;
@@ -67,6 +74,7 @@ pub async fn run(options: ImportOptions) -> Result<(), Failure> {
     };
     tally.start(work, survey.files);
     let import = Import {
+        walk: Arc::clone(&walk),
         remote,
         tally,
         prefix,
@@ -131,22 +139,48 @@ impl Import {
         let learn = async || {
             let link = &self.remote.public;
             let terms = link.persist(async || Terms::learn(link, &self.prefix).await);
-            let terms = terms.await.map_err(Setback::into_cause)?;
-            match terms.origin {
-                _ if self.ignore_origin => {}
-                Origin::Off => self.tally.warn(
-                    "warning: the origin cannot be reached, so files that it would refuse are \
-                     imported too. Only hidden ones are left out",
-                ),
-                Origin::ServesAnything => self.tally.warn(
-                    "warning: the origin answers 200 for a file that does not exist, and the proxy \
-                     stores that reply. Make the origin answer 404",
-                ),
-                Origin::None | Origin::On => {}
+            let mut terms = terms.await.map_err(Setback::into_cause)?;
+            if self.ignore_origin {
+                return Ok(terms);
             }
+            if terms.origin == Origin::On && self.walk.keeps_paths() {
+                terms.origin = match probe::is_root_of_origin(link, Arc::clone(&self.walk)).await? {
+                    true => Origin::HasFolder,
+                    false => Origin::LacksFolder,
+                };
+            }
+            self.warn_of(terms.origin).await;
             Ok(terms)
         };
         let terms = self.terms.get_or_init(learn).await.as_ref();
         terms.map_err(|cause| Setback::Fatal(Failure::Failed(cause.clone())))
+    }
+
+    /// Publishing a file cannot be undone, so a person at a terminal gets time to think again.
+    async fn warn_of(&self, origin: Origin) {
+        self.tally.warn(match origin {
+            Origin::Off => {
+                "warning: the origin cannot be reached, so files that it would refuse are \
+                 imported too. Only hidden ones are left out"
+            }
+            Origin::LacksFolder => {
+                "warning: the origin serves none of these files, so nothing shows which of them \
+                 it would refuse. All but the hidden ones are imported.\n\
+                 warning: if this folder is the old server's, stop, and check origin.host, \
+                 origin.url and --prefix"
+            }
+            Origin::ServesAnything => {
+                "warning: the origin answers 200 for a file that does not exist, and the proxy \
+                 stores that reply. Make the origin answer 404"
+            }
+            Origin::None | Origin::On | Origin::HasFolder => return,
+        });
+        let is_blind = matches!(origin, Origin::Off | Origin::LacksFolder);
+        if is_blind && !self.dry_run && std::io::stderr().is_terminal() {
+            let seconds = SECOND_THOUGHTS.as_secs();
+            let line = format!("The import begins in {seconds} s. Press Ctrl-C to stop.");
+            self.tally.warn(line);
+            tokio::time::sleep(SECOND_THOUGHTS).await;
+        }
     }
 }

@@ -17,7 +17,7 @@ use crate::transfer::remote;
 
 /// Not that of an empty body, so a proxy too old to know the question refuses it as an upload.
 const WRONG_MD5: &str = "AAAAAAAAAAAAAAAAAAAAAA==";
-/// An origin that takes no connection in this many tries, a second apart, has been switched off.
+/// An origin that refuses connections in this many tries, a second apart, has been switched off.
 const CONNECTION_TRIES: u32 = 4;
 
 #[derive(Deserialize)]
@@ -33,7 +33,7 @@ struct Report {
 pub enum Finding {
     None,
     Serves { size: Option<u64>, storable: bool },
-    Lacks,
+    Lacks { certain: bool },
     Refuses { status: u16 },
     Redirects,
     Unreachable,
@@ -46,6 +46,10 @@ pub enum Origin {
     None,
     Off,
     On,
+    /// The folder is its root, so it has each file for which it answers 404.
+    HasFolder,
+    /// It answers 404 for every file of the folder.
+    LacksFolder,
     /// It answers 200 for a file that cannot exist, and nothing marks that as a placeholder.
     ServesAnything,
 }
@@ -69,6 +73,9 @@ pub enum Passage {
     },
     Withheld(String),
 }
+
+pub const OTHER_BYTES: &str = "the origin serves other bytes for it; --exclude it if it is a \
+                               script, or else import it with --ignore-origin";
 
 impl Terms {
     /// Asks about a key that no server has.
@@ -124,7 +131,7 @@ impl Terms {
         let finding = match self.origin {
             Origin::None => Finding::None,
             Origin::Off => Finding::Unreachable,
-            _ => read(ask(link, key).await?).await?.origin,
+            _ => finding(link, key).await?,
         };
         passage(self.origin, finding, size, is_hidden)
     }
@@ -141,26 +148,40 @@ fn passage(
         Finding::None => Passage::Upload,
         Finding::Serves { size, storable } => match (size == Some(our_size), storable) {
             (true, false) => Passage::Upload,
-            (is_alike, true) if is_alike || origin == Origin::On => Passage::Fetch { is_alike },
-            // Such as a script's output, or a placeholder.
-            _ => {
-                let cause = "the origin serves other bytes for it; --ignore-origin imports it";
-                return Err(Setback::Lasting(cause.into()));
+            (is_alike, true) if is_alike || origin != Origin::ServesAnything => {
+                Passage::Fetch { is_alike }
             }
+            // Such as a script's output, or a placeholder.
+            _ => return Err(Setback::Lasting(OTHER_BYTES.into())),
         },
-        Finding::Lacks if is_hidden => withheld("it is hidden, and the origin does not serve it"),
-        Finding::Lacks => Passage::Unserved,
+        Finding::Lacks { .. } if is_hidden => {
+            withheld("it is hidden, and the origin does not serve it")
+        }
+        Finding::Lacks { certain: false } if origin == Origin::HasFolder => {
+            withheld("the origin hides it (404)")
+        }
+        Finding::Lacks { .. } => Passage::Unserved,
         Finding::Refuses { status } => withheld(&format!("the origin refuses it ({status})")),
         Finding::Redirects => withheld("the origin answers with a redirect"),
-        Finding::Unreachable if origin != Origin::Off => {
-            return Err(Setback::Passing("the origin cannot be reached".into()));
-        }
+        Finding::Unreachable if origin != Origin::Off => return Err(gone()),
         Finding::Unreachable if is_hidden => {
             withheld("it is hidden, and the origin cannot be asked about it")
         }
         Finding::Unreachable => Passage::Upload,
-        Finding::Fails { cause } => return Err(Setback::Passing(printable(&cause))),
+        Finding::Fails { cause } => return Err(failed(&cause)),
     })
+}
+
+pub fn gone() -> Setback {
+    Setback::Passing("the origin cannot be reached".into())
+}
+
+pub fn failed(cause: &str) -> Setback {
+    Setback::Passing(printable(cause))
+}
+
+pub async fn finding(link: &Link, key: &Key) -> Result<Finding, Setback> {
+    Ok(read(ask(link, key).await?).await?.origin)
 }
 
 async fn ask<'a>(link: &'a Link, key: &Key) -> Result<Reply<'a>, Setback> {

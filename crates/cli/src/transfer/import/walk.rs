@@ -91,7 +91,7 @@ impl Walk {
             let Found::File { name, .. } = found else {
                 continue;
             };
-            if self.flatten || self.export.is_some() {
+            if !self.keeps_paths() {
                 positions.extend(self.key(&name).map(|key| key.position()));
             }
             // An export's files were in a cluster already. A folder's files come one after another.
@@ -174,6 +174,18 @@ impl Walk {
             ));
         }
         Ok(())
+    }
+
+    /// Whether the keys are the files' own paths, as they were on an old server.
+    pub fn keeps_paths(&self) -> bool {
+        !self.flatten && self.export.is_none()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.all().filter_map(|found| match found {
+            Found::File { name, .. } => self.key(&name).ok(),
+            _ => None,
+        })
     }
 
     /// Returns whether any of the others has different bytes.

@@ -41,7 +41,10 @@ enum Finding {
         /// Whether a read would store it in the cluster.
         storable: bool,
     },
-    Lacks,
+    Lacks {
+        /// Whether the origin says that it is not hiding the file.
+        certain: bool,
+    },
     Refuses {
         status: u16,
     },
@@ -78,7 +81,10 @@ impl Public {
                 size: file.details().length,
                 storable: fitness == Fitness::Lasting && file.details().length <= Some(max_size),
             },
-            Some(Ok(Answer::Absent | Answer::Unchanged(_))) => Finding::Lacks,
+            Some(Ok(Answer::Absent {
+                is_certain: certain,
+            })) => Finding::Lacks { certain },
+            Some(Ok(Answer::Unchanged(_))) => Finding::Lacks { certain: false },
             Some(Ok(Answer::Refused(status))) => Finding::Refuses {
                 status: status.as_u16(),
             },
