@@ -19,9 +19,9 @@ const RUNNING: &str = "running.lock";
 const LISTENERS: &str = "listeners";
 const MAX_LINKS: usize = 40;
 
-/// Fails as a start would. The ports of a proxy that runs on this state folder count as free, so
-/// this also says whether that proxy could reload.
-pub fn proxy(config: &ProxyConfig) -> io::Result<()> {
+/// Fails as a start would. The addresses in `held` count as free, as do those of a proxy that runs
+/// on this state folder, so this also says whether a running proxy could reload.
+pub fn proxy(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
     folder(&config.state)?;
     if let LogTarget::File(path) = &config.access_log.to
         && !access_log::is_stderr(path)
@@ -32,7 +32,10 @@ pub fn proxy(config: &ProxyConfig) -> io::Result<()> {
     if let Some((_, nodes)) = &config.nodes {
         saved::load_ring(&config.state, &nodes.cluster)?;
     }
-    listeners(config, &held_by_running_proxy(&config.state))
+    listeners(
+        config,
+        &[held, &held_by_running_proxy(&config.state)].concat(),
+    )
 }
 
 /// The addresses in `held` may be in use.

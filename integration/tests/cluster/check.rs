@@ -181,3 +181,56 @@ async fn check_tells_the_ports_of_running_servers_from_those_of_strangers() {
     let _squatter = Port::occupy(own);
     check().await.assert_failure(1, &["already in use"]);
 }
+
+#[tokio::test]
+async fn a_running_node_excuses_only_its_own_port() {
+    let machine = Machine::new();
+    machine.write_nodes("data: a");
+    let _node = machine.cli().spawn("a", &["node", "--id", "a"]);
+    let note = machine.folder.path().join("a/last-start.json");
+    wait_until("the node has started", async || note.exists()).await;
+    let check = async || machine.cli().run(&["check", "nodes.yaml"]).await;
+    check().await.success();
+
+    let taken = machine.ports[2].address();
+    let _squatter = Port::occupy(taken);
+    machine.write_nodes(&format!("data: a, listen: {taken}"));
+    check().await.assert_failure(1, &["already in use"]);
+
+    // As with a node of an earlier release.
+    fs::remove_file(note).unwrap();
+    machine.write_nodes("data: a");
+    check().await.success();
+}
+
+#[tokio::test]
+async fn a_running_proxy_s_ports_are_its_own_whatever_the_state_folder_says() {
+    let machine = Machine::new();
+    let folder = machine.folder.path();
+    let check = async |file| machine.cli().run(&["check", file]).await;
+    for start in [
+        &["proxy"][..],
+        &["proxy", "--config", "./proxy.yaml"],
+        &["proxy", "--config=proxy.yaml"],
+    ] {
+        machine.write_proxy("state: old");
+        let mut proxy = machine.cli().spawn(&start.len().to_string(), start);
+        proxy.wait_for_log("proxy listens on").await;
+
+        // A lock that nobody holds, and then the note of another proxy that shares the folder.
+        for (name, text) in [("old/running.lock", ""), ("old/listeners", "127.0.0.1:1")] {
+            fs::remove_file(folder.join(name)).unwrap();
+            fs::write(folder.join(name), text).unwrap();
+            check("proxy.yaml").await.success();
+        }
+        machine.write_proxy("state: new");
+        check("proxy.yaml").await.success();
+
+        fs::copy(folder.join("proxy.yaml"), folder.join("second.yaml")).unwrap();
+        check("second.yaml")
+            .await
+            .assert_failure(1, &["already in use"]);
+        proxy.signal(Signal::TERM);
+        proxy.wait().await;
+    }
+}

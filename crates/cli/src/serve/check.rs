@@ -15,7 +15,7 @@ use thumbring_proxy::config::ProxyConfig;
 use thumbring_proxy::preflight;
 use thumbring_store::{Directory, OpenError, offline};
 
-use super::descriptors;
+use super::{descriptors, leaving, running};
 use crate::failure::Failure;
 use crate::output::{say, warn};
 
@@ -52,7 +52,7 @@ fn proxy(path: &Path) -> Result<String, Failure> {
     let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
     show(warnings);
     show(descriptors::prepare_proxy(&config));
-    preflight::proxy(&config)?;
+    preflight::proxy(&config, &running::listeners_of_proxies(path))?;
     Ok(format!("a proxy on {}", config.listen))
 }
 
@@ -100,9 +100,18 @@ fn node(config: &NodesConfig, entry: &NodeEntry) -> io::Result<()> {
     preflight::folder(&entry.data)?;
     let is_running = entry.data.exists() && directory(config, entry)?;
     match listen::probe(&entry.listen.0) {
-        Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_running => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_running && may_hold(entry) => {
+            Ok(())
+        }
         result => result,
     }
+}
+
+/// Whether a running node may be what holds its entry's port. An earlier release left no note.
+fn may_hold(entry: &NodeEntry) -> bool {
+    let held = leaving::last_listener(&entry.data).and_then(|last| listen::resolve(&last).ok());
+    let both = held.zip(listen::resolve(&entry.listen.0).ok());
+    both.is_none_or(|(held, wanted)| listen::overlap(held, wanted))
 }
 
 /// Checks a data directory that exists, and returns whether its node is running.

@@ -56,6 +56,11 @@ pub fn remember(config: &Path, cluster: &str, entry: &NodeEntry) -> Option<()> {
     Some(())
 }
 
+/// Where the node of a data directory listened when it last started.
+pub fn last_listener(data: &Path) -> Option<String> {
+    LastStart::of(data).map(|start| start.listen)
+}
+
 /// The entry that the file used to have for this node.
 pub fn find(options: &NodeOptions, config: &NodesConfig) -> Result<NodeEntry, Failure> {
     let id = &options.id;
@@ -87,7 +92,7 @@ pub fn find(options: &NodeOptions, config: &NodesConfig) -> Result<NodeEntry, Fa
             data.display()
         )));
     };
-    let remembered = || LastStart::of(&data).map(|start| Address(start.listen));
+    let remembered = || last_listener(&data).map(Address);
     let listen = options.listen.clone().or_else(remembered);
     let listen = listen.or_else(|| listen_like_the_others(config, address));
     let listen = listen.ok_or_else(|| {

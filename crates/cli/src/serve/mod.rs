@@ -3,6 +3,7 @@
 mod check;
 mod descriptors;
 mod leaving;
+mod running;
 
 use std::fmt::Display;
 use std::io;
