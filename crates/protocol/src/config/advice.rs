@@ -3,6 +3,8 @@
 /// No-break and zero-width spaces, which come along with text that is copied from a web page.
 pub(super) const INVISIBLE: [char; 4] = ['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}'];
 pub(super) const RETYPE: &str = "it has a no-break space or an invisible character; type it again";
+/// What comes before a secret on its line. A URL may hold a password.
+const SECRET_LEADS: [&str; 4] = ["token", "secret", "password", "://"];
 
 /// The remedy for a line that is not valid YAML.
 pub(super) fn for_syntax(line: &str) -> &'static str {
@@ -25,12 +27,12 @@ pub(super) fn for_syntax(line: &str) -> &'static str {
     }
 }
 
-/// Rewords an error about a key or a value.
-pub(super) fn reword(message: String) -> String {
+/// Rewords an error about a key or a value of `document`.
+pub(super) fn reword(message: String, document: &str) -> String {
     if message.contains("missing key `") {
         format!("{message}; add it")
     } else if let Some((start, rest)) = message.split_once("unknown key `") {
-        format!("{start}{}", unknown_key(rest))
+        format!("{start}{}", unknown_key(rest, document))
     } else if let Some((start, rest)) = message.split_once("invalid type: ") {
         format!("{start}{}", wrong_type(rest))
     } else {
@@ -40,10 +42,15 @@ pub(super) fn reword(message: String) -> String {
 
 /// `rest` is the key, a backtick, and the keys that were expected. After a slip a value becomes
 /// part of its key and may be a secret, so no more than the first word is repeated.
-fn unknown_key(rest: &str) -> String {
+fn unknown_key(rest: &str, document: &str) -> String {
     let is_plain = |c: char| c.is_alphanumeric() || "_-".contains(c);
     let (name, after) = rest.split_at(rest.find(|c| !is_plain(c)).unwrap_or(rest.len()));
     let (tail, expected) = after.rsplit_once("`, expected").unwrap_or((after, ""));
+    if !expected.contains(&format!("`{name}`")) && ends_secret(name, document) {
+        return "unknown key with no value, which may be the rest of a secret; inside { } put \
+                quotes around a value that has a comma"
+            .into();
+    }
     let is_dotted = tail.starts_with('.') && expected.contains(&format!("`{name}`"));
     let is_keys = |tail: &str| {
         let allowed = |c: char| c.is_ascii_lowercase() || "._".contains(c);
@@ -68,6 +75,21 @@ fn unknown_key(rest: &str) -> String {
         ),
         Some(_) => format!("unknown key `{name}…`, expected{expected}"),
     }
+}
+
+/// Whether a key with no value begins with `word`, after a secret and a comma on the same line.
+fn ends_secret(word: &str, document: &str) -> bool {
+    document.lines().any(|line| {
+        let starts = SECRET_LEADS.iter().filter_map(|lead| line.find(lead));
+        let mut rest = starts
+            .min()
+            .into_iter()
+            .flat_map(|at| line[at..].split(',').skip(1));
+        rest.any(|item| {
+            let item = item.split(['}', '#']).next().unwrap_or_default();
+            item.trim_start().starts_with(word) && !item.contains(": ")
+        })
+    })
 }
 
 /// The misplaced value may be a secret, so only its kind is given.

@@ -34,11 +34,16 @@ impl Setting for ConnectionInfo {
         // A `/`, `?` or `#` ends the host, so a user and password before it are read as the host.
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
         let after_host = rest.find(['/', '?', '#']).map_or("", |at| &rest[at..]);
-        let is_cut_short = after_host.contains('@') && !scheme.ends_with("unix");
+        let is_in_option = |before: &str| {
+            let query = before.split_once('?').map_or("", |parts| parts.1);
+            query.contains('=') && !before.contains('#')
+        };
+        let before_at = after_host.split_once('@').map(|parts| parts.0);
+        let before_at = before_at.filter(|_| !scheme.ends_with("unix"));
         // The URL may hold a password, so the error does not repeat it.
         match text.into_connection_info() {
-            Ok(info) if !is_cut_short => Ok(info),
-            _ if is_cut_short => Err(
+            Ok(info) if before_at.is_none_or(is_in_option) => Ok(info),
+            _ if before_at.is_some() => Err(
                 "not a Redis URL, since its password has a /, ? or #; write \
                                       `redis: { url: redis://host:port, password: … }`, or \
                                       encode those as %2F, %3F and %23"
@@ -82,6 +87,12 @@ impl Mapping {
 
     pub(super) fn resolve(self, source: &Source) -> Result<Option<RedisConfig>, Error> {
         let fault = |key, message: &str| source.error_at(&["redis", key], message);
+        let at = ["redis", "password"];
+        if source.text_at(&at).is_some_and(|text| text.is_empty()) {
+            let message = "it is empty, so no password is sent; put quotes around one that begins \
+                           with #, or remove the key";
+            source.warn_at(&at, message);
+        }
         let sentinels: Vec<_> = self.sentinels.into_iter().map(|each| each.0).collect();
         let sentinel = match (self.master, sentinels.is_empty()) {
             (None, true) => None,
@@ -112,7 +123,7 @@ impl Mapping {
                 return Err(fault("password", message));
             }
             (Some(server), Some(Password(password))) => {
-                source.review_secret(&["redis", "password"], &password);
+                source.review_secret(&at, &password);
                 let settings = server.redis_settings().clone().set_password(password);
                 server.set_redis_settings(settings)
             }

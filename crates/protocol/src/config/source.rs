@@ -149,7 +149,7 @@ impl Source {
             line = walk::line_of(&self.text, &path, 1).or(line);
             message.push_str("; remove one of the two");
         }
-        self.error(line.or(Some(1)), advice::reword(message))
+        self.error(line.or(Some(1)), advice::reword(message, &self.text))
     }
 }
 

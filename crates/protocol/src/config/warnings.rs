@@ -119,6 +119,7 @@ impl Source {
             ("__", "__"),
             ("{", "}"),
             ("$(", ")"),
+            ("`", "`"),
         ];
         let lower = secret.to_ascii_lowercase();
         let is_words = is_shouted(secret) && !secret.contains(|c: char| c.is_ascii_digit());

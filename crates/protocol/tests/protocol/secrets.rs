@@ -76,3 +76,14 @@ fn a_secret_that_a_slip_turns_into_a_key_is_not_repeated() {
         "{ secret:hunter2, nodes: [] }".into(),
     ]);
 }
+
+#[test]
+fn the_rest_of_a_secret_that_a_comma_cuts_is_not_repeated() {
+    assert_refused_discreetly(&[
+        with_redis("{ url: 'redis://h:1', password: abc,hunter2 }"),
+        with_redis("{ password: 123, hunter2=x, url: 'redis://h:1' }"),
+        "{ secret: abc,hunter2:x, nodes: [] }".into(),
+    ]);
+    let typo = load(with_redis("{ password: abc, ulr: x }")).unwrap_err();
+    assert!(typo.message.contains("`ulr`"), "{typo}");
+}

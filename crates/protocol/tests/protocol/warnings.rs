@@ -74,6 +74,7 @@ fn a_secret_that_others_could_guess_is_warned_of_and_not_repeated() {
         ("{{ .Values.cluster.key }}", "placeholder"),
         ("<put the secret here>", "placeholder"),
         ("${THUMBRING_UNSET:-changeme-in-production}", "placeholder"),
+        ("`cat /run/secrets/token`", "placeholder"),
         ("/run/secrets/thumbring", "reference to a file"),
         ("\"5c0e6a1f3b7d49e2a8f1\"", "quotes"),
         ("Bearer 5c0e6a1f3b7d49e2a8f1", "twice"),
@@ -225,4 +226,16 @@ proptest! {
         let config = load(with_secret(&written)).unwrap();
         prop_assert_eq!(config.secret.expose(), secret);
     }
+}
+
+#[test]
+fn a_redis_password_that_yaml_takes_for_a_comment_is_warned_of() {
+    let text = with_redis("\n  url: redis://h:1\n  password: #abc");
+    assert_warns(&text, "3: redis.password", "begins with #");
+}
+
+#[test]
+fn an_at_sign_in_a_redis_option_is_no_password() {
+    let text = with_redis("redis://127.0.0.1:6379/0?client_name=a@b");
+    assert_warns(&text, "1: redis", "are ignored");
 }

@@ -47,6 +47,12 @@ pub(super) fn slip_in(name: &HeaderName, value: &HeaderValue) -> Option<String> 
         Some("NGINX's `always` would be sent as part of the value; remove it".into())
     } else if name == header::CACHE_CONTROL {
         directives(value).find_map(|directive| slip_in_directive(&directive, &text))
+    } else if name == header::CONTENT_SECURITY_POLICY && !text.split(',').any(rules_on_scripts) {
+        Some(
+            "this replaces the `sandbox` policy, so scripts in uploaded SVG and HTML files will \
+             run; add `; sandbox`, or `; sandbox allow-scripts allow-same-origin` for your own pages"
+                .into(),
+        )
     } else if name == header::EXPIRES
         && httpdate::parse_http_date(&text).is_err()
         && !matches!(&*text, "0" | "-1")
@@ -59,6 +65,24 @@ pub(super) fn slip_in(name: &HeaderName, value: &HeaderValue) -> Option<String> 
     } else {
         None
     }
+}
+
+/// Whether a `Content-Security-Policy` has a sandbox of its own, or stops all scripts without one.
+fn rules_on_scripts(policy: &str) -> bool {
+    let policy = policy.to_ascii_lowercase();
+    let sources = |name: &str| {
+        policy.split(';').find_map(|directive| {
+            let mut words = directive.split_ascii_whitespace();
+            (words.next() == Some(name)).then(|| words.collect::<Vec<_>>())
+        })
+    };
+    let forbids = |kind: &str| {
+        let nearest = [kind, "script-src", "default-src"]
+            .into_iter()
+            .find_map(sources);
+        nearest.is_some_and(|all| all.iter().all(|source| *source == "'none'"))
+    };
+    sources("sandbox").is_some() || (forbids("script-src-elem") && forbids("script-src-attr"))
 }
 
 fn slip_in_directive(directive: &str, whole: &str) -> Option<String> {

@@ -1,5 +1,6 @@
 //! A rule's `prefix`, which is plain text though other tools take a pattern there.
 
+use percent_encoding::percent_decode_str;
 use thumbring_protocol::config::{Error, Source};
 use thumbring_ring::{Key, KeyError};
 
@@ -10,6 +11,13 @@ pub(super) fn read(
     text: &str,
     private: Option<bool>,
 ) -> Result<Vec<u8>, Error> {
+    if text.contains(char::is_control) {
+        let message = format!(
+            "{text:?} has a line break or another control character; remove it, and write the \
+             prefix with no > or | before it"
+        );
+        return Err(source.error_at(at, message));
+    }
     let key = Key::from_path(text.as_bytes()).map_err(|error| {
         let remedy = match error {
             KeyError::Relative => "; write the start of a URL's path, such as /invoices/",
@@ -31,6 +39,15 @@ pub(super) fn read(
         }
         source.warn_at(at, message);
     }
+    let written: Vec<_> = percent_decode_str(text).skip(1).collect();
+    if written != key.name() {
+        let message = format!(
+            "{text:?} is read as /{}, as a request's path would be; write only the path, with no \
+             host and no //, . or .. in it",
+            key.encoded_name()
+        );
+        source.warn_at(at, message);
+    }
     let last = text.rsplit('/').next().unwrap_or_default();
     if private == Some(false) && !last.is_empty() && !last.contains('.') {
         let message = format!("this also makes {text}-old/ and the like public; write {text}/");
@@ -45,7 +62,7 @@ fn pattern_sign(text: &str) -> Option<(usize, char)> {
         let (before, after) = (&text[..at], &text[at + sign.len_utf8()..]);
         match sign {
             '*' | '?' | '|' | '{' | '[' | '^' | '$' | '\\' | '<' | '#' => true,
-            ':' => before.ends_with('/'),
+            ':' | '(' => before.ends_with('/'),
             '+' => before.ends_with('.'),
             ',' | ' ' => before.ends_with('/') || after.is_empty() || after.trim().starts_with('/'),
             _ => false,

@@ -389,3 +389,49 @@ fn the_origin_may_be_a_mapping_with_a_host() {
     );
     assert_eq!(config.origin.unwrap().authority, "img.example.com");
 }
+
+#[test]
+fn a_prefix_that_covers_other_keys_than_it_seems_to_is_refused_or_warned_of() {
+    let private = |prefix| rule(&format!("prefix: \"{prefix}\", private: true"));
+    for prefix in [r"/nl/\n", r"/a\t/", r"/a/\r"] {
+        assert_refused(&private(prefix), "control character");
+    }
+    for (prefix, advice) in [
+        ("//img.example.com/a/", "read as /img.example.com/a/,"),
+        ("/(invoices)/", "plain text"),
+        ("/.", "read as /,"),
+        ("/a/%2e%2e/b/", "read as /b/,"),
+    ] {
+        assert_warns(&private(prefix), "paths[0].prefix", advice);
+    }
+    for prefix in ["/", "/.git/", "/a%0A/", "/%28a)/"] {
+        clean(&private(prefix));
+    }
+}
+
+#[test]
+fn a_policy_that_lifts_the_sandbox_is_warned_of() {
+    let with = |policy| {
+        rule(&format!(
+            "prefix: /, headers: {{ Content-Security-Policy: \"{policy}\" }}"
+        ))
+    };
+    for policy in [
+        "frame-ancestors 'self'",
+        "script-src 'self'",
+        "default-src 'none'; script-src 'unsafe-inline'",
+        "script-src 'none'; script-src-attr 'unsafe-inline'",
+        "report-uri /sandbox",
+    ] {
+        let key = "paths[0].headers.Content-Security-Policy";
+        assert_warns(&with(policy), key, "add `; sandbox`");
+    }
+    for policy in [
+        "frame-ancestors 'self'; Sandbox",
+        "sandbox allow-scripts allow-same-origin",
+        "default-src 'none'; style-src 'unsafe-inline'",
+        "img-src *, script-src 'none'",
+    ] {
+        clean(&with(policy));
+    }
+}
