@@ -16,9 +16,9 @@ pub struct ForkOptions {
     /// Only this node, when the copies are on several machines. May be repeated [default: all]
     #[arg(long)]
     id: Vec<NodeId>,
-    /// The directory is on a clone of a whole disk, which cannot be told from the original
+    /// Fork a directory that cannot be told from the original, such as a clone of a whole disk
     #[arg(long)]
-    clone: bool,
+    force: bool,
 }
 
 pub fn run(options: &ForkOptions) -> Result<(), Failure> {
@@ -31,7 +31,7 @@ pub fn run(options: &ForkOptions) -> Result<(), Failure> {
     let mut has_changed = false;
     for entry in &config.nodes {
         if options.id.is_empty() || options.id.contains(&entry.id) {
-            let forked = thumbring_node::fork(&config, entry, options.clone);
+            let forked = thumbring_node::fork(&config, entry, options.force);
             let (id, path) = (&entry.id, printable_path(&entry.data));
             match forked.map_err(|error| Failure::Failed(error.to_string()))? {
                 Some(old) => {

@@ -46,7 +46,7 @@ Examples:
 
 pub const ACKNOWLEDGE_LOSS: &str = "\
 Examples:
-  thumbring import backup && thumbring acknowledge-loss
+  thumbring acknowledge-loss --config proxy.yaml
 
 Files in quarantine stay there, but nodes stop trying to read them.";
 
@@ -90,7 +90,7 @@ Examples:
 
 pub const RING_WAIT: &str = "\
 Examples:
-  thumbring ring wait && thumbring verify";
+  thumbring ring wait --config proxy.yaml";
 
 pub const RING_ABORT: &str = "\
 Examples:

@@ -12,7 +12,7 @@ use thumbring_ring::NodeId;
 
 use crate::admin::Admin;
 use crate::failure::Failure;
-use crate::output::{or_dash, percent, printable, say, table};
+use crate::output::{or_dash, percent, printable, say, table, warn};
 
 pub async fn run(admin: &Admin, json: bool, check: bool) -> Result<(), Failure> {
     let reply: Value = admin.get("/status").await?;
@@ -41,6 +41,18 @@ pub async fn run(admin: &Admin, json: bool, check: bool) -> Result<(), Failure> 
     match check && verdict.level != Level::Safe {
         true => Err(Failure::Failed(printable(&verdict.headline.to_lowercase()))),
         false => Ok(()),
+    }
+}
+
+/// For a command that did its work, though the files are at risk.
+pub async fn warn_unless_safe(admin: &Admin) {
+    let verdict = admin.get::<StatusReport>("/status").await.ok();
+    let verdict = verdict.and_then(|report| report.verdict);
+    if let Some(verdict) = verdict.filter(|verdict| verdict.level != Level::Safe) {
+        let Verdict {
+            headline, reason, ..
+        } = verdict;
+        warn(printable(&format!("warning: {headline}. {reason}")));
     }
 }
 

@@ -7,6 +7,7 @@ use thumbring_protocol::admin::{Fault, Problem, Verification};
 use crate::admin::Admin;
 use crate::failure::Failure;
 use crate::output::{progress_bar, say};
+use crate::status::warn_unless_safe;
 
 pub async fn run(admin: &Admin, repair: bool) -> Result<(), Failure> {
     let path = format!("/verify?repair={repair}");
@@ -31,6 +32,7 @@ pub async fn run(admin: &Admin, repair: bool) -> Result<(), Failure> {
                 Verification::Failed(cause) => return Err(Failure::Failed(cause)),
                 Verification::Done { copies } => {
                     bar.finish_and_clear();
+                    warn_unless_safe(admin).await;
                     return conclude(copies, found, repair.then_some(repaired));
                 }
             }

@@ -13,13 +13,24 @@ const MAX_CHARACTERS: usize = 240;
 
 impl Node {
     pub fn report(&self) -> Report {
-        let health = self.health();
+        let mut health = self.health();
+        if let Some(work) = health.work.as_mut().filter(|work| work.done) {
+            work.done = !self.is_counting_losses();
+        }
         let shorten = |text: String| text.chars().take(MAX_CHARACTERS).collect();
         let mut condition = Condition::default();
         condition.disk = self.disk_watch.problem().map(shorten);
         condition.behind = self.why_behind(&health).map(shorten);
+        condition.steady_time = Some(self.clock.steady_millis());
         condition.losses = Some(self.recovery.revision() + self.stranded.revision());
         Report::new(health, condition)
+    }
+
+    /// A ring change waits for this, or it would take away the arcs whose loss is yet to be recorded.
+    /// A full node cannot finish counting until the change has given it room.
+    fn is_counting_losses(&self) -> bool {
+        let is_counting = self.recovery.setback().is_some() || self.has_unreviewed_files();
+        is_counting && !self.rounds.is_short_of_room()
     }
 
     fn why_behind(&self, health: &Health) -> Option<String> {
@@ -40,11 +51,12 @@ impl Node {
 
     /// Never waits for the disk, which may hang. The chores save what changes.
     pub fn exchange_losses(&self, theirs: LossLog) -> Losses {
-        let mut losses = Losses::default();
+        let mut losses = self.stranded_files();
         // In this order, since a recovery that ends turns the first into the second.
-        losses.missing = self.recovery.missing();
+        if let (missing, false) = self.recovery.missing() {
+            losses.missing = missing;
+        }
         losses.log = self.recovery.exchange_losses(theirs);
-        (losses.stranded, losses.stranded_names) = self.stranded.count_and_names();
         losses
     }
 
@@ -52,12 +64,13 @@ impl Node {
     pub fn note_lost_arcs(&self, rings: &Rings) {
         let state = rings.state();
         let orphaned = rings.spans_where(|owners| !owners.iter().any(|owner| owner.settled));
+        let orphaned = SpanSet::from(orphaned);
         if !orphaned.is_empty() {
             let ids: Vec<_> = state.lost.iter().map(|id| id.as_str()).collect();
-            let (nodes, share) = (node_list(&ids), percent(SpanSet::from(orphaned).share()));
+            let (nodes, share) = (node_list(&ids), percent(orphaned.share()));
             let what = format!("every owner of {share} of keys was declared lost: {nodes}");
             let id = format!("declared/{}/{}", state.changes, ids.join(","));
-            self.recovery.record_loss(id, sentence(&what));
+            self.recovery.record_loss(id, sentence(&what), orphaned);
         }
     }
 

@@ -20,8 +20,10 @@ pub enum Error {
     Stalled,
     #[error("the source does not have that version")]
     SourceLacks,
-    #[error("the source cannot say what became of that version")]
+    #[error("the source is in doubt about that key")]
     SourceUnsure,
+    #[error("the source has collected tombstones since that version")]
+    SourceForgot,
     #[error("this node's disk went back to an older state, and no partner has corrected it yet")]
     Outdated,
     #[error("{0}")]

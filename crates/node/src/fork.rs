@@ -30,10 +30,11 @@ pub fn fork(
         Err(error) => return Err(error.into()),
     };
     let mut directory = Directory::lock(path, &old_name, &entry.id)?;
-    if !even_if_original && LastRun::load(path).is_some_and(|run| run.is_original(path)) {
+    if !even_if_original && LastRun::load(path).is_none_or(|run| run.is_original(path)) {
         return Err(refusal(format!(
-            "{} is the directory that node {} of {old_name} ran on, not a copy of it. Point `data` \
-             at a copy. If it is a clone of the whole disk, add --clone",
+            "{} may be the directory that node {} of {old_name} runs on, and not a copy. Point \
+             `data` at a copy. A clone of a whole disk, or a backup from an earlier release, looks \
+             the same and needs --force",
             path.display(),
             entry.id
         )));

@@ -109,7 +109,7 @@ async fn serve(opened: Opened, entry: &NodeEntry) -> Result<u64, StartError> {
     }
     tasks.shutdown().await;
     // A listing may have taken removed files out of the count already.
-    Ok(match node.recovery.missing().is_empty() {
+    Ok(match node.recovery.missing().0.is_empty() {
         true => node.store.total().entries(),
         false => u64::MAX,
     })

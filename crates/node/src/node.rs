@@ -23,7 +23,7 @@ use crate::pool::Pool;
 use crate::repair::doubts::Doubts;
 use crate::repair::recovery::Recovery;
 use crate::repair::rounds::Rounds;
-use crate::repair::salvage::Stranded;
+use crate::repair::stranded::Stranded;
 use crate::replication::commit::Commits;
 use crate::replication::consumer::Drained;
 use crate::replication::outbox::Outbox;

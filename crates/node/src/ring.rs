@@ -229,7 +229,7 @@ impl Node {
                 ledger.refilling
             })?;
             if replaced && is_refilling && self.recovery.setback() < Some(Setback::DiskReplaced) {
-                self.recovery.begin(Setback::DiskReplaced, Some(Span::ALL));
+                self.recovery.begin(Setback::DiskReplaced, Span::ALL);
             }
             return Ok(());
         };

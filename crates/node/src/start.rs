@@ -12,7 +12,7 @@ use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_protocol::report::percent;
 use thumbring_protocol::saved;
 use thumbring_protocol::time::now_micros;
-use thumbring_ring::{NodeId, Owner, RingState, Rings, SpanSet};
+use thumbring_ring::{NodeId, Owner, RingState, Rings, Span, SpanSet};
 use thumbring_store::{Directory, Marker, OpenError, Options, Store};
 use tokio::sync::mpsc;
 
@@ -100,11 +100,13 @@ pub async fn open(
     for file in store.quarantined() {
         doubts.lost(file.position);
     }
-    let recovery = Arc::new(Recovery::open(path, Arc::clone(&rounds))?);
-    store.on_outside_change(audit::observer(Arc::clone(&recovery)));
     let last_run = LastRun::load(path);
+    let ran_until = last_run.as_ref().map(|run| run.time);
+    let recovery = Recovery::open(path, ran_until.unwrap_or(0), Arc::clone(&rounds));
+    let recovery = Arc::new(recovery?);
+    store.on_outside_change(audit::observer(Arc::clone(&recovery)));
     if last_run.as_ref().is_some_and(|run| !run.is_original(path)) {
-        recovery.begin(Setback::Copied, None);
+        recovery.begin(Setback::Copied, Span::ALL);
     }
     let counts = last_run.iter().map(|run| run.entries);
     let expected_entries = counts.chain(reopening.map(|it| it.entries)).max();
@@ -119,7 +121,7 @@ pub async fn open(
         config,
         caller,
         store,
-        clock: NodeClock::new(last_run.as_ref().map(|run| run.time)),
+        clock: NodeClock::new(ran_until),
         ledger,
         last_run: LastRunFile::new(path, last_run),
         expected_entries: expected_entries.unwrap_or(0),
@@ -205,7 +207,10 @@ async fn warn_of_loss(ring: &RingState, id: &NodeId, caller: &Caller) {
     let is_whole = join_all(rings.members().iter().map(|node| async {
         let client = NodeClient::new(caller, node);
         let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT);
-        node.id != *id && health.await.is_ok_and(|health| health.refill.is_none())
+        node.id != *id
+            && health
+                .await
+                .is_ok_and(|it| it.rounds.caught_up >= it.rounds.needed)
     }));
     let (is_whole, me) = (is_whole.await, rings.index_of(id));
     let at_risk = rings.spans_where(|owners| {
@@ -215,7 +220,7 @@ async fn warn_of_loss(ring: &RingState, id: &NodeId, caller: &Caller) {
     });
     if !at_risk.is_empty() {
         tracing::warn!(
-            "files may be lost: no other owner of {} of keys is running on its old disk. Keep this \
+            "files may be lost: no other owner of {} of keys is running and caught up. Keep this \
              node's old disk or its backup until `thumbring status` says that the files are safe",
             percent(SpanSet::from(at_risk).share())
         );

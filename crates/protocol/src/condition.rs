@@ -4,7 +4,7 @@
 //! release leaves the further fields out, and refuses the routes that it does not have.
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::SpanSet;
+use thumbring_ring::{NodeId, SpanSet};
 
 use crate::api::{GetHealth, Greet, Greeting, Health, Probe, calls};
 use crate::loss::LossLog;
@@ -53,6 +53,8 @@ pub struct Condition {
     pub disk: Option<String>,
     /// Why it has not caught up.
     pub behind: Option<String>,
+    /// Its time in milliseconds since 1970, leaving out any recent jump of its clock.
+    pub steady_time: Option<u64>,
     /// Changes whenever its [`Losses`] do. `None` from a node that keeps none.
     pub losses: Option<u64>,
 }
@@ -65,11 +67,18 @@ pub struct FullGreeting {
     /// As [`Losses::missing`].
     #[serde(default)]
     pub missing: SpanSet,
+    /// It may lack files there only because its directory is a copy of unknown age.
+    #[serde(default)]
+    pub is_copy: bool,
 }
 
 impl FullGreeting {
-    pub fn new(greeting: Greeting, missing: SpanSet) -> Self {
-        Self { greeting, missing }
+    pub fn new(greeting: Greeting, missing: SpanSet, is_copy: bool) -> Self {
+        Self {
+            greeting,
+            missing,
+            is_copy,
+        }
     }
 }
 
@@ -102,9 +111,30 @@ pub struct Losses {
     pub stranded: usize,
     /// The first few of those, each by its key or else by its file's name.
     pub stranded_names: Vec<String>,
+    /// How the ids begin under which it has logged such files on its present disk.
+    pub stranded_ids: String,
 }
 
-/// The operator has given up on the node's stranded files.
+impl Losses {
+    /// A sentence about the stranded files, if there are any.
+    pub fn describe_stranded(&self, node: &NodeId) -> Option<String> {
+        let (count, names) = (self.stranded, self.stranded_names.join(", "));
+        let files = if count == 1 { "file" } else { "files" };
+        let more = if count > self.stranded_names.len() {
+            " and more"
+        } else {
+            ""
+        };
+        (count > 0).then(|| {
+            format!(
+                "Node {node} has {count} {files} in quarantine that no other owner can supply: \
+                 {names}{more}."
+            )
+        })
+    }
+}
+
+/// The operator has given up on the node's stranded files. The node saves its log before it replies.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AcknowledgeLosses;

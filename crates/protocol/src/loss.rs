@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use thumbring_ring::SpanSet;
 
 /// Past this many, the oldest are forgotten.
 const MAX_LOSSES: usize = 64;
@@ -16,6 +17,9 @@ struct Loss {
     noticed: u64,
     /// A sentence for the operator.
     what: String,
+    /// Where on the ring the files were, as far as that is known.
+    #[serde(default)]
+    spans: SpanSet,
     acknowledged: bool,
 }
 
@@ -26,12 +30,13 @@ pub struct LossLog(BTreeMap<String, Loss>);
 
 impl LossLog {
     /// Adds a loss, unless its id is known. Returns whether it was new.
-    pub fn record(&mut self, id: String, noticed: u64, what: String) -> bool {
+    pub fn record(&mut self, id: String, noticed: u64, what: String, spans: SpanSet) -> bool {
         // Later than every other, or a slow clock would have it forgotten first.
         let latest = self.0.values().map(|loss| loss.noticed.saturating_add(1));
         let loss = Loss {
             noticed: latest.fold(noticed, u64::max),
             what,
+            spans,
             acknowledged: false,
         };
         !self.0.contains_key(&id) && self.merge(Self([(id, loss)].into()))
@@ -57,14 +62,27 @@ impl LossLog {
         *self != before
     }
 
-    pub fn acknowledge_all(&mut self) {
-        self.0.values_mut().for_each(|it| it.acknowledged = true);
+    /// Acknowledges the losses whose ids begin with this.
+    pub fn acknowledge(&mut self, prefix: &str) {
+        let chosen = self.0.iter_mut().filter(|(id, _)| id.starts_with(prefix));
+        chosen.for_each(|(_, loss)| loss.acknowledged = true);
     }
 
-    /// The sentences of the losses that no operator has acknowledged.
+    /// The id and the sentence of each loss that has not been acknowledged.
+    pub fn open(&self) -> impl Iterator<Item = (&str, &str)> {
+        let open = self.0.iter().filter(|(_, loss)| !loss.acknowledged);
+        open.map(|(id, loss)| (id.as_str(), loss.what.as_str()))
+    }
+
+    /// The same sentences alone.
     pub fn unacknowledged(&self) -> impl Iterator<Item = &str> {
-        let open = self.0.values().filter(|loss| !loss.acknowledged);
-        open.map(|loss| loss.what.as_str())
+        self.open().map(|(_, what)| what)
+    }
+
+    /// Where files were lost after this time, in milliseconds since 1970.
+    pub fn spans_since(&self, time: u64) -> SpanSet {
+        let later = self.0.values().filter(|loss| loss.noticed >= time);
+        later.flat_map(|it| it.spans.spans()).copied().collect()
     }
 }
 
@@ -80,6 +98,7 @@ mod tests {
             (0..9_u64, "[ab]", any::<bool>()).prop_map(|(noticed, what, acknowledged)| Loss {
                 noticed,
                 what,
+                spans: SpanSet::all(),
                 acknowledged,
             });
         prop::collection::btree_map("[a-e]", loss, 0..5).prop_map(LossLog)
@@ -108,10 +127,10 @@ mod tests {
     #[test]
     fn an_acknowledged_loss_stays_so_when_another_node_finds_it() {
         let (mut first, mut second) = (LossLog::default(), LossLog::default());
-        assert!(first.record("x".into(), 1, "gone".into()));
-        first.acknowledge_all();
-        assert!(!first.record("x".into(), 2, "gone".into()));
-        second.record("x".into(), 2, "gone".into());
+        assert!(first.record("x".into(), 1, "gone".into(), SpanSet::all()));
+        first.acknowledge("");
+        assert!(!first.record("x".into(), 2, "gone".into(), SpanSet::all()));
+        second.record("x".into(), 2, "gone".into(), SpanSet::all());
         assert_eq!(merged(&second, &first).unacknowledged().count(), 0);
     }
 
@@ -119,10 +138,10 @@ mod tests {
     fn a_full_log_keeps_a_new_loss_whatever_the_clock_says() {
         let mut log = LossLog::default();
         for n in 0..MAX_LOSSES {
-            log.record(n.to_string(), 1000, String::new());
+            log.record(n.to_string(), 1000, String::new(), SpanSet::all());
         }
-        log.acknowledge_all();
-        assert!(log.record("new".into(), 0, "gone".into()));
+        log.acknowledge("");
+        assert!(log.record("new".into(), 0, "gone".into(), SpanSet::all()));
         assert_eq!(log.0.len(), MAX_LOSSES);
         assert_eq!(Vec::from_iter(log.unacknowledged()), ["gone"]);
     }

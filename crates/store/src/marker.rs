@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{DiskId, NodeId};
@@ -117,11 +118,17 @@ impl Directory {
         self.write_marker(marker)
     }
 
-    /// Text that stays the same for as long as the directory is neither copied nor restored.
+    /// Text that stays the same for as long as the directory is neither copied nor restored. It
+    /// comes from a folder, since a backup may share a file's inode through a hard link.
     pub fn fingerprint(path: &Path) -> io::Result<String> {
-        let marker = fs::metadata(path.join(MARKER))?;
-        let (inode, seconds, nanos) = (marker.ino(), marker.ctime(), marker.ctime_nsec());
-        Ok(format!("{inode}-{seconds}.{nanos:09}"))
+        let folder = fs::metadata(path.join(paths::FILES))?;
+        let made = folder.created().ok();
+        let made = made.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        Ok(format!(
+            "{}-{}",
+            folder.ino(),
+            made.unwrap_or_default().as_nanos()
+        ))
     }
 
     fn write_marker(&mut self, marker: Marker) -> Result<(), OpenError> {

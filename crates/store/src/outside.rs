@@ -69,6 +69,11 @@ impl Store {
         Ok(None)
     }
 
+    /// When anything last touched the marker, as a copy over the whole directory does.
+    pub fn marker_changed_at(&self) -> Result<SystemTime, Error> {
+        Ok(changed_at(&fs::metadata(self.root.join(MARKER))?))
+    }
+
     /// Whether the directory and its fixed parts are still the ones that the store opened. If they
     /// are not, the store must be dropped and opened again.
     pub fn is_in_place(&self) -> Result<bool, Error> {

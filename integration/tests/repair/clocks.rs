@@ -80,7 +80,7 @@ async fn processes_that_share_one_wrong_clock_destroy_nothing() {
     throughout(SWEEPS / 3, async || cluster.assert_serves(&files).await).await;
 
     jump(&cluster, "+40d");
-    throughout(SWEEPS, async || assert_all_kept(&cluster, &files).await).await;
+    throughout(SWEEPS, async || cluster.assert_serves(&files).await).await;
     // As after a boot with a flat battery.
     cluster.kill_everything();
     cluster.start().await;
@@ -91,6 +91,36 @@ async fn processes_that_share_one_wrong_clock_destroy_nothing() {
         cluster.proxy(0).get("before/0.jpg").send().await.status == 200
     })
     .await;
+    assert_all_kept(&cluster, &files).await;
+}
+
+#[tokio::test]
+async fn a_machine_with_a_node_and_the_proxy_does_not_outvote_the_other_machine() {
+    let machine = ["a", "proxy0"];
+    let mut cluster = uncached(2).jumping_clocks(&machine).start().await;
+    let mut files = fill_expiring(&cluster, "before", 5).await;
+    let boot = async |cluster: &mut Cluster, offset| {
+        machine.iter().for_each(|name| cluster.kill(name));
+        machine
+            .iter()
+            .for_each(|name| cluster.jump_clock(name, offset));
+        cluster.start().await;
+        wait_until_status_says(cluster, "40 days").await;
+    };
+
+    boot(&mut cluster, "+40d").await;
+    let create = cluster.proxy(0).put("before/0.jpg", b"usurper");
+    create.header("if-none-match", "*").expect(503).await;
+    let listing = cluster.admin(0).client().get("keys").expect(200).await;
+    assert!(listing.text().contains("error"), "{listing:?}");
+
+    boot(&mut cluster, "-40d").await;
+    files.extend(fill_expiring(&cluster, "while-behind", 5).await);
+    machine
+        .iter()
+        .for_each(|name| cluster.jump_clock(name, "+0"));
+
+    throughout(SWEEPS, async || cluster.assert_serves(&files).await).await;
     assert_all_kept(&cluster, &files).await;
 }
 

@@ -151,5 +151,95 @@ async fn an_upload_that_had_one_copy_and_lost_it_is_reported() {
     cluster.restart_with("a", &["--replace-disk"]).await;
 
     cluster.wait_until_caught_up().await;
-    assert_reported(&cluster, "One is lonely.jpg").await;
+    assert_reported(&cluster, "the upload of lonely.jpg").await;
+}
+
+#[tokio::test]
+async fn a_delete_that_had_one_copy_and_lost_it_is_reported() {
+    let mut cluster = uncached(2).start().await;
+    cluster.put("gone.jpg", b"cover").await;
+    cluster.wait_until_caught_up().await;
+    cluster.kill("b");
+    cluster.delete("gone.jpg").await;
+    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    cluster.kill("a");
+    cluster.disk("a").wipe();
+
+    cluster.restart("b").await;
+    cluster.restart_with("a", &["--replace-disk"]).await;
+
+    wait_until_status_says(&cluster, "the delete of gone.jpg").await;
+}
+
+#[tokio::test]
+async fn damage_to_the_only_new_copy_is_not_hidden_by_an_older_one() {
+    let mut cluster = uncached(2).start().await;
+    cluster.put("cat.png", b"older").await;
+    cluster.wait_until_caught_up().await;
+    cluster.kill("b");
+    cluster.put("cat.png", b"newer").await;
+    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    damage(&cluster, "a", "cat.png", Damage::CutShort);
+
+    cluster.restart("b").await;
+
+    wait_until_status_says(&cluster, "may have lost every copy").await;
+}
+
+#[tokio::test]
+async fn a_backup_of_unknown_age_is_no_whole_partner_for_a_new_disk() {
+    let mut cluster = uncached(2).start().await;
+    let backup = snapshot(&mut cluster, "a").await;
+    cluster.fill("since", 10).await;
+    cluster.wait_until_caught_up().await;
+    cluster.kill_everything();
+    cluster.disk("a").wipe();
+    backup.copy_to(&cluster.disk("a"));
+    cluster.disk("b").wipe();
+
+    for name in ["redis", "a", "proxy0"] {
+        cluster.restart(name).await;
+    }
+    cluster.restart_with("b", &["--replace-disk"]).await;
+
+    cluster.wait_until_caught_up().await;
+    assert_reported(&cluster, "could not be refilled").await;
+}
+
+#[tokio::test]
+async fn a_backup_that_is_restored_after_a_loss_brings_the_lost_files_back() {
+    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+    let files = cluster.fill("photos", 20).await;
+    let backup = snapshot(&mut cluster, "a").await;
+    cluster.proxy(0).delete("never.jpg").expect(404).await;
+    wait_until_forgotten(&cluster, "never.jpg").await;
+    for key in files.keys() {
+        remove_copy(&cluster, "a", key);
+        remove_copy(&cluster, "b", key);
+    }
+    cluster.run(&["verify"]).await;
+    cluster.wait_until_caught_up().await;
+    cluster.run(&["acknowledge-loss"]).await.success();
+
+    cluster.kill("a");
+    cluster.disk("a").wipe();
+    backup.copy_to(&cluster.disk("a"));
+    cluster.restart("a").await;
+
+    wait_for_convergence(&cluster, &files).await;
+}
+
+#[tokio::test]
+async fn a_node_that_leaves_does_not_take_its_losses_with_it() {
+    let cluster = uncached(2).nodes_yaml("copies: 1").start().await;
+    let keys: Vec<_> = fill_primary(&cluster, "b", 2).await.into_keys().collect();
+    remove_copy(&cluster, "b", &keys[0]);
+    damage(&cluster, "b", &keys[1], Damage::FlipAt(0));
+
+    let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&["a"], "")).await;
+    cluster.wait_until_stable(epoch).await;
+
+    let losses = cluster.status().await.losses.concat();
+    assert!(losses.contains("files were removed"), "{losses}");
+    assert!(losses.contains(&keys[1]), "{losses}");
 }

@@ -170,3 +170,22 @@ async fn a_restored_node_learns_from_a_third_that_it_is_old() {
     cluster.wait_for_status("a waits for b", waits).await;
     assert_old_state_is_held_back(&mut cluster, &files, &deleted).await;
 }
+
+#[tokio::test]
+async fn a_change_of_permissions_does_not_make_a_directory_a_copy() {
+    let mut cluster = uncached(2).start().await;
+    snapshot(&mut cluster, "a").await;
+    cluster.kill("b");
+    cluster.kill("a");
+    let mut chmod = std::process::Command::new("chmod");
+    let changed = chmod
+        .args(["-R", "g+w"])
+        .arg(cluster.disk("a").root())
+        .status();
+    assert!(changed.expect("run chmod").success());
+    cluster.wait_for_state("a", "down").await;
+
+    cluster.restart("a").await;
+
+    cluster.wait_for_state("a", "up").await;
+}

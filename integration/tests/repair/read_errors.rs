@@ -158,3 +158,22 @@ async fn what_an_earlier_release_quarantined_comes_back_unless_it_may_have_been_
     cluster.assert_missing("deleted.jpg").await;
     wait_until_safe(&cluster).await;
 }
+
+#[tokio::test]
+async fn an_open_file_in_a_restored_backup_does_not_undo_a_delete() {
+    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+    cluster.put("deleted.jpg", b"cover").await;
+    let backup = snapshot(&mut cluster, "a").await;
+    cluster.delete("deleted.jpg").await;
+    wait_until_forgotten(&cluster, "deleted.jpg").await;
+    cluster.kill("a");
+    cluster.disk("a").wipe();
+    backup.copy_to(&cluster.disk("a"));
+    let open = quarantine(&cluster, "a", "deleted.jpg", ",unreadable");
+
+    cluster.restart("a").await;
+
+    wait_until("the file is closed", async || !open.exists()).await;
+    wait_until_safe(&cluster).await;
+    cluster.assert_missing("deleted.jpg").await;
+}

@@ -37,10 +37,11 @@ async fn copies_started_by_mistake_refuse_to_run_and_their_proxy_reaches_no_live
         assert_eq!(copy.process(id).wait().await.code(), Some(1));
         assert!(copy.log(id).contains("thumbring fork"));
     }
-    for has_copied_state in [true, false] {
-        if !has_copied_state {
+    // With the live proxy's state, with that as the first release left it, and with none.
+    for absent in [None, Some("addresses.json"), Some("ring.json")] {
+        if let Some(name) = absent {
             copy.kill("proxy0");
-            copy.disk("proxy0").wipe();
+            fs::remove_file(copy.disk("proxy0").root().join(name)).expect("remove the file");
         }
         copy.restart("proxy0").await;
         wait_until_status_says(&copy, "thumbring fork").await;
@@ -115,5 +116,8 @@ async fn a_stopped_nodes_own_directory_is_not_forked() {
     let refused = cluster.run(&["fork", "--config", "mistaken.yaml"]).await;
 
     refused.assert_failure(1, &["not a copy"]);
+    fs::remove_file(record).expect("leave the directory as the first release did");
+    let refused = cluster.run(&["fork", "--config", "mistaken.yaml"]).await;
+    refused.assert_failure(1, &["not a copy", "--force"]);
     cluster.start().await;
 }

@@ -94,6 +94,10 @@ pub fn remove_copy(cluster: &Cluster, id: &str, key: &str) {
 /// A copy of a running node's directory as it is at one moment.
 pub async fn snapshot(cluster: &mut Cluster, id: &str) -> Disk {
     let snapshot = Disk::at(cluster.folder().join(format!("snapshot-of-{id}")));
+    if cluster.nodes().iter().any(|node| node == id) {
+        let record = cluster.disk(id).root().join("last-run.json");
+        wait_until("the node has saved its state", async || record.exists()).await;
+    }
     cluster.freeze(id);
     cluster.disk(id).copy_to(&snapshot);
     cluster.thaw(id);

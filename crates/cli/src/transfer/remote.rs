@@ -153,6 +153,10 @@ impl Remote {
     }
 
     /// Taken whole before any file moves, since the proxy drops a reader that pauses.
+    pub async fn warn_unless_safe(&self) {
+        crate::status::warn_unless_safe(&self.admin).await;
+    }
+
     /// Also returns why some keys are left out, if any are.
     pub async fn list(
         &self,

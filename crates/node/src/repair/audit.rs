@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use thumbring_protocol::api::PAGE_ENTRIES;
 use thumbring_ring::Span;
-use thumbring_store::{Check, Directory, OutsideChange};
+use thumbring_store::{Check, OutsideChange};
 use tokio::time::sleep;
 
 use super::recovery::{Recovery, Setback};
@@ -57,14 +57,13 @@ pub async fn run(node: Arc<Node>) {
 
 async fn watch_directory(node: &Arc<Node>) {
     let look = |node: &Node| match node.store.is_in_place()? {
-        true => Ok::<_, Error>(Some(Directory::fingerprint(node.store.root())?)),
+        true => Ok::<_, Error>(Some(node.store.marker_changed_at()?)),
         false => Ok(None),
     };
     let mut known = None;
     loop {
         match node.blocking(look).await {
             Ok(None) => return,
-            // Something has touched the marker, as a copy over the whole directory does.
             Ok(now) if known.is_some() && now != known => {
                 known = now;
                 let _ = full_pass(node).await;

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use thumbring_protocol::api::{
-    ANY_EPOCH, Collected, Digests, Entry, Greet, List, PAGE_ENTRIES, Scrutiny,
+    ANY_EPOCH, CatchUp, Collected, Digests, Entry, Greet, List, PAGE_ENTRIES, Scrutiny,
 };
-use thumbring_protocol::condition::{FullGreeting, extended};
+use thumbring_protocol::client;
+use thumbring_protocol::condition::{ExchangeLosses, FullGreeting, extended};
 use thumbring_protocol::time::{Pacer, now_millis};
 use thumbring_ring::{Digest, Span, SpanSet, Version};
 use thumbring_store::{Check, Wait};
@@ -72,9 +73,8 @@ pub async fn with(
         let from = node.id.clone();
         let greet = extended(Greet { from, collected });
         let greet = || peer.call(view.state().epoch, &greet, GREET_TIMEOUT);
-        let FullGreeting {
-            greeting, missing, ..
-        } = greet().await?;
+        let full = greet().await?;
+        let (greeting, missing) = (&full.greeting, lacking(node, &full));
         if !greeting.indexed {
             return Err(Error::Indexing);
         }
@@ -94,22 +94,31 @@ pub async fn with(
             && recovery.setback() < Some(Setback::DiskReplaced)
             && !settled().is_empty()
         {
-            recovery.begin(Setback::RolledBack, Some(Span::ALL));
+            recovery.begin(Setback::RolledBack, Span::ALL);
         }
         let generation = recovery.generation();
         if has_forgotten {
             // Where the partner has lost files itself, its lack of one says nothing.
-            let spans = SpanSet::from(settled()).without(&missing);
+            let losses = ExchangeLosses::default();
+            let lost = match peer.call(ANY_EPOCH, &losses, CALL_TIMEOUT).await {
+                Ok(theirs) => theirs.log.spans_since(recovery.intact_until()),
+                // A node of an earlier release keeps no log.
+                Err(Error::Peer(_, client::Error::Refused(_))) => SpanSet::default(),
+                Err(error) => return Err(error),
+            };
+            let spans = SpanSet::from(settled()).without(&missing).without(&lost);
             comparison
                 .set_aside_deleted(spans.into(), greeting.collected)
                 .await?;
+            // The partner has held back from the old files here, and may now take those that are left.
+            peer.call(ANY_EPOCH, &CatchUp, GREET_TIMEOUT).await?;
         }
         comparison.fetch_newer(whole, true).await?;
         comparison.fetch_newer(held_only, false).await?;
         comparison.failure.map_or(Ok(()), Err)?;
         if recovery.setback().is_some() {
             // Asked again, since these very listings may have shown the partner what it lacks.
-            let theirs = greet().await?.missing;
+            let theirs = lacking(node, &greet().await?);
             recovery.compared(generation, &settled().into(), &theirs);
         }
         match greeting.horizon.filter(|_| node.ledger.get().refilling) {
@@ -122,6 +131,15 @@ pub async fn with(
         .comparison_bytes
         .inc_by(peer.client.message_bytes() - bytes_before);
     result
+}
+
+/// Where a partner is not whole. Copies that are restored together count as whole to each other,
+/// since the operator has chosen to go back to them.
+fn lacking(node: &Node, partner: &FullGreeting) -> SpanSet {
+    match partner.is_copy && node.recovery.setback() == Some(Setback::Copied) {
+        true => SpanSet::default(),
+        false => partner.missing.clone(),
+    }
 }
 
 /// How many entries this node would hold if it had all that its partners have.
@@ -245,7 +263,8 @@ impl Comparison<'_> {
             let mut pulls = pulls.buffer_unordered(PULLS_AT_ONCE);
             while let Some(result) = pulls.next().await {
                 match result {
-                    Ok(_) | Err(Error::SourceLacks | Error::SourceUnsure) => {}
+                    Ok(_) | Err(Error::SourceLacks | Error::SourceUnsure | Error::SourceForgot) => {
+                    }
                     Err(Error::Peer(id, error))
                         if error.is_absence() && id == *peer.client.id() =>
                     {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use thumbring_protocol::api::{self, Refill};
 use thumbring_protocol::client;
 use thumbring_protocol::time::Backoff;
-use thumbring_ring::{Digest, NodeId, Span};
+use thumbring_ring::{Digest, NodeId, Span, SpanSet};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -35,6 +35,7 @@ pub struct Rounds {
     /// How many entries a refill should end with.
     expected: AtomicU64,
     vetted: AtomicBool,
+    is_short_of_room: AtomicBool,
     /// What held up the last round.
     obstacle: Mutex<Option<String>>,
 }
@@ -58,6 +59,7 @@ impl Default for Rounds {
             requested: Notify::new(),
             expected: AtomicU64::new(0),
             vetted: AtomicBool::new(false),
+            is_short_of_room: AtomicBool::new(false),
             obstacle: Mutex::default(),
         };
         rounds.fall_behind();
@@ -85,6 +87,11 @@ impl Rounds {
 
     pub fn report(&self) -> api::Rounds {
         self.numbers.lock().report
+    }
+
+    /// Whether the last round failed only because some files did not fit.
+    pub fn is_short_of_room(&self) -> bool {
+        self.is_short_of_room.load(Ordering::Relaxed)
     }
 
     pub fn obstacle(&self) -> Option<String> {
@@ -167,9 +174,12 @@ pub async fn run(node: Arc<Node>) {
             .comparison_seconds
             .inc_by(began.elapsed().as_secs_f64());
         if outcome == Outcome::Complete && node.recovery.setback().is_some() {
-            let owned = view.settled_arcs();
-            node.recovery.finish(generation, &node.id, &owned);
+            finish_recovery(&node, &view, generation).await;
         }
+        let is_short_of_room = outcome == Outcome::NoRoom;
+        node.rounds
+            .is_short_of_room
+            .store(is_short_of_room, Ordering::Relaxed);
         if let Err(error) = conclude(&node, outcome, began, number).await {
             tracing::warn!("cannot record the end of a comparison: {error}");
             outcome = Outcome::Failed;
@@ -197,12 +207,27 @@ pub async fn run(node: Arc<Node>) {
     }
 }
 
+async fn finish_recovery(node: &Arc<Node>, view: &View, generation: u64) {
+    // With one copy, no partner could ever show that a copied directory is a fresh one.
+    let is_alone = view.state().settled().copies == 1;
+    let owned = match is_alone && node.recovery.setback() == Some(Setback::Copied) {
+        true => SpanSet::default(),
+        false => view.settled_arcs(),
+    };
+    node.recovery.finish(generation, &node.id, &owned);
+    let save = |node: &Node| {
+        node.save_recovery();
+        Ok::<(), Error>(())
+    };
+    let _ = node.blocking(save).await;
+}
+
 /// Builds the index, and finds out whether files went missing while the node was stopped.
 fn read_files(node: &Node) -> Result<(), Error> {
     node.store.build_index()?;
     let found = node.store.total().entries() + node.store.quarantined().len() as u64;
     if found < node.expected_entries {
-        node.recovery.begin(Setback::FilesRemoved, Some(Span::ALL));
+        node.recovery.begin(Setback::FilesRemoved, Span::ALL);
     }
     Ok(())
 }

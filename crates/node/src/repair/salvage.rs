@@ -2,18 +2,18 @@
 //!
 //! A file is closed once the key has a copy that is as new. Until then the node keeps trying to
 //! read it, and puts it back if it passes its checks. If neither has happened after a comparison
-//! with every partner, the file is *stranded*, and the node reports it as lost.
+//! with every partner, the file is [stranded](super::stranded).
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use thumbring_protocol::Reason;
 use thumbring_protocol::api::{ANY_EPOCH, Greet, List, Scrutiny};
 use thumbring_ring::{Key, Record, Span, Stamp, Version};
 use thumbring_store::{Flaw, Quarantined};
 
+use super::stranded::Loss;
 use crate::change::clean;
 use crate::error::Error;
 use crate::metrics::METRICS;
@@ -29,96 +29,69 @@ const RETRY_UNREADABLE: Duration = Duration::from_secs(5);
 const RETRY_DAMAGED: Duration = Duration::from_secs(3600);
 /// How long an unreadable file that has been replaced is tried, in case it is the newer one.
 const OUTLIVE_SUCCESSOR: Duration = Duration::from_secs(3600);
-const NAMES_SHOWN: usize = 3;
-
-/// The stranded files, and a count of the changes to them.
-#[derive(Default)]
-pub struct Stranded(Mutex<(BTreeMap<Quarantined, Loss>, u64)>);
-
-#[derive(Clone, PartialEq, Eq)]
-struct Loss {
-    name: String,
-    flaw: Flaw,
-}
-
-impl Stranded {
-    pub fn revision(&self) -> u64 {
-        self.0.lock().1
-    }
-
-    pub fn count_and_names(&self) -> (usize, Vec<String>) {
-        let files = &self.0.lock().0;
-        let names = files.values().take(NAMES_SHOWN).map(|it| it.name.clone());
-        (files.len(), names.collect())
-    }
-
-    /// Whether a file at this position is known to be damaged, so that waiting for it is no use.
-    fn is_hopeless(&self, position: u64) -> bool {
-        let files = &self.0.lock().0;
-        let mut here = files.iter().filter(|(file, _)| file.position == position);
-        here.any(|(_, loss)| loss.flaw == Flaw::Damaged)
-    }
-
-    fn set(&self, file: &Quarantined, loss: Option<Loss>) {
-        let (files, revision) = &mut *self.0.lock();
-        let before = match loss.clone() {
-            Some(loss) => files.insert(file.clone(), loss),
-            None => files.remove(file),
-        };
-        *revision += u64::from(before != loss);
-        if let (None, Some(Loss { name, .. })) = (before, loss) {
-            tracing::error!("{name} is in quarantine, and no other owner has a copy as new");
-        }
-    }
-}
-
-impl Node {
-    /// Whether a key that this node lacks may yet come back from quarantine.
-    pub fn may_salvage(&self, position: u64) -> bool {
-        self.store.has_quarantined(position) && !self.stranded.is_hopeless(position)
-    }
-
-    /// Closes the stranded files, on an operator's word. Blocks.
-    pub fn give_up_stranded(&self) -> Result<(), Error> {
-        let files: Vec<_> = self.stranded.0.lock().0.keys().cloned().collect();
-        files.iter().try_for_each(|file| close(self, file))
-    }
-}
 
 /// How the tries at one file have gone.
 struct Case {
     opened: Instant,
+    /// It was there at the start, so it may have come with a restored backup.
+    is_inherited: bool,
     /// The comparison that must end before the file counts as stranded.
     round: u64,
     /// The last failure to read it whole, and the wait after that.
     failed: Option<(Flaw, Instant, Duration)>,
 }
 
+/// What a review leaves of a file.
+#[derive(PartialEq, Eq)]
+enum Standing {
+    /// It is closed or back in service, or the key has another copy.
+    Covered,
+    Stranded,
+    Undecided,
+}
+
 pub async fn run(node: Arc<Node>) {
     let mut cases = HashMap::<Quarantined, Case>::new();
+    let inherited: HashSet<_> = node.store.quarantined().into_iter().collect();
+    while node.ring.view().is_none() || !node.store.is_indexed() {
+        tokio::time::sleep(TICK).await;
+    }
     loop {
         let began = Instant::now();
         let (mut earlier, mut round) = (std::mem::take(&mut cases), None);
-        let view = node.ring.view().filter(|_| node.store.is_indexed());
-        for file in view.iter().flat_map(|_| node.store.quarantined()) {
+        let (mut reviewed, mut are_all_covered) = (HashSet::new(), true);
+        for file in node.store.quarantined() {
             let mut case = earlier.remove(&file).unwrap_or_else(|| Case {
                 opened: began,
+                is_inherited: inherited.contains(&file),
                 round: *round.get_or_insert_with(|| node.rounds.request()),
                 failed: None,
             });
-            if let Err(error) = review(&node, &file, &mut case).await {
+            let standing = review(&node, &file, &mut case).await;
+            let standing = standing.unwrap_or_else(|error| {
                 tracing::debug!("{} stays in quarantine for now: {error}", file.name);
+                Standing::Undecided
+            });
+            are_all_covered &= standing == Standing::Covered;
+            if standing != Standing::Undecided {
+                reviewed.insert(file.clone());
             }
             cases.insert(file, case);
         }
+        node.log_stranded(reviewed, are_all_covered);
         tokio::time::sleep((began.elapsed() * 4).clamp(TICK, 2 * RETRY_UNREADABLE)).await;
     }
 }
 
-async fn review(node: &Arc<Node>, file: &Quarantined, case: &mut Case) -> Result<(), Error> {
+async fn review(node: &Arc<Node>, file: &Quarantined, case: &mut Case) -> Result<Standing, Error> {
     let view = node.ring.admit(ANY_EPOCH)?;
     let is_owned = view.owns(file.position);
     let has_compared = node.rounds.report().complete >= case.round;
+    let close = async || {
+        on_disk(node, file, Node::close_quarantined)
+            .await
+            .map(|()| Standing::Covered)
+    };
     // The successor comes first: finding it waits for a move to quarantine that is under way.
     let (successor, trailer) = on_disk(node, file, |node, file| {
         let successor = node.store.successor_of(file)?.map(|record| record.stamp);
@@ -130,22 +103,33 @@ async fn review(node: &Arc<Node>, file: &Quarantined, case: &mut Case) -> Result
         false => successor.max(held_by_owners(&view, file.position).await?),
     };
     let (name, flaw) = match trailer {
-        Ok(None) => return on_disk(node, file, close).await,
-        Ok(Some((_, record))) if successor >= Some(node.clock.view(record.clone()).stamp) => {
-            return on_disk(node, file, close).await;
+        Ok(None) => {
+            if successor.is_none() {
+                node.log_removal(file);
+            }
+            return close().await;
         }
+        Ok(Some((_, record))) if successor >= Some(node.clock.view(record.clone()).stamp) => {
+            return close().await;
+        }
+        // Only a comparison shows whether the disk has gone back in time.
+        Ok(Some(_)) if case.is_inherited && !has_compared => return Ok(Standing::Undecided),
         Ok(Some((key, record))) => {
             // Only an owner that knows the file to be open holds back the collection of a tombstone.
-            if (file.flaw == Flaw::Unknown || !is_owned)
+            let is_from_the_past = case.is_inherited && node.recovery.has_rolled_back();
+            if (file.flaw == Flaw::Unknown || !is_owned || is_from_the_past)
                 && Some(record.stamp.version) <= highest_horizon(node, &view).await?
             {
                 tracing::warn!("{key} stays in quarantine, since it may have been deleted");
-                return on_disk(node, file, close).await;
+                return close().await;
             }
             match try_again(node, file, case, (&key, record)).await? {
                 Some(flaw) => (key.encoded_name().to_string(), flaw),
-                None if is_owned => return Ok(()),
-                None => return clean::tidy(node, &view, only(file.position)).await,
+                None if is_owned => return Ok(Standing::Covered),
+                None => {
+                    clean::tidy(node, &view, only(file.position)).await?;
+                    return Ok(Standing::Covered);
+                }
             }
         }
         Err(error) => {
@@ -155,8 +139,8 @@ async fn review(node: &Arc<Node>, file: &Quarantined, case: &mut Case) -> Result
             if successor.is_some() || may_be_deleted {
                 node.stranded.set(file, None);
                 return match may_recover {
-                    true => Ok(()),
-                    false => on_disk(node, file, close).await,
+                    true => Ok(Standing::Covered),
+                    false => close().await,
                 };
             }
             (format!("quarantine/{}", file.name), flaw)
@@ -164,7 +148,10 @@ async fn review(node: &Arc<Node>, file: &Quarantined, case: &mut Case) -> Result
     };
     let loss = has_compared.then_some(Loss { name, flaw });
     node.stranded.set(file, loss);
-    Ok(())
+    Ok(match has_compared {
+        true => Standing::Stranded,
+        false => Standing::Undecided,
+    })
 }
 
 /// Puts the file back if it passes its checks. Otherwise returns what is wrong with it.
@@ -213,13 +200,6 @@ fn restore(node: &Node, file: &Quarantined, key: &Key, stamp: Stamp) -> Result<(
     Ok(())
 }
 
-fn close(node: &Node, file: &Quarantined) -> Result<(), Error> {
-    node.last_run.expect_removal();
-    node.store.close_quarantined(file)?;
-    node.stranded.set(file, None);
-    Ok(())
-}
-
 async fn on_disk<T: Send + 'static>(
     node: &Arc<Node>,
     file: &Quarantined,
@@ -230,7 +210,7 @@ async fn on_disk<T: Send + 'static>(
         .await
 }
 
-fn only(position: u64) -> Span {
+pub fn only(position: u64) -> Span {
     let (first, last) = (position, position);
     Span { first, last }
 }

@@ -8,13 +8,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use thumbring_protocol::Event;
 use thumbring_protocol::bus::{self, Bus, Delivery, Inbox};
 use thumbring_protocol::time::{Backoff, now_millis};
-use thumbring_protocol::{Event, Reason};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
+use super::lost_write;
 use super::pull::Cause;
 use crate::error::Error;
 use crate::metrics::METRICS;
@@ -30,8 +31,6 @@ const LAST_RETRY: Duration = Duration::from_secs(3);
 const AUDIT_EVERY: Duration = Duration::from_secs(1);
 /// How long an event may wait for the ring that it was posted under.
 const RING_WAIT_MILLIS: u64 = 10_000;
-/// The uploads that one node lost in the same hour are reported together.
-const ONE_LOSS_MILLIS: u64 = 3_600_000;
 
 /// The time up to which every event posted has been tried, or Redis was out of reach.
 pub struct Drained(watch::Sender<Instant>);
@@ -256,7 +255,11 @@ async fn handle(node: &Arc<Node>, delivery: &Delivery) -> Outcome {
                 outcome = Outcome::Done;
                 break;
             }
-            Err(Error::SourceLacks | Error::SourceUnsure) => {}
+            // The file may come back from the source's quarantine, or turn out to be lost.
+            Err(Error::SourceUnsure) if *peer.client.id() == event.source => {
+                outcome = Outcome::Retry
+            }
+            Err(Error::SourceLacks | Error::SourceUnsure | Error::SourceForgot) => {}
             Err(error) => {
                 tracing::debug!("cannot pull {} yet: {error}", event.key);
                 node.doubts.awaited(position, event.stamp);
@@ -267,32 +270,11 @@ async fn handle(node: &Arc<Node>, delivery: &Delivery) -> Outcome {
             }
         }
     }
-    if all_lack && is_lost_upload(node, &event).await {
-        let (key, source) = (event.key.encoded_name(), &event.source);
-        tracing::error!("an upload of {key} reached only node {source}, which no longer has it");
-        let what = format!(
-            "Some uploads reached only node {source}, which no longer has them. One is {key}, and \
-             the log of node {} names others.",
-            node.id
-        );
-        let id = format!(
-            "uploads/{source}/{}",
-            delivery.posted_at() / ONE_LOSS_MILLIS
-        );
-        node.recovery.record_loss(id, what);
+    if all_lack {
+        lost_write::report(node, &event, delivery.posted_at()).await;
     }
     if matches!(outcome, Outcome::Done) {
         node.doubts.resolve(position, event.stamp);
     }
     outcome
-}
-
-/// Whether an event that no other owner can serve stands for a file that should exist. An old one
-/// may stand for a file that has been deleted since, and its tombstone collected.
-async fn is_lost_upload(node: &Arc<Node>, event: &Event) -> bool {
-    let is_upload = event.reason != Reason::Rebalance && !event.stamp.deleted;
-    is_upload
-        && Some(event.stamp.version) > node.ledger.get().horizon
-        && matches!(node.has(&event.key, event.stamp).await, Ok(None))
-        && !node.store.has_quarantined(event.key.position())
 }

@@ -5,6 +5,7 @@
 
 pub mod commit;
 pub mod consumer;
+mod lost_write;
 pub mod outbox;
 pub mod pull;
 pub mod receive;

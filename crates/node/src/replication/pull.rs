@@ -270,9 +270,9 @@ impl Node {
             ..
         } = source.get(key, true).await?;
         let record = record.filter(|record| record.stamp >= wanted);
-        // Below the horizon, the file may have been deleted and its tombstone collected.
-        let record = record.ok_or(match doubt || horizon >= Some(wanted.version) {
+        let record = record.ok_or(match doubt {
             true => Error::SourceUnsure,
+            false if horizon >= Some(wanted.version) => Error::SourceForgot,
             false => Error::SourceLacks,
         })?;
         if record.stamp.deleted && self.is_unexpired(key, record.stamp.version).await? {

@@ -41,7 +41,7 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
         }
         Echo::PATH => json::<Echo>(parse(&body)?),
         RolledBack::PATH => {
-            node.recovery.begin(Setback::RolledBack, Some(Span::ALL));
+            node.recovery.begin(Setback::RolledBack, Span::ALL);
             json::<RolledBack>(())
         }
         ExchangeLosses::PATH => {
@@ -49,7 +49,8 @@ pub async fn answer(node: &Arc<Node>, epoch: u64, request: &mut Request) -> Resu
         }
         AcknowledgeLosses::PATH => {
             on_disk(node, &body, |node, _: AcknowledgeLosses| {
-                node.give_up_stranded()
+                node.give_up_stranded()?;
+                Ok(node.store.with_ballast(|| Ok(node.recovery.save()?))?)
             })
             .await
         }
@@ -120,7 +121,8 @@ fn greet(node: &Node, greet: &Greet) -> FullGreeting {
         horizon: ledger.horizon,
         forgetful: is_rolling_back || ledger.has_forgotten(&greet.from, greet.collected),
     };
-    FullGreeting::new(greeting, recovery.missing())
+    let (missing, is_copy) = recovery.missing();
+    FullGreeting::new(greeting, missing, is_copy)
 }
 
 fn list(node: &Node, request: List) -> Result<Page, Error> {

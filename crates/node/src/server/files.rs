@@ -99,7 +99,8 @@ async fn look_up<T: Send + 'static>(
     if is_for_client && is_file && node.recovery.is_outdated(position) {
         return Err(Error::Outdated);
     }
-    let may_return = record.is_none() && node.may_salvage(position);
+    // A node that wants a later version than this must learn that one may be in quarantine.
+    let may_return = (record.is_none() || !is_for_client) && node.may_salvage(position);
     Ok((
         record,
         rest,

@@ -151,7 +151,9 @@ fn refuse(error: &Error) -> Reply {
             tracing::error!("{error}");
             StatusCode::INTERNAL_SERVER_ERROR
         }
-        Error::Peer(..) | Error::SourceLacks | Error::SourceUnsure => StatusCode::BAD_GATEWAY,
+        Error::Peer(..) | Error::SourceLacks | Error::SourceUnsure | Error::SourceForgot => {
+            StatusCode::BAD_GATEWAY
+        }
         Error::Indexing | Error::Stalled | Error::Outdated => StatusCode::SERVICE_UNAVAILABLE,
     };
     let mut reply = text(status, &error.to_string());

@@ -182,10 +182,19 @@ impl Operations {
     /// `None` if the file has expired, or was deleted just now.
     async fn describe(&self, key: Key, owners_agree: bool) -> Result<Option<Listed>, String> {
         let found = match owners_agree {
-            true => self.cluster.read(&key, None).await,
+            // The second read fails if the clocks disagree on whether the file has expired.
+            true => match self.cluster.read(&key, None).await {
+                Ok(Found::Tombstone) => self.cluster.read_highest(&key).await,
+                found => found,
+            },
             false => self.cluster.read_highest(&key).await,
         };
-        let unknown = |_| format!("no owner of {} can answer now", key.encoded_name());
+        let unknown = |_| {
+            format!(
+                "no owner of {} can answer now; see `thumbring status`",
+                key.encoded_name()
+            )
+        };
         let Found::File(file) = found.map_err(unknown)? else {
             return Ok(None);
         };

@@ -36,11 +36,25 @@ pub async fn plan(
     let mut nodes: Vec<_> = rings.members().iter().enumerate().map(blank).collect();
 
     let gone = rings.spans_where(|owners| !owners.iter().any(|owner| owner.settled));
+    let gone = SpanSet::from(gone);
     if !gone.is_empty() {
         warnings.push(format!(
             "files will be lost: every owner of {} of keys is declared lost. If any of their \
              disks can be read, start that node instead",
-            percent(SpanSet::from(gone).share())
+            percent(gone.share())
+        ));
+    }
+
+    let is_up = |owner: &Owner| {
+        let node = routes.rings.index_of(&rings.members()[owner.node].id);
+        owner.settled && node.is_some_and(|node| routes.nodes[node].standing() == Standing::Up)
+    };
+    let unproven = SpanSet::from(rings.spans_where(|owners| !owners.iter().any(is_up)));
+    let unproven = unproven.without(&gone);
+    if !rings.state().lost.is_empty() && !unproven.is_empty() {
+        warnings.push(format!(
+            "files may be lost: no owner that is left for {} of keys is up and caught up",
+            percent(unproven.share())
         ));
     }
 

@@ -134,6 +134,8 @@ fn next_state(routes: &Routes, undecided_since: &mut Option<Instant>) -> Option<
         if on_record.is_none_or(|disk| *disk != health.disk && health.replacement) {
             return Some(state.with_disk(id, &health.disk));
         }
+        // A node that leaves would take them with it.
+        all_done &= node.has_told_its_losses();
         all_done &= health
             .work
             .is_some_and(|work| work.since == state.since && work.done);

@@ -41,7 +41,7 @@ impl Fence {
             .collect();
         let path = folder.join("addresses.json");
         let served = saved::load::<Addresses>(&path).ok().flatten();
-        let has_served = has_ring && served.is_none_or(|served| served == listed);
+        let has_served = has_ring && served.as_ref() == Some(&listed);
         Self {
             listed,
             path,

@@ -21,6 +21,19 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub struct NodeLosses(Mutex<(Losses, Option<(u64, u64)>)>);
 
+impl Node {
+    /// Whether this proxy has every loss that the node had at its last probe.
+    pub(super) fn has_told_its_losses(&self) -> bool {
+        let Some(report) = self.report() else {
+            return false;
+        };
+        let told = self.losses.0.lock().1;
+        let is_told =
+            |revision| told.is_some_and(|it| it.0 == report.health.boot && it.1 >= revision);
+        report.condition.losses.is_none_or(is_told)
+    }
+}
+
 impl Cluster {
     pub(super) async fn follow_losses(&self, node: &Node) {
         loop {
@@ -59,13 +72,14 @@ impl Cluster {
 
     /// Nodes that are down learn of it on their return, and then report their own stranded files.
     pub async fn acknowledge_losses(&self, routes: &Routes) -> Result<(), String> {
-        self.losses.lock().acknowledge_all();
+        self.losses.lock().acknowledge("");
         let tell = async |node: &Node| {
             let Some(report) = node.report().filter(|it| it.condition.losses.is_some()) else {
                 return Ok(());
             };
             let acknowledge = AcknowledgeLosses::default();
             let told = async {
+                self.exchange_losses(node, &report).await?;
                 let call = node.client.call(ANY_EPOCH, &acknowledge, CLOSE_TIMEOUT);
                 call.await?;
                 node.losses.0.lock().1 = None;
@@ -81,18 +95,17 @@ impl Cluster {
 
 /// `nodes` is in the order of [`Rings::members`].
 fn sentences(log: &LossLog, rings: &Rings, nodes: &[Losses]) -> Vec<String> {
-    let mut sentences: Vec<String> = log.unacknowledged().map(str::to_owned).collect();
+    // A node that still has the disk says how things stand now.
+    let is_superseded = |id: &str| {
+        let owns = |node: &Losses| node.stranded > 0 && id.starts_with(&node.stranded_ids);
+        nodes.iter().any(owns)
+    };
+    let logged = log.open().filter(|(id, _)| !is_superseded(id));
+    let mut sentences: Vec<String> = logged.map(|(_, what)| what.to_owned()).collect();
+    sentences.dedup();
+    let members = nodes.iter().zip(rings.members());
+    sentences.extend(members.filter_map(|(losses, node)| losses.describe_stranded(&node.id)));
     let id = |node: usize| rings.members()[node].id.as_str();
-    for (node, losses) in nodes.iter().enumerate().filter(|(_, it)| it.stranded > 0) {
-        let (count, names) = (losses.stranded, losses.stranded_names.join(", "));
-        let files = if count == 1 { "file" } else { "files" };
-        let more = count > losses.stranded_names.len();
-        sentences.push(format!(
-            "Node {} has {count} {files} in quarantine that no other owner can supply: {names}{}.",
-            id(node),
-            if more { " and more" } else { "" }
-        ));
-    }
     // The nodes record this only once they have compared, which a partner that is down puts off.
     if nodes.iter().any(|node| !node.missing.is_empty()) {
         let (mut share, mut ids) = (0.0, Vec::new());

@@ -19,7 +19,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 
 use super::losses::NodeLosses;
-use super::time::ClockWatch;
+use super::time::{ClockWatch, NodeClock};
 
 /// How often a waiting request looks at whether its node has been found down.
 const GLANCE_EVERY: Duration = Duration::from_millis(50);
@@ -52,7 +52,7 @@ struct Trust {
     report: Option<Result<Report, String>>,
     /// Its run and its disk at the last answer, however long ago.
     last_run: Option<(u64, DiskId)>,
-    clock: Option<Reading>,
+    clock: Option<NodeClock>,
     probes_answered: u64,
     drops_large_packets: bool,
     /// Counts absences and missed writes.
@@ -101,7 +101,7 @@ impl Node {
         self.report().map(|report| report.health)
     }
 
-    pub fn clock(&self) -> Option<Reading> {
+    pub fn clock(&self) -> Option<NodeClock> {
         let trust = self.trust.lock();
         trust.clock.filter(|_| matches!(trust.report, Some(Ok(_))))
     }
@@ -111,9 +111,10 @@ impl Node {
         self.trust.lock().report.clone()?.err()
     }
 
-    pub(super) fn heard_clock(&self, millis: u64) {
-        let mut trust = self.trust.lock();
-        trust.clock = Some(Reading::showing(millis));
+    pub(super) fn heard_clock(&self, report: &Report) {
+        let (mut trust, wall) = (self.trust.lock(), Reading::showing(report.health.time));
+        let steady = report.condition.steady_time.map_or(wall, Reading::showing);
+        trust.clock = Some(NodeClock { wall, steady });
         trust.probes_answered += 1;
     }
 

@@ -49,7 +49,7 @@ async fn probe(cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
         let report = within(SILENT_TICKS, node.prober.probe(cluster.id, time)).await;
         // After a pause of the proxy's own, the time in the answer is old.
         if let (Ok(report), true) = (&report, asked.elapsed() < TICK * SILENT_TICKS as u32) {
-            node.heard_clock(report.health.time);
+            node.heard_clock(report);
         }
         report.map_err(|error| error.to_string())
     };

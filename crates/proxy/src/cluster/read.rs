@@ -15,6 +15,7 @@ use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use super::time::is_disputed;
 use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable, now_millis};
 use crate::metrics::METRICS;
 
@@ -106,6 +107,10 @@ impl Cluster {
                 Verdict::Absent if !search.is_missed => return Ok(Found::Nothing),
                 Verdict::Absent | Verdict::Unknown => break,
             };
+            // A conditional write must not replace a file that has expired by one clock alone.
+            if thorough && held.record.stamp.deleted && is_disputed(held.record.modified) {
+                break;
+            }
             if !owner.current {
                 METRICS.old_ring_reads.inc();
             } else if owner != owners[0] {

@@ -1,6 +1,7 @@
 //! The cluster's time: the median of the nodes' clocks and this proxy's own.
 //!
-//! One wrong clock, a node's or the proxy's, therefore neither hides a file nor shortens its life.
+//! A proxy often shares its machine with a node, so one wrong clock can be most of the votes. Where
+//! the clocks leave doubt, the answer is therefore the one that keeps a file longer.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
@@ -16,8 +17,10 @@ const WRONG_MILLIS: u64 = 10_000;
 const REMEMBER: Duration = Duration::from_secs(300);
 const UNKNOWN: i64 = i64::MIN;
 
-static MEDIAN: AtomicI64 = AtomicI64::new(UNKNOWN);
-static STEADY: AtomicI64 = AtomicI64::new(UNKNOWN);
+static NOW: AtomicI64 = AtomicI64::new(UNKNOWN);
+/// The earliest and the latest that the time can be, if one machine's clock is wrong.
+static EARLIEST: AtomicI64 = AtomicI64::new(UNKNOWN);
+static LATEST: AtomicI64 = AtomicI64::new(UNKNOWN);
 
 fn millis_by(clock: &AtomicI64) -> u64 {
     match clock.load(Ordering::Relaxed) {
@@ -28,13 +31,25 @@ fn millis_by(clock: &AtomicI64) -> u64 {
 
 /// Milliseconds since 1970.
 pub fn now_millis() -> u64 {
-    millis_by(&MEDIAN)
+    millis_by(&NOW)
 }
 
-/// When a file that is uploaded now with this lifetime expires. If most of the clocks have just
-/// jumped back, as when they are one machine's, the time from before the jump counts.
+/// When a file that is uploaded now with this lifetime expires.
 pub fn expiry_after(lifetime: Duration) -> u64 {
-    now_millis().max(millis_by(&STEADY)) + lifetime.as_millis() as u64
+    millis_by(&LATEST) + lifetime.as_millis() as u64
+}
+
+/// Whether this time has passed by the cluster's time, but not by half of the nodes' clocks.
+pub(super) fn is_disputed(time: u64) -> bool {
+    time <= now_millis() && time > millis_by(&EARLIEST) + WRONG_MILLIS
+}
+
+/// What a node's answer to a probe says of its clock.
+#[derive(Debug, Clone, Copy)]
+pub struct NodeClock {
+    pub wall: Reading,
+    /// Without any recent jump, even one across a restart.
+    pub steady: Reading,
 }
 
 /// A clock that is wrong, or was a moment ago.
@@ -82,41 +97,80 @@ impl ClockWatch {
 #[derive(Default)]
 pub struct Clocks {
     pub own: ClockWatch,
-    agreed: Mutex<Option<(ClusterTime, SteadyClock)>>,
+    agreed: Mutex<Option<Agreed>>,
+}
+
+struct Agreed {
+    time: ClusterTime,
+    median: Reading,
+    steady: SteadyClock,
+    /// The nodes' clocks when the steady time was first set.
+    at_first: Vec<Reading>,
 }
 
 impl Clocks {
     pub fn cluster_time(&self) -> Option<ClusterTime> {
-        self.agreed.lock().map(|(time, _)| time)
+        self.agreed.lock().as_ref().map(|agreed| agreed.time)
     }
 
     pub(super) fn adjust(&self, routes: &Routes) {
         let heard = routes.nodes.iter();
         let heard: Vec<_> = heard.filter_map(|it| Some((it, it.clock()?))).collect();
-        let nodes: Vec<Reading> = heard.iter().map(|(_, clock)| *clock).collect();
+        let mut nodes: Vec<Reading> = heard.iter().map(|(_, clock)| clock.wall).collect();
+        nodes.sort_unstable();
         let is_checked = nodes.len() >= routes.nodes.len().min(2);
         let (own, mut agreed) = (Reading::own(), self.agreed.lock());
-        let median = median(own, &nodes, agreed.map(|(time, _)| time.median));
-        MEDIAN.store(median.to_bits(), Ordering::Relaxed);
-        // The first node to answer may be the wrong one, and must not set what counts as steady.
-        if agreed.is_none() && !is_checked && nodes.first().is_none_or(|it| !it.agrees_with(own)) {
-            return;
+        let median = median(own, &nodes, agreed.as_ref().map(|it| it.median));
+        let (mut steady, mut at_first) = match agreed.take() {
+            Some(agreed) => (agreed.steady, agreed.at_first),
+            None => (SteadyClock::new(median), Vec::new()),
+        };
+        // The first node to answer may be the wrong one. So may most clocks be, until they are set
+        // to what another has shown all along.
+        if at_first.is_empty() || at_first.iter().any(|first| first.agrees_with(median)) {
+            steady = SteadyClock::new(median);
         }
-        let mut steady = agreed.map_or(SteadyClock::new(median), |(_, steady)| steady);
+        if at_first.is_empty() && (is_checked || nodes.iter().any(|it| it.agrees_with(own))) {
+            at_first.clone_from(&nodes);
+        }
         steady.observe(median, Instant::now());
-        STEADY.store(steady.reading().to_bits(), Ordering::Relaxed);
+        let now = median.min(steady.reading());
+
+        let later = |(_, clock): &(_, NodeClock)| clock.wall.max(clock.steady);
+        let mut later: Vec<Reading> = heard.iter().map(later).collect();
+        later.sort_unstable();
+        let apart = |clock: Option<&Reading>| clock.copied().filter(|it| !it.agrees_with(now));
+        let earliest = apart(nodes.get(nodes.len().saturating_sub(1) / 2)).unwrap_or(now);
+        let latest = apart(later.get(later.len() / 2)).unwrap_or(now);
+        NOW.store(now.to_bits(), Ordering::Relaxed);
+        EARLIEST.store(earliest.min(now).to_bits(), Ordering::Relaxed);
+        let latest = latest.max(median).max(steady.reading());
+        LATEST.store(latest.to_bits(), Ordering::Relaxed);
+
         // A node that is alone in the ring has only the proxies to check it.
         let witnesses = nodes
             .iter()
             .chain((routes.nodes.len() == 1).then_some(&own));
         let slowest = witnesses.min().copied().filter(|_| is_checked);
-        *agreed = Some((ClusterTime::new(median, slowest), steady));
+        *agreed = Some(Agreed {
+            time: ClusterTime::new(now, slowest),
+            median,
+            steady,
+            at_first,
+        });
 
-        let error = |clock: Reading| clock.millis_ahead_of(median);
-        self.own.observe(format_args!("this proxy"), error(own));
+        // A clock that has not jumped is the better guide to which ones are wrong.
+        let has_held = |clock: &Reading| clock.agrees_with(steady.reading());
+        let right = match nodes.iter().chain([&own]).any(has_held) {
+            true => steady.reading(),
+            false => median,
+        };
+        self.own
+            .observe(format_args!("this proxy"), own.millis_ahead_of(right));
         for (node, clock) in heard {
             let whose = format_args!("node {}", node.client.id());
-            node.clock_watch.observe(whose, error(clock));
+            node.clock_watch
+                .observe(whose, clock.wall.millis_ahead_of(right));
         }
     }
 }

@@ -124,7 +124,7 @@ impl Watch {
             let series = GAUGES.clock_errors.with_label_values(&[id]);
             series.set(seconds(node.clock_watch.error()));
             if let Some(clock) = node.clock() {
-                let millis = clock.millis_ahead_of(Reading::own());
+                let millis = clock.wall.millis_ahead_of(Reading::own());
                 let series = GAUGES.clock_offsets.with_label_values(&[id]);
                 series.set(millis as f64 / 1000.0);
             }

@@ -51,6 +51,7 @@ pub async fn run(options: ExportOptions) -> Result<(), Failure> {
         ending = fill(folder, fetch).await;
         if ending.is_ok() {
             report_losses(&remote, &mut losses, &tally).await;
+            remote.warn_unless_safe().await;
         }
     } else {
         let sources = options.from_data.iter().map(|data| node::files(data, dir));

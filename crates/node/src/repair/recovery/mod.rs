@@ -40,7 +40,7 @@ pub enum Setback {
 impl Setback {
     pub fn describe(self) -> &'static str {
         match self {
-            Self::Copied => "its data directory is a copy",
+            Self::Copied => "its data directory was copied or restored",
             Self::FilesRemoved => "files were removed from its disk",
             Self::DiskReplaced => "its disk was replaced",
             Self::RolledBack => "its disk went back to an older state",
@@ -53,6 +53,8 @@ impl Setback {
 struct Saved {
     format: u32,
     setback: Option<Setback>,
+    /// The disk's contents are from this time or later, in milliseconds since 1970.
+    intact_until: u64,
     /// Where it may lack files, and has not been compared with a whole partner.
     missing: SpanSet,
     /// Where it may hold deleted files, and has not been compared with any partner.
@@ -67,6 +69,9 @@ struct State {
     generation: u64,
     /// When a change from outside was last found, until the changes have stopped.
     disturbed: Option<Instant>,
+    /// When the run that left this directory last saved its time.
+    last_run: u64,
+    has_rolled_back: bool,
 }
 
 pub struct Recovery {
@@ -81,7 +86,7 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub fn open(folder: &Path, rounds: Arc<Rounds>) -> io::Result<Self> {
+    pub fn open(folder: &Path, last_run: u64, rounds: Arc<Rounds>) -> io::Result<Self> {
         let path = folder.join(FILE);
         let mut saved: Saved = saved::load(&path)?.unwrap_or_default();
         if saved.format > FORMAT {
@@ -97,6 +102,8 @@ impl Recovery {
             path,
             is_outdated: AtomicBool::new(!saved.outdated.is_empty()),
             state: Mutex::new(State {
+                last_run,
+                has_rolled_back: saved.setback == Some(Setback::RolledBack),
                 saved,
                 ..State::default()
             }),
@@ -108,12 +115,17 @@ impl Recovery {
 
     /// Takes the node out of trust until it has compared with every partner. It may lack files
     /// within `missing`.
-    pub fn begin(&self, setback: Setback, missing: Option<Span>) {
+    pub fn begin(&self, setback: Setback, missing: Span) {
         let is_news = self.edit(|state| {
             let saved = &mut state.saved;
             let is_news = saved.setback < Some(setback);
+            if state.disturbed.is_some() {
+                saved.intact_until = 0;
+            } else if saved.setback.is_none() {
+                saved.intact_until = state.last_run;
+            }
             saved.setback = saved.setback.max(Some(setback));
-            missing.inspect(|&span| saved.missing.insert(span));
+            saved.missing.insert(missing);
             if saved.missing.spans().len() > MAX_SPANS {
                 let parts = saved.missing.spans().iter().flat_map(|span| span.cut(8));
                 let widen = |part: Span| Span::with_prefix(part.first >> 56, 8);
@@ -121,6 +133,7 @@ impl Recovery {
             }
             if setback == Setback::RolledBack {
                 saved.outdated = SpanSet::all();
+                state.has_rolled_back = true;
             }
             state.generation += 1;
             self.rounds.lose_track();
@@ -137,7 +150,7 @@ impl Recovery {
     /// As [`Recovery::begin`], for a change that may still be going on.
     pub fn disturb(&self, setback: Setback, span: Span) {
         self.state.lock().disturbed = Some(Instant::now());
-        self.begin(setback, Some(span));
+        self.begin(setback, span);
     }
 
     pub fn disturbed_at(&self) -> Option<Instant> {
@@ -161,8 +174,22 @@ impl Recovery {
         self.revision.load(Ordering::Acquire)
     }
 
-    pub fn missing(&self) -> SpanSet {
-        self.state.lock().saved.missing.clone()
+    /// Where the node may lack files, and whether that is only because its directory is a copy.
+    pub fn missing(&self) -> (SpanSet, bool) {
+        let saved = &self.state.lock().saved;
+        (
+            saved.missing.clone(),
+            saved.setback == Some(Setback::Copied),
+        )
+    }
+
+    pub fn intact_until(&self) -> u64 {
+        self.state.lock().saved.intact_until
+    }
+
+    /// Whether this run has ever found that the disk went back in time.
+    pub fn has_rolled_back(&self) -> bool {
+        self.state.lock().has_rolled_back
     }
 
     /// Whether a file here may have been deleted or overwritten without the node's knowing.
@@ -197,16 +224,33 @@ impl Recovery {
             );
             // In the same step, so that no proxy sees the node recovered and the loss unrecorded.
             let id = format!("refill/{node}/{}", now_micros());
-            (!lost.is_empty() && saved.losses.record(id, now_millis(), what.clone()))
-                .then_some(what)
+            let is_new =
+                !lost.is_empty() && saved.losses.record(id, now_millis(), what.clone(), lost);
+            is_new.then_some(what)
         });
         lost.inspect(|what| tracing::error!("files may be lost. {what}"));
     }
 
-    pub fn record_loss(&self, id: String, what: String) {
-        if self.edit(|state| state.saved.losses.record(id, now_millis(), what.clone())) {
+    pub fn record_loss(&self, id: String, what: String, spans: SpanSet) {
+        if self.edit(|state| {
+            state
+                .saved
+                .losses
+                .record(id, now_millis(), what.clone(), spans)
+        }) {
             tracing::error!("files may be lost. {what}");
         }
+    }
+
+    /// Whether a loss whose id begins with this is still reported.
+    pub fn reports(&self, prefix: &str) -> bool {
+        let losses = &self.state.lock().saved.losses;
+        losses.open().any(|(id, _)| id.starts_with(prefix))
+    }
+
+    /// Ends the reports whose ids begin with this, since their files are back.
+    pub fn withdraw(&self, prefix: &str) {
+        self.edit(|state| state.saved.losses.acknowledge(prefix));
     }
 
     pub fn exchange_losses(&self, theirs: LossLog) -> LossLog {

@@ -8,8 +8,8 @@ const LOW: Span = Span {
 };
 
 fn replaced() -> Recovery {
-    let recovery = Recovery::open(Path::new("no such folder"), Arc::default()).unwrap();
-    recovery.begin(Setback::DiskReplaced, Some(Span::ALL));
+    let recovery = Recovery::open(Path::new("no such folder"), 0, Arc::default()).unwrap();
+    recovery.begin(Setback::DiskReplaced, Span::ALL);
     recovery
 }
 
@@ -34,27 +34,27 @@ fn what_no_whole_partner_covers_is_a_loss() {
     recovery.compared(1, &SpanSet::all(), &SpanSet::from(vec![LOW]));
     let losses = finish(&recovery, 1);
     assert!(matches!(&losses[..], [it] if it.contains("50% of keys")));
-    assert!(recovery.missing().is_empty());
+    assert!(recovery.missing().0.is_empty());
 }
 
 #[test]
 fn a_comparison_from_before_a_setback_proves_nothing() {
     let recovery = replaced();
-    recovery.begin(Setback::RolledBack, None);
+    recovery.begin(Setback::RolledBack, Span::ALL);
     recovery.compared(1, &SpanSet::all(), &SpanSet::default());
     assert_eq!(finish(&recovery, 1), [""; 0]);
     assert_eq!(recovery.setback(), Some(Setback::RolledBack));
-    assert!(recovery.is_outdated(7) && recovery.missing().contains(7));
+    assert!(recovery.is_outdated(7) && recovery.missing().0.contains(7));
 }
 
 #[test]
 fn many_small_gaps_are_rounded_up_and_none_is_dropped() {
-    let recovery = Recovery::open(Path::new("no such folder"), Arc::default()).unwrap();
+    let recovery = Recovery::open(Path::new("no such folder"), 0, Arc::default()).unwrap();
     let gaps = (0..=MAX_SPANS as u64).map(|n| Span::with_prefix(2 * n, 16));
     for gap in gaps.clone() {
-        recovery.begin(Setback::FilesRemoved, Some(gap));
+        recovery.begin(Setback::FilesRemoved, gap);
     }
-    let missing = recovery.missing();
+    let missing = recovery.missing().0;
     assert_eq!(missing.spans().len(), 1);
     assert!(gaps.into_iter().all(|gap| missing.contains(gap.last)));
 }
@@ -62,7 +62,7 @@ fn many_small_gaps_are_rounded_up_and_none_is_dropped() {
 #[test]
 fn a_format_1_record_opens_whole() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1");
-    let recovery = Recovery::open(&folder, Arc::default()).unwrap();
+    let recovery = Recovery::open(&folder, 0, Arc::default()).unwrap();
 
     // Missing fields take defaults, so a renamed one would otherwise be lost in silence.
     let stored: Option<serde_json::Value> = saved::load(&folder.join(FILE)).unwrap();
