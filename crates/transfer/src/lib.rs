@@ -1,0 +1,1 @@
+//! Importing folders into a Thumbring cluster, and exporting its files.

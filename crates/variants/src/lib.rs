@@ -1,0 +1,1 @@
+//! Thumbring's render pool, its fair shares and the cache of variants.
