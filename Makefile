@@ -55,7 +55,7 @@ lint-scripts:
 	shellcheck .ci/run scripts/*.sh deploy/compose/*.sh
 	$(LINTERS)/ruff format --check scripts
 	$(LINTERS)/ruff check scripts
-	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench
+	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench scripts/*.py
 
 chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	@scripts/setup.sh test
