@@ -1,7 +1,7 @@
 //! The JSON that a proxy's admin listener returns. A figure that cannot be known is `null`.
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::{Key, NodeId, Phase, Placement, Standing, Version};
+use thumbring_ring::{Key, NodeId, NodeState, Phase, Placement, Version};
 
 use crate::api::Refill;
 
@@ -52,7 +52,7 @@ pub enum Role {
 pub struct NodeStatus {
     pub id: NodeId,
     pub address: String,
-    pub state: Standing,
+    pub state: NodeState,
     pub role: Role,
     /// The fraction of all keys that it owns in the current ring.
     pub share: f64,
@@ -81,7 +81,7 @@ pub struct Copy {
     pub address: String,
     /// `current`, `previous`, or `both` during a change.
     pub ring: String,
-    pub state: Standing,
+    pub state: NodeState,
     /// `file`, `tombstone`, `nothing` or `unknown`.
     pub holds: String,
     pub version: Option<Version>,

@@ -16,9 +16,21 @@ use thumbring_ring::{
     Acceptor, Ballot, Digest, DiskId, Key, NodeId, Proposal, RingState, Span, Stamp, Version,
 };
 
+// Released names.
+#[doc(hidden)]
+pub use self::{
+    CheckLevel as Scrutiny, CleanUp as Tidy, CollectTombstones as Collect, GcProgress as Collected,
+    Handshake as Greet, HandshakeReply as Greeting,
+};
+
+/// The version of this API. It rises when a caller may need to know what a node can do. A node
+/// gives its own in each [`crate::condition::Report`], so no other request or reply carries it.
+pub const VERSION: u32 = 1;
 pub const FILES: &str = "/files/";
 /// The largest JSON message in either direction.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// The most that is read from a node, or from a spooled upload, in one step.
+pub const CHUNK_BYTES: usize = 256 * 1024;
 /// A listing stops at about this many entries. It also bounds every other batch of keys.
 pub const PAGE_ENTRIES: usize = 1000;
 /// For a request that does not depend on placement, such as a pull. A read with it gets the copy as
@@ -37,18 +49,18 @@ pub mod header {
     pub const OFFSET: &str = "thumbring-offset";
     pub const END: &str = "thumbring-end";
     /// On a read's reply: the node knows of a later version, or has lost its copy.
-    pub const DOUBT: &str = "thumbring-doubt";
+    pub const STALE: &str = "thumbring-doubt";
     /// On a read's reply: the node is not caught up, whatever its last health check said.
     pub const BEHIND: &str = "thumbring-behind";
     /// On a 404: the highest version among the tombstones that the node has collected.
-    pub const HORIZON: &str = "thumbring-horizon";
+    pub const GC_WATERMARK: &str = "thumbring-horizon";
     /// On a write: `yes` to post events to the other owners, `wait` to do so before replying.
     pub const ANNOUNCE: &str = "thumbring-announce";
     /// On a write: the primary that should have had it.
     pub const FALLBACK_FOR: &str = "thumbring-fallback-for";
     /// On a conditional write: the stamp of the file that it was judged against, or `none`. The reply
     /// has it too, and nothing is stored, if another proxy has written the key since.
-    pub const JUDGED: &str = "thumbring-judged";
+    pub const PRECONDITION: &str = "thumbring-judged";
     /// On a confirmation: the stamp wanted, and the node that has it.
     pub const STAMP: &str = "thumbring-stamp";
     pub const SOURCE: &str = "thumbring-source";
@@ -60,6 +72,10 @@ pub mod header {
     pub const POSTED: &str = "thumbring-posted";
     /// On a write's reply: nothing was stored, because the version is below this horizon.
     pub const TOO_OLD: &str = "thumbring-too-old";
+
+    // Released names.
+    #[doc(hidden)]
+    pub use self::{GC_WATERMARK as HORIZON, PRECONDITION as JUDGED, STALE as DOUBT};
 }
 
 /// A JSON request, sent by `POST` to its path.
@@ -86,12 +102,12 @@ calls! {
     "/ring/prepare": Prepare => Vote;
     "/ring/accept": Accept => Vote;
     "/catch-up": CatchUp => u64;
-    "/compare/greet": Greet => Greeting;
+    "/compare/greet": Handshake => HandshakeReply;
     "/compare/digests": Digests => Vec<Digest>;
     "/compare/list": List => Page;
     "/holds": Holds => Vec<Option<Stamp>>;
-    "/collect": Collect => Vec<bool>;
-    "/tidy": Tidy => ();
+    "/collect": CollectTombstones => Vec<bool>;
+    "/tidy": CleanUp => ();
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -190,7 +206,7 @@ pub struct CatchUp;
 
 /// How far one node has collected tombstones with a partner's knowledge.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Collected {
+pub struct GcProgress {
     /// Rises with each batch. A partner that remembers a lower one has gone back in time.
     pub batch: u64,
     pub horizon: Version,
@@ -198,15 +214,15 @@ pub struct Collected {
 
 /// Opens a comparison.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Greet {
+pub struct Handshake {
     pub from: NodeId,
-    pub collected: Collected,
+    pub collected: GcProgress,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Greeting {
+pub struct HandshakeReply {
     pub indexed: bool,
-    pub collected: Collected,
+    pub collected: GcProgress,
     /// It does not remember the caller's latest collection, so its old files are suspect.
     pub forgetful: bool,
     /// The highest version among all the tombstones that it has collected.
@@ -217,7 +233,7 @@ pub struct Greeting {
 pub struct Digests(pub Vec<Span>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Scrutiny {
+pub enum CheckLevel {
     Trailers,
     /// Check every byte.
     Report,
@@ -228,7 +244,7 @@ pub enum Scrutiny {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct List {
     pub span: Span,
-    pub scrutiny: Scrutiny,
+    pub scrutiny: CheckLevel,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -258,12 +274,12 @@ pub struct Holds(pub Vec<Key>);
 
 /// Asks whether these tombstones may go: each may if the node holds nothing older.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Collect {
-    pub greet: Greet,
+pub struct CollectTombstones {
+    pub greet: Handshake,
     pub batch: u64,
     pub tombstones: Vec<(Key, Stamp)>,
 }
 
 /// Has a node clean up the files in a span that it does not own.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Tidy(pub Span);
+pub struct CleanUp(pub Span);

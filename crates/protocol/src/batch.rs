@@ -11,7 +11,7 @@ use std::fmt::Write;
 use bytes::Bytes;
 use thumbring_ring::Record;
 
-use crate::client::CHUNK_BYTES;
+use crate::api::CHUNK_BYTES;
 
 pub const PATH: &str = "/batch";
 pub const KEYS_HEADER: &str = "thumbring-keys";

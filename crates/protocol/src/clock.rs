@@ -1,65 +1,112 @@
 //! Wall clocks that may be wrong, and how far to believe them.
 //!
-//! Every clock, this machine's or another's, is held as its distance from this process's monotonic
-//! clock. A reading therefore stays good when the machine's own wall clock jumps.
+//! A [`Reading`] ties what a clock showed to a moment of this process's monotonic time. It therefore
+//! stays good when the machine's own wall clock jumps.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::time::now_micros;
+use tokio::time::Instant;
+
+use crate::time::WallClock;
 
 /// A difference this small may be only the time that a probe takes.
 const TOLERANCE_MILLIS: u64 = 1500;
 /// How long a clock must keep to a new time before [`SteadyClock`] follows it.
 pub const JUMP_HOLD: Duration = Duration::from_secs(15 * 60);
 
-fn monotonic_micros() -> i64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_micros() as i64
+/// One clock, this machine's or another's. A clock that is ahead compares as greater.
+#[derive(Debug, Clone, Copy)]
+pub struct Reading {
+    /// The clock showed `micros` since 1970 at this moment.
+    moment: Instant,
+    micros: i64,
 }
 
-/// One clock. A later clock compares as greater.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub struct Reading(i64);
-
 impl Reading {
-    /// This machine's wall clock.
-    pub fn own() -> Self {
-        let monotonic = monotonic_micros();
-        Self(now_micros() as i64 - monotonic)
+    /// What a wall clock shows now.
+    pub fn of(clock: &dyn WallClock) -> Self {
+        Self::at(Instant::now(), clock.now_micros() as i64)
     }
 
     /// A clock that shows these milliseconds since 1970 now.
     pub fn showing(millis: u64) -> Self {
         let micros = millis.saturating_mul(1000).min(i64::MAX as u64 / 2);
-        Self(micros as i64 - monotonic_micros())
+        Self::at(Instant::now(), micros as i64)
+    }
+
+    /// A clock that shows these microseconds since 1970 at `moment`.
+    pub fn at(moment: Instant, micros: i64) -> Self {
+        Self { moment, micros }
+    }
+
+    /// The inverse of [`Reading::at`]. With a fixed `moment`, a reading thus fits in an atomic.
+    pub fn micros_at(self, moment: Instant) -> i64 {
+        let (since, until) = (moment - self.moment, self.moment - moment);
+        self.micros + since.as_micros() as i64 - until.as_micros() as i64
     }
 
     /// Milliseconds since 1970.
     pub fn now_millis(self) -> u64 {
-        (self.0 + monotonic_micros()).max(0) as u64 / 1000
+        self.micros_at(Instant::now()).max(0) as u64 / 1000
     }
 
     pub fn millis_ahead_of(self, other: Self) -> i64 {
-        (self.0 - other.0) / 1000
+        (self.micros_at(other.moment) - other.micros) / 1000
     }
 
     pub fn agrees_with(self, other: Self) -> bool {
         self.millis_ahead_of(other).unsigned_abs() <= TOLERANCE_MILLIS
     }
 
-    /// For keeping a reading in an atomic. The number means nothing to another process.
+    /// Unrounded, since rounding would make the order intransitive.
+    fn nanos_ahead_of(self, other: Self) -> i128 {
+        let (since, until) = (other.moment - self.moment, self.moment - other.moment);
+        let shown = (i128::from(self.micros) - i128::from(other.micros)) * 1000;
+        shown + since.as_nanos() as i128 - until.as_nanos() as i128
+    }
+}
+
+impl Ord for Reading {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.nanos_ahead_of(*other).cmp(&0)
+    }
+}
+
+impl PartialOrd for Reading {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Reading {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Reading {}
+
+// TEMPORARY
+#[doc(hidden)]
+impl Reading {
+    pub fn own() -> Self {
+        Self::of(&crate::time::SystemClock)
+    }
+
     pub fn to_bits(self) -> i64 {
-        self.0
+        self.micros_at(*START)
     }
 
     pub fn from_bits(bits: i64) -> Self {
-        Self(bits)
+        Self::at(*START, bits)
     }
 }
+
+// TEMPORARY
+static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
 
 /// Follows a clock's drift at once, and a jump only after it has lasted for [`JUMP_HOLD`].
 ///
@@ -82,7 +129,8 @@ impl SteadyClock {
         self.reading
     }
 
-    pub fn observe(&mut self, seen: Reading, now: Instant) {
+    pub fn observe(&mut self, seen: Reading, now: impl Into<Instant>) {
+        let now: Instant = now.into(); // TEMPORARY: take an `Instant`
         let same_jump = self.jump.filter(|(to, _)| to.agrees_with(seen));
         let since = same_jump.map_or(now, |(_, since)| since);
         *self = match seen.agrees_with(self.reading) || now - since >= JUMP_HOLD {
@@ -123,9 +171,11 @@ impl FromStr for ClusterTime {
     type Err = std::num::ParseIntError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut clocks = text.split(',').map(|it| it.parse().map(Reading::showing));
-        let median = clocks.next().transpose()?.unwrap_or_else(Reading::own);
-        Ok(Self::new(median, clocks.next().transpose()?))
+        // A later release may add fields after these two.
+        let mut fields = text.split(',');
+        let reading = |millis: &str| millis.parse().map(Reading::showing);
+        let median = reading(fields.next().unwrap_or_default())?;
+        Ok(Self::new(median, fields.next().map(reading).transpose()?))
     }
 }
 
@@ -142,16 +192,30 @@ pub fn describe_offset(millis: i64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::time::SystemClock;
 
     const DAY: i64 = 86_400_000;
 
-    fn at(millis: i64) -> Reading {
-        Reading(millis * 1000)
+    #[test]
+    fn readings_compare_alike_whenever_they_were_taken() {
+        let (start, hour) = (Instant::now(), Duration::from_secs(3600));
+        let (early, late) = (
+            Reading::at(start, 5),
+            Reading::at(start + hour, 3_600_000_005),
+        );
+        assert_eq!(early, late);
+        assert_eq!(late.micros_at(start), 5);
+        let behind = Reading::at(start + hour, 5);
+        assert!(behind < early);
+        assert_eq!(behind.millis_ahead_of(early), -3_600_000);
+        assert_eq!(early.millis_ahead_of(behind), 3_600_000);
     }
 
     #[test]
     fn a_steady_clock_follows_drift_and_only_a_jump_that_lasts() {
-        let (mut clock, start) = (SteadyClock::new(at(0)), Instant::now());
+        let start = Instant::now();
+        let at = |millis: i64| Reading::at(start, millis * 1000);
+        let mut clock = SteadyClock::new(at(0));
         let mut observe = |millis, after: Duration| {
             clock.observe(at(millis), start + after);
             clock.reading()
@@ -169,11 +233,12 @@ mod tests {
 
     #[test]
     fn the_clusters_time_survives_its_header() {
-        let (median, slowest) = (Reading::own(), Reading::showing(5000));
+        let (median, slowest) = (Reading::of(&SystemClock), Reading::showing(5000));
         let text = ClusterTime::new(median, Some(slowest)).to_string();
         let told: ClusterTime = text.parse().unwrap();
         assert!(told.median.agrees_with(median) && told.slowest.unwrap().agrees_with(slowest));
         assert_eq!("5".parse::<ClusterTime>().unwrap().slowest, None);
+        assert!("5,4,later".parse::<ClusterTime>().is_ok());
         assert!(u64::MAX.to_string().parse::<ClusterTime>().unwrap().median > median);
         for bad in ["", "5,", "-5", "soon"] {
             assert!(bad.parse::<ClusterTime>().is_err(), "{bad:?}");

@@ -6,13 +6,17 @@
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{NodeId, SpanSet};
 
-use crate::api::{GetHealth, Greet, Greeting, Health, Probe, calls};
+use crate::api::{self, GetHealth, Handshake, HandshakeReply, Health, Probe, calls};
 use crate::loss::LossLog;
+
+// TEMPORARY
+#[doc(hidden)]
+pub use FullHandshakeReply as FullGreeting;
 
 calls! {
     "/health": Extended<GetHealth> => Report;
     "/probe": Extended<Probe> => Report;
-    "/compare/greet": Extended<Greet> => FullGreeting;
+    "/compare/greet": Extended<Handshake> => FullHandshakeReply;
     "/echo": Echo => Echo;
     "/losses/exchange": ExchangeLosses => Losses;
     "/losses/acknowledge": AcknowledgeLosses => ();
@@ -36,12 +40,24 @@ pub struct Report {
     pub health: Health,
     #[serde(default)]
     pub condition: Condition,
+    /// The node's [`api::VERSION`]. A node that sends none has version 1.
+    #[serde(default = "first_api_version")]
+    pub api_version: u32,
 }
 
 impl Report {
+    /// The report of a node of this release.
     pub fn new(health: Health, condition: Condition) -> Self {
-        Self { health, condition }
+        Self {
+            health,
+            condition,
+            api_version: api::VERSION,
+        }
     }
+}
+
+fn first_api_version() -> u32 {
+    1
 }
 
 /// Kept short, so that a probe's reply fits in one packet.
@@ -61,9 +77,9 @@ pub struct Condition {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct FullGreeting {
+pub struct FullHandshakeReply {
     #[serde(flatten)]
-    pub greeting: Greeting,
+    pub greeting: HandshakeReply,
     /// As [`Losses::missing`].
     #[serde(default)]
     pub missing: SpanSet,
@@ -72,8 +88,8 @@ pub struct FullGreeting {
     pub is_copy: bool,
 }
 
-impl FullGreeting {
-    pub fn new(greeting: Greeting, missing: SpanSet, is_copy: bool) -> Self {
+impl FullHandshakeReply {
+    pub fn new(greeting: HandshakeReply, missing: SpanSet, is_copy: bool) -> Self {
         Self {
             greeting,
             missing,

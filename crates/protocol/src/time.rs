@@ -1,19 +1,45 @@
-//! The wall clock, pacing and backing off.
+//! The wall clock, rate limiting and backing off.
+//!
+//! Monotonic time is Tokio's [`Instant`] throughout, so that tests can pause and advance it.
 
+use std::fmt::Debug;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::time::{Instant, sleep, sleep_until};
 
+/// A machine's time of day. It may be wrong, and it may jump: see [`crate::clock`].
+pub trait WallClock: Debug + Send + Sync {
+    /// Microseconds since 1970.
+    fn now_micros(&self) -> u64;
+
+    /// Milliseconds since 1970.
+    fn now_millis(&self) -> u64 {
+        self.now_micros() / 1000
+    }
+}
+
+/// The real wall clock.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SystemClock;
+
+impl WallClock for SystemClock {
+    fn now_micros(&self) -> u64 {
+        let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
+        elapsed.map_or(0, |elapsed| elapsed.as_micros() as u64)
+    }
+}
+
+/// The [`SystemClock`]'s time, for code that has no [`crate::Host`].
 pub fn now_micros() -> u64 {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
-    elapsed.map_or(0, |elapsed| elapsed.as_micros() as u64)
+    SystemClock.now_micros()
 }
 
+/// The [`SystemClock`]'s time, for code that has no [`crate::Host`].
 pub fn now_millis() -> u64 {
-    now_micros() / 1000
+    SystemClock.now_millis()
 }
 
-/// Waits that double from a tenth of a second up to two seconds.
+/// Exponential backoff: waits that double from a tenth of a second up to two seconds.
 #[derive(Debug, Default)]
 pub struct Backoff(u32);
 
@@ -24,7 +50,7 @@ impl Backoff {
     }
 }
 
-/// Holds work to a rate that may change. Idle time earns only a tenth of a second of credit.
+/// A rate limiter whose rate may change. Idle time earns only a tenth of a second of credit.
 #[derive(Debug)]
 pub struct Pacer(Instant);
 

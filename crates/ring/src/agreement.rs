@@ -53,7 +53,7 @@ impl Acceptor {
     }
 
     /// The state that a proposer must put forward in place of its own, given the promises it got.
-    pub fn binding<'a>(promises: impl Iterator<Item = &'a Self>) -> Option<&'a RingState> {
+    pub fn highest_accepted<'a>(promises: impl Iterator<Item = &'a Self>) -> Option<&'a RingState> {
         let accepted = promises.filter_map(|promise| promise.accepted.as_ref());
         Some(&accepted.max_by_key(|proposal| proposal.ballot)?.state)
     }

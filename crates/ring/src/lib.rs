@@ -17,6 +17,7 @@
 //! ```
 
 mod agreement;
+mod compat;
 mod key;
 mod layout;
 mod placement;
@@ -33,11 +34,15 @@ pub use agreement::{Acceptor, Ballot, Proposal};
 pub use key::{Key, KeyError, MAX_KEY_BYTES, Namespace};
 pub use layout::{Layout, LayoutError, Member, NodeId, Placement};
 pub use placement::Ring;
-pub use read::{Answer, Standing, Tally, Verdict};
+pub use read::{Answer, NodeState, ReadOutcome, Tally};
 pub use record::{BLOCK_BYTES, Checksummer, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, Record};
 pub use rings::{Owner, Rings};
 pub use span::{Digest, Span};
 pub use span_set::SpanSet;
 pub use state::{ChangeError, DiskId, Phase, RING_FORMAT, RingState};
 pub use text::ParseError;
-pub use version::{Clock, Stamp, Version};
+pub use version::{HybridClock, Stamp, Version};
+
+// Released names.
+#[doc(hidden)]
+pub use {HybridClock as Clock, NodeState as Standing, ReadOutcome as Verdict};

@@ -7,7 +7,7 @@ use crate::{Owner, Stamp, Version};
 /// How far a proxy trusts a node. Owners are asked in this order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Standing {
+pub enum NodeState {
     /// It has every write that the proxy has acknowledged.
     Up,
     /// It answers, but may have missed writes.
@@ -15,7 +15,7 @@ pub enum Standing {
     Down,
 }
 
-impl Standing {
+impl NodeState {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Up => "up",
@@ -35,7 +35,7 @@ pub enum Answer<T> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Verdict<T> {
+pub enum ReadOutcome<T> {
     /// This owner's file or tombstone is the answer.
     Take(Owner, T),
     /// The key has no file.
@@ -94,22 +94,22 @@ impl<T> Tally<T> {
         self.vouched_absent
     }
 
-    /// Whether there is any verdict better than [`Verdict::Unknown`].
+    /// Whether there is any verdict better than [`ReadOutcome::Unknown`].
     pub fn is_known(&self) -> bool {
         self.best.is_some() || self.vouched_absent || self.unanswered == 0
     }
 
-    pub fn verdict(self) -> Verdict<T> {
+    pub fn outcome(self) -> ReadOutcome<T> {
         let known = self.is_known();
         match self.best {
             // Only a doubtful owner has it, and it is older than deletes that a trusted one has
             // forgotten: this is what a node restored from an old backup looks like.
             Some((stamp, ..)) if !self.decided && Some(stamp.version) <= self.horizon => {
-                Verdict::Absent
+                ReadOutcome::Absent
             }
-            Some((_, owner, reply)) => Verdict::Take(owner, reply),
-            None if known => Verdict::Absent,
-            None => Verdict::Unknown,
+            Some((_, owner, reply)) => ReadOutcome::Take(owner, reply),
+            None if known => ReadOutcome::Absent,
+            None => ReadOutcome::Unknown,
         }
     }
 }

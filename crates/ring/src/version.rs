@@ -42,12 +42,12 @@ pub struct Stamp {
 
 /// One proxy's source of versions. It never repeats one and never runs backwards.
 #[derive(Debug)]
-pub struct Clock {
+pub struct HybridClock {
     proxy: u32,
     last: AtomicU64,
 }
 
-impl Clock {
+impl HybridClock {
     pub fn new(proxy: u32) -> Self {
         Self {
             proxy,

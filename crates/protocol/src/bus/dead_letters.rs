@@ -5,12 +5,16 @@
 use serde::{Deserialize, Serialize};
 use thumbring_ring::NodeId;
 
-use super::{Bus, Delivery, Error};
+use super::link::Shared;
+use super::{Bus, Delivery, Error, Retention};
 use crate::Fields;
 
-pub(super) const STREAM: &str = "dead-letters";
-/// Older ones are dropped. Comparison mends whatever they stood for.
-const MAX_DEAD_LETTERS: usize = 1000;
+const STREAM: &str = "dead-letters";
+/// Older ones are dropped. Anti-entropy repairs whatever they stood for.
+const KEEP: Retention = Retention {
+    entries: 1000,
+    is_exact: true,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DeadLetter {
@@ -25,25 +29,23 @@ pub struct DeadLetter {
 }
 
 impl Bus {
-    pub async fn bury(&self, node: &NodeId, reason: &str, event: &Fields) -> Result<(), Error> {
-        let mut add = redis::cmd("XADD");
-        add.arg(self.key(STREAM))
-            .arg("MAXLEN")
-            .arg(MAX_DEAD_LETTERS);
-        add.arg(&["*", "node", node.as_str(), "reason", reason]);
-        self.query::<String>(add.arg(event)).await.map(drop)
+    /// Sets aside an event from this node's inbox.
+    pub async fn add_dead_letter(
+        &self,
+        node: &NodeId,
+        reason: &str,
+        event: &Fields,
+    ) -> Result<(), Error> {
+        let heading = ["node", node.as_str(), "reason", reason].map(Vec::<u8>::from);
+        self.append(STREAM, [&heading[..], &event[..]].concat(), KEEP)
+            .await
     }
 
     pub async fn count_dead_letters(&self) -> Result<u64, Error> {
-        self.query(redis::cmd("XLEN").arg(self.key(STREAM))).await
+        Ok(self.lengths(&[self.key(STREAM)]).await?.iter().sum())
     }
 
     pub async fn dead_letters(&self) -> Result<Vec<DeadLetter>, Error> {
-        let mut range = redis::cmd("XRANGE");
-        range
-            .arg(self.key(STREAM))
-            .arg(&["-", "+", "COUNT"])
-            .arg(MAX_DEAD_LETTERS);
         let text = |bytes: &Vec<u8>| String::from_utf8_lossy(bytes).into_owned();
         let letter = |entry: Delivery| {
             let fields = entry.fields?;
@@ -57,26 +59,26 @@ impl Bus {
                 event: event.to_vec(),
             })
         };
-        let entries = Delivery::all_in(self.query(&range).await?)?;
+        let read =
+            |broker: Shared| async move { broker.oldest(&self.key(STREAM), KEEP.entries).await };
+        let entries = self.link.run(read).await?;
         Ok(entries.into_iter().filter_map(letter).collect())
     }
 
     /// Puts each dead letter back in the inbox that it came from. Returns how many there were.
     pub async fn replay_dead_letters(&self) -> Result<usize, Error> {
         let letters = self.dead_letters().await?;
+        let stream = &self.key(STREAM);
         for letter in &letters {
-            let mut both = redis::pipe();
-            both.atomic()
-                .cmd("XDEL")
-                .arg(self.key(STREAM))
-                .arg(&letter.id);
-            if let (Ok(node), false) = (letter.node.parse(), letter.event.is_empty()) {
-                both.cmd("XADD")
-                    .arg(self.inbox_key(&node))
-                    .arg("*")
-                    .arg(&letter.event);
-            }
-            let replay = |mut redis| async move { both.exec_async(&mut redis).await };
+            let node = letter
+                .node
+                .parse()
+                .ok()
+                .filter(|_| !letter.event.is_empty());
+            let inbox = node.map(|node: NodeId| self.inbox_key(&node));
+            let event = inbox.as_deref().map(|inbox| (inbox, &letter.event));
+            let replay =
+                |broker: Shared| async move { broker.move_entry(stream, &letter.id, event).await };
             self.link.run(replay).await?;
         }
         Ok(letters.len())

@@ -7,25 +7,31 @@
 //! | `acknowledged:<id>` | how many the node deleted, which shows when something else did |
 //! | `dead-letters` | events that can never succeed |
 //! | `purges` | proxies' heartbeats, and the keys that they have written |
+//!
+//! [`Bus`] holds the rules for these keys. It runs on the operations of a [`Broker`], and only the
+//! [`Redis`] broker knows any command or script.
 
-mod check;
+mod broker;
 mod dead_letters;
 mod inbox;
 mod link;
 mod purges;
+mod redis;
 mod survey;
 
-use std::sync::LazyLock;
+use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Cmd, FromRedisValue, Script, ScriptInvocation};
+use prometheus::IntCounter;
 use thumbring_ring::{NodeId, RingState};
 
-use crate::Event;
+pub use self::redis::Redis;
 use crate::config::RedisConfig;
+use crate::{Event, Fields};
+pub use broker::{Broker, BrokerConnection, Delivery, Error, Retention};
 pub use dead_letters::DeadLetter;
-pub use inbox::{Delivery, Inbox};
-use link::Link;
+pub use inbox::Inbox;
+use link::{Link, Shared};
 pub use purges::{Purge, PurgeMessage, PurgeReader};
 pub use survey::{Backlog, Survey};
 
@@ -33,70 +39,59 @@ pub use survey::{Backlog, Survey};
 const BLOCK: Duration = Duration::from_millis(250);
 const RESPONSE_TIMEOUT: Duration = Duration::from_millis(750);
 
-/// Trimming a stream drops unread events without a trace, so a full inbox refuses new ones instead.
-static POST: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local length, width = redis.call('XLEN', KEYS[1]), tonumber(ARGV[2])
-         if length >= tonumber(ARGV[1]) then return 0 end
-         for at = 3, #ARGV, width do
-           redis.call('XADD', KEYS[1], '*', unpack(ARGV, at, at + width - 1))
-         end
-         return 1",
-    )
-});
-
-static PUBLISH_RING: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local ok, old = pcall(cjson.decode, redis.call('GET', KEYS[1]) or '')
-         if ok and type(old) == 'table' and tonumber(old.epoch)
-           and old.epoch >= tonumber(ARGV[1]) then return 0 end
-         redis.call('SET', KEYS[1], ARGV[2])
-         return 1",
-    )
-});
-
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("Redis: {0}")]
-pub struct Error(String);
-
-impl Error {
-    /// The message, without the word "Redis" before it.
-    pub fn cause(&self) -> &str {
-        &self.0
-    }
-}
-
-impl From<redis::RedisError> for Error {
-    fn from(error: redis::RedisError) -> Self {
-        Self(check::explain(&error).map_or_else(|| error.to_string(), str::to_owned))
-    }
-}
-
+/// One cluster's keys and streams, over one connection. [`crate::Host::bus`] makes one.
 pub struct Bus {
     cluster: String,
     link: Link,
 }
 
 impl Bus {
-    /// Connects on first use.
-    pub fn new(cluster: &str, config: &RedisConfig) -> Self {
-        Self::with_timeout(cluster, config, RESPONSE_TIMEOUT)
-    }
-
-    fn with_timeout(cluster: &str, config: &RedisConfig, limit: Duration) -> Self {
+    pub(crate) fn over(
+        broker: Arc<dyn Broker>,
+        cluster: &str,
+        config: &RedisConfig,
+        errors: IntCounter,
+    ) -> Self {
         Self {
             cluster: cluster.to_owned(),
-            link: Link::new(config.clone(), limit),
+            link: Link::new(broker, config.clone(), errors, RESPONSE_TIMEOUT),
         }
     }
 
+    /// A connection of its own, for a task whose failures should not mark Redis down for others.
+    pub fn separate(&self) -> Self {
+        self.with_own_link(RESPONSE_TIMEOUT)
+    }
+
+    /// A blocking read holds up its connection, so each reader has its own.
+    fn for_blocking_reads(&self) -> Self {
+        self.with_own_link(BLOCK + RESPONSE_TIMEOUT)
+    }
+
+    fn with_own_link(&self, response_timeout: Duration) -> Self {
+        Self {
+            cluster: self.cluster.clone(),
+            link: self.link.another(response_timeout),
+        }
+    }
+
+    /// Fails if Redis is out of reach, and also if it answers reads but refuses events. A failure
+    /// closes the connection, so call this on a [`Bus::separate`].
+    pub async fn check(&self) -> Result<(), Error> {
+        let (first, second) = (self.key("check"), self.key("check-slot"));
+        let check = |broker: Shared| async move { broker.check([&first, &second]).await };
+        self.link.run(check).await
+    }
+
+    /// Whether the last operation succeeded.
     pub fn is_up(&self) -> bool {
         self.link.is_up()
     }
 
     /// A value that is no ring counts as none, so that it gets replaced.
     pub async fn ring(&self) -> Result<Option<RingState>, Error> {
-        let json: Option<Vec<u8>> = self.query(redis::cmd("GET").arg(self.key("ring"))).await?;
+        let get = |broker: Shared| async move { broker.get(&self.key("ring")).await };
+        let json = self.link.run(get).await?;
         Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
@@ -107,7 +102,7 @@ impl Bus {
     ) -> Result<Option<RingState>, Error> {
         match (self.ring().await?, ours) {
             (Some(theirs), Some(ours)) if theirs.cluster_id != ours.cluster_id => {
-                Err(Error(format!(
+                Err(Error::new(format!(
                     "{} holds the ring of another cluster of the same name; give each cluster its \
                      own `cluster` name or Redis, or delete that key if the other one is gone",
                     self.key("ring")
@@ -118,10 +113,13 @@ impl Bus {
                 Ok(Some(theirs))
             }
             (_, Some(ours)) => {
-                let json = serde_json::to_vec(ours).map_err(|error| Error(error.to_string()))?;
-                let mut publish = PUBLISH_RING.key(self.key("ring"));
-                self.invoke::<bool>(publish.arg(ours.epoch).arg(json))
-                    .await?;
+                let json =
+                    serde_json::to_vec(ours).map_err(|error| Error::new(error.to_string()))?;
+                let key = self.key("ring");
+                let publish = |broker: Shared| async move {
+                    broker.set_if_newer(&key, ours.epoch, &json).await
+                };
+                self.link.run(publish).await?;
                 Ok(None)
             }
             (_, None) => Ok(None),
@@ -129,30 +127,39 @@ impl Bus {
     }
 
     /// Adds events to a node's inbox, unless it holds `limit` already. Returns whether it did.
+    ///
+    /// A full inbox refuses new events, because trimming would drop unread ones without a trace.
     pub async fn post(&self, to: &NodeId, events: &[&Event], limit: u64) -> Result<bool, Error> {
         let entries: Vec<_> = events.iter().map(|event| event.to_fields()).collect();
-        let mut post = POST.key(self.inbox_key(to));
-        post.arg(limit).arg(entries.first().map_or(1, Vec::len));
-        for field in entries.iter().flatten() {
-            post.arg(field.as_slice());
-        }
-        self.invoke(&post).await
+        let inbox = self.inbox_key(to);
+        let post = |broker: Shared| async move {
+            broker.append_unless_full(&inbox, &entries, limit).await
+        };
+        self.link.run(post).await
     }
 
     /// How many events each of these nodes has yet to acknowledge.
     pub async fn backlogs(&self, nodes: &[&NodeId]) -> Result<Vec<u64>, Error> {
-        let mut lengths = redis::pipe();
-        for node in nodes {
-            lengths.cmd("XLEN").arg(self.inbox_key(node));
-        }
-        let query = |mut redis| async move { lengths.query_async(&mut redis).await };
-        self.link.run(query).await
+        let inboxes: Vec<_> = nodes.iter().map(|node| self.inbox_key(node)).collect();
+        self.lengths(&inboxes).await
     }
 
     /// Drops the inbox of a node that has left the cluster.
     pub async fn forget(&self, node: &NodeId) -> Result<(), Error> {
         let keys = [self.inbox_key(node), self.acknowledged_key(node)];
-        self.query(redis::cmd("UNLINK").arg(&keys)).await
+        let remove = |broker: Shared| async move { broker.remove(&keys).await };
+        self.link.run(remove).await
+    }
+
+    async fn lengths(&self, streams: &[String]) -> Result<Vec<u64>, Error> {
+        let count = |broker: Shared| async move { broker.lengths(streams).await };
+        self.link.run(count).await
+    }
+
+    async fn append(&self, stream: &str, entry: Fields, keep: Retention) -> Result<(), Error> {
+        let stream = self.key(stream);
+        let append = |broker: Shared| async move { broker.append(&stream, &entry, keep).await };
+        self.link.run(append).await
     }
 
     fn key(&self, name: &str) -> String {
@@ -165,15 +172,5 @@ impl Bus {
 
     fn acknowledged_key(&self, node: &NodeId) -> String {
         format!("{}:acknowledged:{node}", self.cluster)
-    }
-
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
-        let query = |mut redis| async move { command.query_async(&mut redis).await };
-        self.link.run(query).await
-    }
-
-    async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
-        let invoke = |mut redis| async move { script.invoke_async(&mut redis).await };
-        self.link.run(invoke).await
     }
 }

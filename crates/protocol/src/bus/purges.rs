@@ -3,15 +3,21 @@
 use bytes::{Buf, BufMut};
 use thumbring_ring::{Stamp, Version};
 
-use super::{BLOCK, Bus, Delivery, Error, RESPONSE_TIMEOUT};
+use super::link::Shared;
+use super::{BLOCK, Bus, Delivery, Error, Retention};
 
 const STREAM: &str = "purges";
 /// A reader that falls further behind than this sees a gap in the numbers.
-const MAX_MESSAGES: usize = 4096;
+const KEEP: Retention = Retention {
+    entries: 4096,
+    is_exact: false,
+};
+const MESSAGES_PER_READ: usize = 128;
 const FORMAT: u8 = 1;
 const HEAD_BYTES: usize = 21;
 const PURGE_BYTES: usize = 21;
 
+/// Tells proxies to drop what they have cached for a ring position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Purge {
     pub position: u64,
@@ -19,7 +25,7 @@ pub struct Purge {
     pub written: Option<Stamp>,
 }
 
-/// With no purges, it is a heartbeat.
+/// One entry of the stream. A message with no purges is a heartbeat.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PurgeMessage {
     pub proxy: u32,
@@ -47,7 +53,7 @@ impl PurgeMessage {
         bytes
     }
 
-    /// A message that cannot be read is skipped, which its sender's readers take as silence.
+    /// `None` for a message that cannot be read. Readers skip it, as if the sender had been silent.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (mut head, purges) = bytes.split_at_checked(HEAD_BYTES)?;
         let purge = |mut bytes: &[u8]| {
@@ -66,6 +72,7 @@ impl PurgeMessage {
     }
 }
 
+/// Follows the stream of purges.
 pub struct PurgeReader {
     bus: Bus,
     after: String,
@@ -73,23 +80,14 @@ pub struct PurgeReader {
 
 impl Bus {
     pub async fn post_purges(&self, message: &PurgeMessage) -> Result<(), Error> {
-        let mut add = redis::cmd("XADD");
-        add.arg(self.key(STREAM))
-            .arg(&["MAXLEN", "~"])
-            .arg(MAX_MESSAGES);
-        add.arg(&["*", "message"]).arg(message.encode());
-        self.query::<String>(&add).await.map(drop)
-    }
-
-    /// A connection of its own, for a task whose failures should not mark Redis down for others.
-    pub fn separate(&self) -> Self {
-        Self::new(&self.cluster, self.link.config())
+        let entry = vec![b"message".to_vec(), message.encode()];
+        self.append(STREAM, entry, KEEP).await
     }
 
     /// Starts at the end of the stream.
     pub fn purge_reader(&self) -> PurgeReader {
         PurgeReader {
-            bus: Self::with_timeout(&self.cluster, self.link.config(), BLOCK + RESPONSE_TIMEOUT),
+            bus: self.for_blocking_reads(),
             after: "$".into(),
         }
     }
@@ -98,13 +96,11 @@ impl Bus {
 impl PurgeReader {
     /// Waits a quarter of a second if there is nothing.
     pub async fn read(&mut self) -> Result<Vec<PurgeMessage>, Error> {
-        let mut read = redis::cmd("XREAD");
-        read.arg(&["COUNT", "128", "BLOCK"])
-            .arg(BLOCK.as_millis() as u64);
-        read.arg("STREAMS")
-            .arg(self.bus.key(STREAM))
-            .arg(&self.after);
-        let entries = Delivery::all_in_stream(self.bus.query(&read).await?)?;
+        let (stream, after) = (self.bus.key(STREAM), &self.after);
+        let read = |broker: Shared| async move {
+            broker.read(&stream, after, MESSAGES_PER_READ, BLOCK).await
+        };
+        let entries = self.bus.link.run(read).await?;
         if let Some(last) = entries.last() {
             self.after.clone_from(&last.id);
         }

@@ -1,11 +1,12 @@
-//! One look at all that is waiting in Redis.
+//! A snapshot of every inbox's backlog and of the dead letters, for metrics.
 
 use std::time::Duration;
 
-use redis::Value;
+use futures_util::future::try_join_all;
 use thumbring_ring::NodeId;
 
-use super::{Bus, Delivery, Error, dead_letters};
+use super::link::Shared;
+use super::{Bus, Delivery, Error};
 
 #[derive(Debug, Clone)]
 pub struct Survey {
@@ -18,32 +19,23 @@ pub struct Survey {
 pub struct Backlog {
     pub node: NodeId,
     pub events: u64,
-    /// Of the oldest, or zero. By Redis's clock, which also dated the event.
+    /// The age of the oldest event, or zero. It is by Redis's clock, which also dated the event.
     pub age: Duration,
 }
 
 impl Bus {
     pub async fn survey(&self, nodes: &[&NodeId]) -> Result<Survey, Error> {
-        let mut heads = redis::pipe();
-        heads.cmd("TIME");
-        heads.cmd("XLEN").arg(self.key(dead_letters::STREAM));
-        let mut oldest = redis::pipe();
-        for node in nodes {
-            let range = oldest.cmd("XRANGE").arg(self.inbox_key(node));
-            range.arg(&["-", "+", "COUNT", "1"]);
-        }
-        let query = |mut redis| async move {
-            let oldest: Vec<Value> = oldest.query_async(&mut redis).await?;
-            let heads: ((u64, u64), u64) = heads.query_async(&mut redis).await?;
-            Ok((oldest, heads))
+        let inboxes: &Vec<_> = &nodes.iter().map(|node| self.inbox_key(node)).collect();
+        let read = |broker: Shared| async move {
+            let oldest = try_join_all(inboxes.iter().map(|inbox| broker.oldest(inbox, 1))).await?;
+            Ok((oldest, broker.now_millis().await?))
         };
-        let (oldest, ((seconds, micros), dead_letters)) = self.link.run(query).await?;
-        let now = seconds * 1000 + micros / 1000;
-        let lengths = self.backlogs(nodes).await?;
+        let (oldest, now) = self.link.run(read).await?;
+        let dead_letters = self.count_dead_letters().await?;
+        let lengths = self.lengths(inboxes).await?;
 
         let mut backlogs = Vec::new();
         for ((&node, events), oldest) in nodes.iter().zip(lengths).zip(oldest) {
-            let oldest = Delivery::all_in(oldest)?;
             let posted_at = oldest.first().map_or(now, Delivery::posted_at);
             backlogs.push(Backlog {
                 node: node.clone(),

@@ -11,15 +11,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
+use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
+
+use crate::api::CHUNK_BYTES;
+use crate::net::{Network, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_READ_BYTES: usize = 32 * 1024;
 const MAX_HEAD_BYTES: usize = 16 * 1024;
-/// The most that is read from a node, or from a spooled upload, in one step.
-pub const CHUNK_BYTES: usize = 256 * 1024;
 
 /// A request's body, which can be sent any number of times.
 #[derive(Debug, Clone)]
@@ -58,16 +59,15 @@ impl Head {
 
 #[derive(Debug)]
 pub(super) struct Connection {
-    stream: TcpStream,
+    stream: Box<dyn Stream>,
     buffer: BytesMut,
+    /// A large body has made the buffer larger than an idle connection should keep.
     grown: bool,
 }
 
 impl Connection {
-    /// Resolves the name anew each time, so that a node may move.
-    pub async fn open(address: &str) -> io::Result<Self> {
-        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-        stream.set_nodelay(true)?;
+    pub async fn open(network: &dyn Network, address: &str) -> io::Result<Self> {
+        let stream = timeout(CONNECT_TIMEOUT, network.connect(address)).await??;
         Ok(Self {
             stream,
             buffer: BytesMut::new(),
@@ -75,6 +75,7 @@ impl Connection {
         })
     }
 
+    /// Sends a request, and reads the head of its reply.
     pub async fn exchange(&mut self, head: &[u8], payload: &Payload) -> io::Result<Head> {
         match payload {
             Payload::Memory(body) if body.is_empty() => self.stream.write_all(head).await?,
@@ -93,6 +94,8 @@ impl Connection {
                 }
             }
         }
+        // TCP has nothing to flush, but TLS holds back the end of what was written.
+        self.stream.flush().await?;
         self.buffer.reserve(FIRST_READ_BYTES);
         loop {
             self.fill().await?;
@@ -115,12 +118,21 @@ impl Connection {
     }
 
     /// Readies the connection to wait in a pool. `None` if it has unread bytes.
-    pub fn rest(mut self) -> Option<Self> {
+    pub fn into_idle(mut self) -> Option<Self> {
         let in_step = self.buffer.is_empty();
         if std::mem::take(&mut self.grown) {
             self.buffer = BytesMut::new();
         }
         in_step.then_some(self)
+    }
+
+    /// Whether an idle connection is open, as far as is known without waiting. A node sends nothing
+    /// unasked, so whatever can be read is the end of the stream, or garbage.
+    pub fn seems_open(&mut self) -> bool {
+        let mut byte = [0];
+        // A task that has used up its turn would otherwise find nothing ready.
+        let read = tokio::task::unconstrained(self.stream.read(&mut byte));
+        read.now_or_never().is_none()
     }
 
     async fn fill(&mut self) -> io::Result<()> {

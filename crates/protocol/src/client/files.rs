@@ -50,9 +50,9 @@ pub enum Stored {
 
 /// The file that a conditional write was judged against, if there was one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Judged(pub Option<Stamp>);
+pub struct Precondition(pub Option<Stamp>);
 
-impl Judged {
+impl Precondition {
     /// Whether a write may go ahead on a node that holds this stamp. A proxy orders its own
     /// conditional writes, so what it finds of its own is an earlier try of the same one.
     pub fn allows(self, write: Stamp, held: Stamp) -> bool {
@@ -61,7 +61,7 @@ impl Judged {
     }
 }
 
-impl fmt::Display for Judged {
+impl fmt::Display for Precondition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Some(stamp) => stamp.fmt(f),
@@ -70,7 +70,7 @@ impl fmt::Display for Judged {
     }
 }
 
-impl FromStr for Judged {
+impl FromStr for Precondition {
     type Err = thumbring_ring::ParseError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -105,18 +105,20 @@ impl NodeClient {
         let record = match head.status {
             200 | 410 => Some(required::<Record>(&head, header::RECORD)?),
             // Any web server says 404. Only a node's counts as "never had it".
-            404 if head.get(header::HORIZON).is_some() => None,
+            404 if head.get(header::GC_WATERMARK).is_some() => None,
             _ => return Err(refusal(&head, body).await),
         };
         let length = record.as_ref().map_or(0, |record| record.length);
         if body.left() != part.map_or(0, |part| length.min(part.end).saturating_sub(part.start)) {
             return Err(Error::Refused("its reply has the wrong length".into()));
         }
-        let horizon = record.is_none().then(|| optional(&head, header::HORIZON));
+        let horizon = record
+            .is_none()
+            .then(|| optional(&head, header::GC_WATERMARK));
         Ok(Fetched {
             record,
             body,
-            doubt: head.get(header::DOUBT).is_some(),
+            doubt: head.get(header::STALE).is_some(),
             behind: head.get(header::BEHIND).is_some(),
             horizon: horizon.flatten(),
         })
@@ -129,7 +131,7 @@ impl NodeClient {
         (key, record, payload): (&Key, &Record, &Payload),
         announce: Announce,
         fallback_for: Option<&NodeId>,
-        judged: Option<Judged>,
+        judged: Option<Precondition>,
     ) -> Result<Stored, Error> {
         let announce = match announce {
             Announce::No => None,
@@ -141,7 +143,7 @@ impl NodeClient {
             .header(header::RECORD, record)
             .maybe(header::ANNOUNCE, announce)
             .maybe(header::FALLBACK_FOR, fallback_for)
-            .maybe(header::JUDGED, judged);
+            .maybe(header::PRECONDITION, judged);
         self.store(request, payload).await
     }
 
@@ -172,7 +174,7 @@ impl NodeClient {
         }
         Ok(match optional(&head, header::TOO_OLD) {
             Some(horizon) => Stored::TooOld(horizon),
-            None if head.get(header::JUDGED).is_some() => Stored::Changed,
+            None if head.get(header::PRECONDITION).is_some() => Stored::Changed,
             None => Stored::Held {
                 now: required(&head, header::HELD)?,
                 before: optional(&head, header::BEFORE),

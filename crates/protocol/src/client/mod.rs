@@ -3,9 +3,10 @@
 //! Every request is safe to repeat, and safe to cancel by dropping it. Calls on files set no time
 //! limit, since only the caller can tell a frozen node from a large file.
 
+mod batcher;
 mod connection;
 mod files;
-mod gather;
+mod pool;
 
 use std::fmt::{Display, Write};
 use std::io;
@@ -14,20 +15,24 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use thumbring_ring::{Member, NodeId};
 use tokio::time::timeout;
 
 use crate::Secret;
+pub use crate::api::CHUNK_BYTES;
 use crate::api::{ANY_EPOCH, Call, MAX_MESSAGE_BYTES, Probe, header};
 use crate::clock::ClusterTime;
 use crate::condition::{Report, extended};
-pub use connection::{CHUNK_BYTES, Payload};
+use crate::net::{Network, Tcp};
+use batcher::ReadBatcher;
+pub use connection::Payload;
 use connection::{Connection, Head};
-pub use files::{Announce, Fetched, Judged, Stored};
-use gather::Gatherer;
+pub use files::{Announce, Fetched, Precondition, Stored};
+use pool::Pool;
 
-const MAX_IDLE_CONNECTIONS: usize = 256;
+// A released name.
+#[doc(hidden)]
+pub use Precondition as Judged;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -71,16 +76,16 @@ pub struct Caller {
     pub user_agent: String,
 }
 
+/// Clones share one pool of connections.
 #[derive(Debug, Clone)]
-pub struct NodeClient(Arc<Pool>);
+pub struct NodeClient(Arc<Inner>);
 
 #[derive(Debug)]
-struct Pool {
+struct Inner {
     id: NodeId,
-    address: String,
     common_headers: String,
-    idle: Mutex<Vec<Connection>>,
-    gatherer: Gatherer,
+    pool: Pool,
+    batcher: ReadBatcher,
     message_bytes: AtomicU64,
 }
 
@@ -114,7 +119,14 @@ impl Request {
 }
 
 impl NodeClient {
+    /// A client over TCP.
     pub fn new(caller: &Caller, node: &Member) -> Self {
+        let network: Arc<dyn Network> = Arc::new(Tcp);
+        Self::over(&network, caller, node)
+    }
+
+    /// Connects on first use.
+    pub fn over(network: &Arc<dyn Network>, caller: &Caller, node: &Member) -> Self {
         let common_headers = format!(
             "host: {}\r\nuser-agent: {}\r\nauthorization: Bearer {}\r\n{}: {}/{}\r\n",
             node.address,
@@ -124,23 +136,24 @@ impl NodeClient {
             caller.cluster,
             node.id
         );
-        Self(Arc::new(Pool {
-            id: node.id.clone(),
-            address: node.address.clone(),
-            common_headers,
-            idle: Mutex::default(),
-            gatherer: Gatherer::default(),
-            message_bytes: AtomicU64::new(0),
-        }))
+        Self::with_pool(&node.id, common_headers, Pool::new(network, &node.address))
     }
 
+    /// A client for the same node that shares no connection with this one.
     pub fn with_own_pool(&self) -> Self {
-        Self(Arc::new(Pool {
-            id: self.0.id.clone(),
-            address: self.0.address.clone(),
-            common_headers: self.0.common_headers.clone(),
-            idle: Mutex::default(),
-            gatherer: Gatherer::default(),
+        Self::with_pool(
+            &self.0.id,
+            self.0.common_headers.clone(),
+            self.0.pool.another(),
+        )
+    }
+
+    fn with_pool(id: &NodeId, common_headers: String, pool: Pool) -> Self {
+        Self(Arc::new(Inner {
+            id: id.clone(),
+            common_headers,
+            pool,
+            batcher: ReadBatcher::default(),
             message_bytes: AtomicU64::new(0),
         }))
     }
@@ -150,11 +163,11 @@ impl NodeClient {
     }
 
     pub fn address(&self) -> &str {
-        &self.0.address
+        self.0.pool.address()
     }
 
     pub fn reaches(&self, node: &Member) -> bool {
-        self.0.id == node.id && self.0.address == node.address
+        self.0.id == node.id && self.address() == node.address
     }
 
     /// Bytes of JSON sent and received so far.
@@ -162,9 +175,9 @@ impl NodeClient {
         self.0.message_bytes.load(Ordering::Relaxed)
     }
 
-    /// Closes pooled connections, which after an absence may lead nowhere.
+    /// Closes every idle connection. Call it when the node as a whole has been out of reach.
     pub fn disconnect(&self) {
-        self.0.idle.lock().clear();
+        self.0.pool.clear();
     }
 
     /// Sends a JSON request. `epoch` matters only to the calls that depend on placement.
@@ -223,23 +236,7 @@ impl NodeClient {
         let mut request = request.maybe("content-length", length);
         request.text.push_str("\r\n");
         let text = request.text.as_bytes();
-
-        let mut answered = None;
-        let pooled = self.0.idle.lock().pop();
-        if let Some(mut connection) = pooled {
-            match connection.exchange(text, payload).await {
-                Ok(head) => answered = Some((head, connection)),
-                // The node may only have restarted or timed it out, so a new one gets a try.
-                Err(_) => self.disconnect(),
-            }
-        }
-        let (head, connection) = match answered {
-            Some(answered) => answered,
-            None => {
-                let mut connection = Box::pin(Connection::open(&self.0.address)).await?;
-                (connection.exchange(text, payload).await?, connection)
-            }
-        };
+        let (head, connection) = self.0.pool.exchange(text, payload).await?;
         let mut body = Body {
             client: self.clone(),
             connection: Some(connection),
@@ -281,16 +278,13 @@ impl Body {
     }
 
     fn release_if_read(&mut self) {
-        let finished = self.connection.take_if(|_| self.left == 0);
-        if let Some(connection) = finished.and_then(Connection::rest) {
-            let mut idle = self.client.0.idle.lock();
-            if idle.len() < MAX_IDLE_CONNECTIONS {
-                idle.push(connection);
-            }
+        if let Some(connection) = self.connection.take_if(|_| self.left == 0) {
+            self.client.0.pool.release(connection);
         }
     }
 }
 
+/// The error that a reply with an unexpected status stands for.
 async fn refusal(head: &Head, body: Body) -> Error {
     let text = body.whole(4096).await.unwrap_or_default();
     let text = String::from_utf8_lossy(&text);

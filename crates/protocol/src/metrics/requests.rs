@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use http::StatusCode;
 use prometheus::{HistogramOpts, HistogramVec, IntCounter, IntCounterVec};
 
-use super::{counters, register};
+use super::Registry;
 
 const STATUSES: usize = 600;
 /// From a hit in memory to a write that waits out a hung disk.
@@ -25,9 +25,20 @@ pub struct StatusCounts {
 }
 
 impl StatusCounts {
-    /// `label` is the name of the label that holds the kind.
+    /// As [`StatusCounts::declare`], in the process-wide registry.
     pub fn new(name: &str, help: &str, label: &str, kinds: &'static [Kind]) -> Self {
-        let family = counters(name, help, &[label, "status"]);
+        Self::declare(Registry::process(), name, help, label, kinds)
+    }
+
+    /// `label` is the name of the label that holds the kind.
+    pub fn declare(
+        registry: &Registry,
+        name: &str,
+        help: &str,
+        label: &str,
+        kinds: &'static [Kind],
+    ) -> Self {
+        let family = registry.counters(name, help, &[label, "status"]);
         for &(kind, statuses) in kinds {
             for status in statuses {
                 family.with_label_values(&[kind, status.to_string().as_str()]);
@@ -51,7 +62,10 @@ impl StatusCounts {
     }
 }
 
-pub fn durations(name: &str, help: &str, labels: &[&str]) -> HistogramVec {
-    let options = HistogramOpts::new(name, help).buckets(BUCKETS.to_vec());
-    register(HistogramVec::new(options, labels))
+impl Registry {
+    /// A histogram of how long requests take.
+    pub fn durations(&self, name: &str, help: &str, labels: &[&str]) -> HistogramVec {
+        let options = HistogramOpts::new(name, help).buckets(BUCKETS.to_vec());
+        self.register(HistogramVec::new(options, labels))
+    }
 }

@@ -100,8 +100,8 @@ impl Simulation {
             Message::Promise(ballot, promise) => {
                 let promises = self.promises.entry(ballot).or_default();
                 if promises.insert(node, promise).is_none() && promises.len() == majority {
-                    let binding =
-                        Acceptor::binding(promises.values()).filter(|_| !self.ignore_binding);
+                    let binding = Acceptor::highest_accepted(promises.values())
+                        .filter(|_| !self.ignore_binding);
                     let state = binding.cloned().unwrap_or_else(|| own_state(ballot));
                     self.broadcast(Message::Accept(Proposal { ballot, state }));
                 }

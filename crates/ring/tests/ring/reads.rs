@@ -1,7 +1,7 @@
 //! What a read concludes from its owners' answers.
 
 use proptest::prelude::*;
-use thumbring_ring::{Answer, Owner, Stamp, Tally, Verdict, Version};
+use thumbring_ring::{Answer, Owner, ReadOutcome, Stamp, Tally, Version};
 
 use crate::strategies::{cases, stamp};
 
@@ -44,10 +44,10 @@ fn tally(owners: usize, answers: impl IntoIterator<Item = (Role, Answer<Stamp>)>
 }
 
 fn reply(tally: Tally<Stamp>) -> String {
-    match tally.verdict() {
-        Verdict::Take(_, stamp) if !stamp.deleted => format!("file {}", stamp.version.clock),
-        Verdict::Take(..) | Verdict::Absent => NOT_FOUND.into(),
-        Verdict::Unknown => UNAVAILABLE.into(),
+    match tally.outcome() {
+        ReadOutcome::Take(_, stamp) if !stamp.deleted => format!("file {}", stamp.version.clock),
+        ReadOutcome::Take(..) | ReadOutcome::Absent => NOT_FOUND.into(),
+        ReadOutcome::Unknown => UNAVAILABLE.into(),
     }
 }
 
@@ -63,8 +63,11 @@ fn a_trusted_file_or_tombstone_ends_the_read() {
 #[test]
 fn an_owner_that_never_had_it_passes_the_read_on() {
     assert!(!tally(2, [(UP, NOTHING)]).is_decided());
-    let verdict = tally(2, [(UP, NOTHING), (UP, file(1))]).verdict();
-    assert!(matches!(verdict, Verdict::Take(Owner { node: 1, .. }, _)));
+    let verdict = tally(2, [(UP, NOTHING), (UP, file(1))]).outcome();
+    assert!(matches!(
+        verdict,
+        ReadOutcome::Take(Owner { node: 1, .. }, _)
+    ));
 }
 
 #[test]

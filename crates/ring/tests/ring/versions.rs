@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use proptest::prelude::*;
-use thumbring_ring::{Clock, Stamp, Version};
+use thumbring_ring::{HybridClock, Stamp, Version};
 
 use crate::strategies::{cases, stamp};
 
@@ -28,7 +28,7 @@ fn junk_is_neither_a_version_nor_a_stamp() {
 
 #[test]
 fn the_clock_follows_the_wall_but_never_back() {
-    let clock = Clock::new(7);
+    let clock = HybridClock::new(7);
     assert_eq!(
         [100, 100, 50, 200].map(|now| clock.next(now).clock),
         [100, 101, 102, 200]
@@ -38,7 +38,7 @@ fn the_clock_follows_the_wall_but_never_back() {
 
 #[test]
 fn threads_never_get_the_same_version() {
-    let clock = Clock::new(1);
+    let clock = HybridClock::new(1);
     let take = || (0..5000).map(|now| clock.next(now)).collect::<Vec<_>>();
     let all: BTreeSet<_> = std::thread::scope(|scope| {
         let threads = [(); 4].map(|()| scope.spawn(take));
@@ -79,7 +79,7 @@ proptest! {
     fn each_version_is_above_all_made_or_seen(
         steps in prop::collection::vec((0..99_u64, prop::option::of(0..99_u64)), 1..30),
     ) {
-        let (clock, mut highest) = (Clock::new(1), Version::default());
+        let (clock, mut highest) = (HybridClock::new(1), Version::default());
         for (now, seen) in steps {
             if let Some(seen) = seen.map(|clock| Version { clock, proxy: u32::MAX }) {
                 clock.observe(seen);

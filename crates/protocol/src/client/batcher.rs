@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 use super::{Body, Error, Fetched, NodeClient, Payload};
 use crate::batch::{self, File, MAX_FILE_BYTES, MAX_KEYS};
 
-type Company = Vec<(Key, oneshot::Sender<File>)>;
+type Waiters = Vec<(Key, oneshot::Sender<File>)>;
 
 #[derive(Debug, Default)]
-pub(super) struct Gatherer {
+pub(super) struct ReadBatcher {
     /// Groups whose leaders have yet to send them.
     groups: Mutex<(u64, Vec<Group>)>,
     /// A running mean, from which follows how many files a reply has room for.
@@ -29,7 +29,7 @@ pub(super) struct Gatherer {
 struct Group {
     number: u64,
     epoch: u64,
-    company: Company,
+    waiters: Waiters,
 }
 
 enum Role<'a> {
@@ -38,24 +38,24 @@ enum Role<'a> {
 }
 
 /// Dropping it lets the group's followers go.
-struct Lead<'a>(&'a Gatherer, u64);
+struct Lead<'a>(&'a ReadBatcher, u64);
 
-impl Gatherer {
+impl ReadBatcher {
     fn join(&self, epoch: u64, key: &Key) -> Role<'_> {
         // With a margin, since a file that does not fit has been read for nothing.
         let room = (MAX_FILE_BYTES * 7 / 8 / self.file_bytes.load(Relaxed).max(1)).min(MAX_KEYS);
         let (count, groups) = &mut *self.groups.lock();
-        let has_room = |group: &&mut Group| group.epoch == epoch && group.company.len() + 1 < room;
+        let has_room = |group: &&mut Group| group.epoch == epoch && group.waiters.len() + 1 < room;
         if let Some(group) = groups.last_mut().filter(has_room) {
             let (sender, receiver) = oneshot::channel();
-            group.company.push((key.clone(), sender));
+            group.waiters.push((key.clone(), sender));
             return Role::Follower(receiver);
         }
         *count += 1;
         groups.push(Group {
             number: *count,
             epoch,
-            company: Vec::new(),
+            waiters: Vec::new(),
         });
         Role::Leader(Lead(self, *count))
     }
@@ -68,10 +68,10 @@ impl Gatherer {
 }
 
 impl Lead<'_> {
-    fn close(&self) -> Company {
+    fn close(&self) -> Waiters {
         let groups = &mut self.0.groups.lock().1;
         let at = groups.iter().position(|group| group.number == self.1);
-        at.map_or_else(Vec::new, |at| groups.remove(at).company)
+        at.map_or_else(Vec::new, |at| groups.remove(at).waiters)
     }
 }
 
@@ -83,14 +83,14 @@ impl Drop for Lead<'_> {
 
 impl NodeClient {
     /// As [`NodeClient::get`] of a whole file.
-    pub async fn get_with_others(&self, epoch: u64, key: &Key) -> Result<Fetched, Error> {
-        let file = match self.0.gatherer.join(epoch, key) {
+    pub async fn get_batched(&self, epoch: u64, key: &Key) -> Result<Fetched, Error> {
+        let file = match self.0.batcher.join(epoch, key) {
             Role::Follower(file) => file.await.ok(),
             Role::Leader(lead) => {
                 go_to_back_of_queue().await;
                 match lead.close() {
-                    company if company.is_empty() => None,
-                    company => Box::pin(self.get_batch(epoch, key, company)).await?,
+                    waiters if waiters.is_empty() => None,
+                    waiters => Box::pin(self.get_batch(epoch, key, waiters)).await?,
                 }
             }
         };
@@ -98,29 +98,29 @@ impl NodeClient {
             Some(file) => self.fetched(file),
             None => Box::pin(self.get(epoch, key, Some(0..u64::MAX))).await?,
         };
-        self.0.gatherer.observe(fetched.body.left());
+        self.0.batcher.observe(fetched.body.left());
         Ok(fetched)
     }
 
-    /// Hands the company their files, and returns the leader's.
+    /// Hands the waiters their files, and returns the leader's.
     async fn get_batch(
         &self,
         epoch: u64,
         key: &Key,
-        company: Company,
+        waiters: Waiters,
     ) -> Result<Option<File>, Error> {
         let mut request = self.request("GET", batch::PATH, epoch);
         let _ = write!(request.text, "{}: {key}", batch::KEYS_HEADER);
-        for (key, _) in &company {
+        for (key, _) in &waiters {
             let _ = write!(request.text, " {key}");
         }
         request.text.push_str("\r\n");
         let (head, body) = self.send(request, &Payload::EMPTY).await?;
         let body = body.whole(2 * MAX_FILE_BYTES).await?;
-        let files = (head.status == 200).then(|| batch::decode(&body, company.len() + 1));
+        let files = (head.status == 200).then(|| batch::decode(&body, waiters.len() + 1));
         let mut files = files.flatten().into_iter().flatten();
         let own = files.next().flatten();
-        for ((_, follower), file) in company.into_iter().zip(files) {
+        for ((_, follower), file) in waiters.into_iter().zip(files) {
             if let Some(file) = file {
                 let _ = follower.send(file);
             }

@@ -1,27 +1,15 @@
-//! Finding out whether Redis can do what Thumbring needs of it, and saying why not.
+//! Rewording the errors of a Redis that cannot do what Thumbring needs.
 
-use std::sync::LazyLock;
+use crate::bus::broker::Error;
 
-use redis::Script;
-
-use super::{Bus, Error};
-
-/// Stores nothing, but is refused wherever a write or a script with two keys would be.
-static CHECK: LazyLock<Script> =
-    LazyLock::new(|| Script::new("redis.call('SET', KEYS[1], '', 'XX') return 1"));
-
-impl Bus {
-    /// Fails if Redis is out of reach, and also if it answers reads but refuses events. A failure
-    /// closes the connection, so give this a [`Bus::separate`] one.
-    pub async fn check(&self) -> Result<(), Error> {
-        let mut check = CHECK.key(self.key("check"));
-        check.key(self.key("check-slot"));
-        self.invoke::<u8>(&check).await.map(drop)
+impl From<redis::RedisError> for Error {
+    fn from(error: redis::RedisError) -> Self {
+        Self::new(explain(&error).map_or_else(|| error.to_string(), str::to_owned))
     }
 }
 
 /// The cause and the remedy of an error that only an operator can end.
-pub(super) fn explain(error: &redis::RedisError) -> Option<&'static str> {
+fn explain(error: &redis::RedisError) -> Option<&'static str> {
     let text = error.to_string();
     // Before Redis 7, a script's error has the real code in its text.
     let is = |codes: &[&str]| {

@@ -1,0 +1,33 @@
+//! Released items that have a newer form. They run on this machine's own disk, network and Redis.
+
+use thumbring_ring::{Key, NodeId};
+
+use crate::bus::{self, Bus};
+use crate::client::{self, Fetched, NodeClient};
+use crate::config::RedisConfig;
+use crate::{Fields, Host};
+
+impl Bus {
+    /// See [`Host::bus`].
+    #[doc(hidden)]
+    pub fn new(cluster: &str, config: &RedisConfig) -> Self {
+        Host::system().bus(cluster, config)
+    }
+
+    #[doc(hidden)]
+    pub async fn bury(
+        &self,
+        node: &NodeId,
+        reason: &str,
+        event: &Fields,
+    ) -> Result<(), bus::Error> {
+        self.add_dead_letter(node, reason, event).await
+    }
+}
+
+impl NodeClient {
+    #[doc(hidden)]
+    pub async fn get_with_others(&self, epoch: u64, key: &Key) -> Result<Fetched, client::Error> {
+        self.get_batched(epoch, key).await
+    }
+}
