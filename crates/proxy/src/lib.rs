@@ -11,14 +11,12 @@
 //! - `files`: a key's file from wherever it is, and writes that keep every cache in step
 //! - `variants`: resized pictures and cards, and their pool and folder. `templates` keeps what
 //!   cards are drawn from.
-//! - `cluster`: the ring, each node's standing, and failover. It knows nothing of clients.
 //! - `lifecycle`: starting, reloading, upgrading and stopping. `preflight` says whether a start
 //!   would work.
 
 mod access_log;
 mod admin;
 mod cache;
-mod cluster;
 pub mod config;
 mod files;
 mod http;

@@ -19,7 +19,7 @@ use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::public::Public;
 use crate::variants::{self, Variants};
-use crate::{Shared, cluster, metrics, preflight};
+use crate::{Shared, metrics, preflight};
 
 /// How long an open connection gets to send one more request, whose reply then closes it. A request
 /// may be on its way at any moment, and closing under it would fail it.
@@ -66,9 +66,7 @@ pub async fn run(
     let mut tasks = JoinSet::new();
     tasks.spawn(Arc::clone(&shared.files).keep_in_step());
     if let Some(cluster) = &shared.files.cluster {
-        tasks.spawn(cluster::coordinate(Arc::clone(cluster)));
-        tasks.spawn(cluster::follow(Arc::clone(cluster)));
-        tasks.spawn(metrics::watch(Arc::clone(cluster)));
+        tasks.spawn(Arc::clone(cluster).run());
     }
     if shared.variants.is_some() {
         tasks.spawn(variants::render_eagerly(Arc::clone(&shared), uploads));

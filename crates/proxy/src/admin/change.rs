@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use http::StatusCode;
+use thumbring_cluster::Disagreement;
 use thumbring_protocol::admin::{Changed, Pace};
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
 use thumbring_protocol::client::NodeClient;
@@ -11,7 +12,6 @@ use thumbring_protocol::config::{Setting, Size, Source, read_layout};
 use thumbring_ring::{ChangeError, Layout, Member, NodeId, Phase, RingState};
 
 use super::{Operations, flag, plan};
-use crate::cluster::Disagreement;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 

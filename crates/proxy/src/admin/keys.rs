@@ -13,6 +13,7 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderValue;
 use serde_json::json;
+use thumbring_cluster::{Found, Node, Routes};
 use thumbring_protocol::admin::{Listed, Listing};
 use thumbring_protocol::api::{List, PAGE_ENTRIES, Page, Scrutiny};
 use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace, Owner, Span, Standing};
@@ -20,7 +21,6 @@ use tokio::time::{sleep, timeout};
 
 use super::status::fresh_report;
 use super::{Operations, walk};
-use crate::cluster::{Found, Node, Routes};
 use crate::files::Details;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;

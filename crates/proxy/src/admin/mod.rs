@@ -15,13 +15,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
+use thumbring_cluster::{Cluster, Node, Routes};
 use thumbring_protocol::bus::Bus;
 use thumbring_protocol::metrics;
 use thumbring_ring::{Key, Standing};
 
 use crate::Shared;
 use crate::cache::Cache;
-use crate::cluster::{Cluster, Node, Routes};
 use crate::config::Limits;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
@@ -171,7 +171,10 @@ impl Operations {
                 allow(exchange, "GET")?;
                 let key = Key::from_path(&raw_path["/locate".len()..])?;
                 exchange
-                    .json(ok, &status::locate(&*self.routes()?, &key).await)
+                    .json(
+                        ok,
+                        &status::locate(self.cluster.clock(), &*self.routes()?, &key).await,
+                    )
                     .await;
             }
             _ => return Err(no_such_route()),
@@ -188,7 +191,7 @@ impl Operations {
 
     fn bus(&self) -> Result<&Bus, Refusal> {
         let none = || Refusal::new(StatusCode::CONFLICT, "this cluster runs without Redis");
-        self.cluster.bus.as_ref().ok_or_else(none)
+        self.cluster.bus().ok_or_else(none)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use thumbring_cluster::Routes;
 use thumbring_protocol::admin::{NodePlan, Plan};
 use thumbring_protocol::api::{ANY_EPOCH, Digests};
 use thumbring_protocol::config::Size;
@@ -9,7 +10,6 @@ use thumbring_protocol::report::percent;
 use thumbring_ring::{Digest, Owner, RingState, Rings, Span, SpanSet, Standing};
 
 use super::status::share;
-use crate::cluster::Routes;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(30);
 /// What a file takes on disk beyond its bytes, on average: its trailer and half a block.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use thumbring_cluster::{ClusterClock, Node, Routes};
 use thumbring_protocol::admin::{Copy, Location, NodeStatus, Progress, RingSummary, Role, Status};
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
 use thumbring_protocol::condition::{Report, extended};
@@ -14,7 +15,6 @@ use thumbring_ring::{Key, Owner, Phase, Rings, Standing};
 use super::Operations;
 use super::cover::Cover;
 use super::verdict::{Evidence, judge};
-use crate::cluster::{Node, Routes, now_millis};
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -34,7 +34,7 @@ impl Speed {
 
 impl Operations {
     pub(super) async fn status(&self, routes: &Routes) -> StatusReport {
-        let (cluster, bus) = (&self.cluster, self.cluster.bus.as_ref());
+        let (cluster, bus) = (&self.cluster, self.cluster.bus());
         let ids: Vec<_> = routes.nodes.iter().map(|node| node.client.id()).collect();
         let ask = async |node: &Node| {
             let report = fresh_report(node).await?;
@@ -206,13 +206,13 @@ pub fn share(rings: &Rings, node: usize, test: impl Fn(Owner) -> bool) -> f64 {
         .fold(0.0, |total, span| total + span.share())
 }
 
-pub async fn locate(routes: &Routes, key: &Key) -> Location {
+pub async fn locate(clock: &ClusterClock, routes: &Routes, key: &Key) -> Location {
     let copy = |owner: Owner| async move {
         let node = &routes.nodes[owner.node];
         let found = node
             .watching(ASK_TIMEOUT, node.client.get(ANY_EPOCH, key, None))
             .await;
-        let found = found.map(|fetched| fetched.record.map(|it| it.at(now_millis())));
+        let found = found.map(|fetched| fetched.record.map(|it| it.at(clock.now_millis())));
         let record = found.as_ref().ok().and_then(Option::as_ref);
         let holds = match &found {
             Ok(Some(record)) if record.stamp.deleted => "tombstone",

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header};
+use thumbring_cluster::Write;
 use thumbring_protocol::client::Payload;
-use thumbring_ring::{Checksummer, Key, Record, Stamp, Version};
+use thumbring_ring::{Checksummer, Record, Stamp, Version};
 
 use super::Admin;
-use crate::cluster::{Write, now_millis};
 use crate::files::etag;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
@@ -44,8 +44,13 @@ impl Admin {
                     Some(line) => Refusal::bad_request(format!("line {line}: {}", error.message)),
                     None => Refusal::bad_request(error),
                 })?;
-                let (record, payload) = (record_of(&bytes), Payload::Memory(bytes.into()));
-                let written = files.write(&config, write(&key, record, &payload)).await?;
+                let (record, payload) = (
+                    record_of(&bytes, files.clock.now_millis()),
+                    Payload::Memory(bytes.into()),
+                );
+                let written = files
+                    .write(&config, Write::new(&key, record, &payload))
+                    .await?;
                 let status = match written.replaced() {
                     true => StatusCode::NO_CONTENT,
                     false => StatusCode::CREATED,
@@ -68,16 +73,7 @@ impl Admin {
     }
 }
 
-fn write<'a>(key: &'a Key, record: Record, payload: &'a Payload) -> Write<'a> {
-    Write {
-        key,
-        record,
-        payload,
-        judged: None,
-    }
-}
-
-fn record_of(bytes: &[u8]) -> Record {
+fn record_of(bytes: &[u8], modified: u64) -> Record {
     let mut checksummer = Checksummer::default();
     checksummer.update(bytes);
     Record {
@@ -87,7 +83,7 @@ fn record_of(bytes: &[u8]) -> Record {
         },
         length: bytes.len() as u64,
         checksum: Checksummer::combine(&checksummer.finish()),
-        modified: now_millis(),
+        modified,
         expires: None,
         lasting: false,
         content_type: CONTENT_TYPE.into(),

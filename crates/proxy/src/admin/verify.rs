@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
+use thumbring_cluster::{ClusterClock, Node, Routes};
 use thumbring_protocol::admin::{Fault, Problem, Verification};
 use thumbring_protocol::api::{ANY_EPOCH, Entry, List, Page, Scrutiny, Tidy};
 use thumbring_protocol::client::{self, Stored};
@@ -13,7 +14,6 @@ use thumbring_ring::{Key, Owner, Phase, Span, Stamp};
 
 use super::walk::{self, send};
 use super::{Operations, flag};
-use crate::cluster::{Node, Routes, now_millis};
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 
@@ -24,6 +24,7 @@ const SECOND_LOOK: Duration = Duration::from_millis(500);
 
 struct Verifier<'a> {
     routes: &'a Routes,
+    clock: &'a ClusterClock,
     repair: bool,
     /// Tombstones made by this time may be gone from some owners already.
     collectable: u64,
@@ -68,7 +69,8 @@ impl Operations {
         let verifier = Verifier {
             routes: &routes,
             repair,
-            collectable: now_millis().saturating_sub(keep),
+            clock: self.cluster.clock(),
+            collectable: self.cluster.clock().now_millis().saturating_sub(keep),
         };
         walk::start(exchange).await;
         let last = match verifier.run(exchange, total).await {
@@ -189,7 +191,7 @@ impl Verifier<'_> {
             let stored = node.client.get(ANY_EPOCH, &suspect.key, None);
             let found = node.watching(CALL_TIMEOUT, stored).await;
             let record = found.map_err(|error| failure(node, &error))?.record;
-            fault = match record.map(|record| record.at(now_millis())) {
+            fault = match record.map(|record| record.at(self.clock.now_millis())) {
                 Some(record) if record.stamp >= suspect.highest => return Ok(None),
                 Some(_) => Fault::Differing,
                 None => Fault::Missing,

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use http::{StatusCode, header};
 use serde::Serialize;
+use thumbring_cluster::{Node, Routes};
 use thumbring_protocol::api::{Call, Entry, Page};
 use thumbring_protocol::client;
 use thumbring_ring::{Key, Owner, Rings, Span};
 
-use crate::cluster::{Node, Routes};
 use crate::http::exchange::{Exchange, Head};
 
 pub const CLIENT_LEFT: &str = "the client left";

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use thumbring_cluster::Cluster;
 use thumbring_protocol::bus::{Bus, Purge, PurgeMessage};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::trust::Hearing;
 use super::{Cache, Trust};
-use crate::cluster::Cluster;
 
 const HEARTBEAT: Duration = Duration::from_millis(100);
 /// A busy proxy gathers its purges for this long.
@@ -62,7 +62,7 @@ impl Herald {
 pub async fn follow(trust: &Trust, cluster: &Arc<Cluster>, bus: &Bus, apply: impl Fn(&Purge)) {
     let mut reader = bus.purge_reader();
     let now = || trust.micros(Instant::now());
-    let mut hearing = Hearing::new(cluster.id(), now());
+    let mut hearing = Hearing::new(cluster.proxy_id(), now());
     let (mut heard_at, mut called_at) = (Instant::now(), Instant::now());
     loop {
         let messages = reader.read().await;
@@ -70,7 +70,7 @@ pub async fn follow(trust: &Trust, cluster: &Arc<Cluster>, bus: &Bus, apply: imp
             for purge in message
                 .purges
                 .iter()
-                .filter(|_| message.proxy != cluster.id())
+                .filter(|_| message.proxy != cluster.proxy_id())
             {
                 apply(purge);
             }

@@ -27,7 +27,8 @@ pub use log::{LogConfig, LogFormat, LogTarget};
 pub use origin::OriginUrl;
 pub use paths::{Paths, Rule};
 pub use render::{Capacity, Parameters, Patience, RenderConfig};
-pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads, WaitFor};
+pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads};
+pub use thumbring_cluster::WaitFor;
 
 #[derive(Debug)]
 pub struct ProxyConfig {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
+use thumbring_cluster::{Durability, WaitFor};
 use thumbring_protocol::Secret;
 use thumbring_protocol::config::{
     Address, Error, Setting, Size, Source, Value, one_or_more, setting,
@@ -71,6 +72,10 @@ impl Default for Uploads {
 }
 
 impl Uploads {
+    pub(crate) fn durability(&self) -> Durability {
+        Durability::new(self.wait_for, self.min_copies)
+    }
+
     pub(super) fn check(&self, source: &Source, copies: usize) -> Result<(), Error> {
         let largest = Size(MAX_FILE_BYTES);
         let (key, message) = if self.token.is_some() == self.anonymous {
@@ -92,22 +97,6 @@ impl Uploads {
             return Ok(());
         };
         Err(source.error_at(&["uploads", key], message))
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum WaitFor {
-    All,
-    One,
-}
-
-impl Setting for WaitFor {
-    fn parse(text: &str) -> Result<Self, String> {
-        match text {
-            "all" => Ok(Self::All),
-            "one" => Ok(Self::One),
-            _ => Err(format!("found {text:?}, expected all or one")),
-        }
     }
 }
 

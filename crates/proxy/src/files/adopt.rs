@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::UNIX_EPOCH;
 
+use thumbring_cluster::{Found, Write};
 use thumbring_ring::{Key, Record, Stamp, Version};
 
 use super::origin::{Answer, OriginError};
@@ -10,7 +11,6 @@ use super::redirect::{Redirect, Target};
 use super::spool::Spool;
 use super::vetting::Fitness;
 use super::{File, Files};
-use crate::cluster::{Found, Write, now_millis};
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 
@@ -87,7 +87,8 @@ impl Files {
             },
             length: spooled.payload.length(),
             checksum: spooled.checksum,
-            modified: modified.map_or_else(now_millis, |time| time.as_millis() as u64),
+            modified: modified
+                .map_or_else(|| self.clock.now_millis(), |time| time.as_millis() as u64),
             expires: None,
             lasting: false,
             content_type: content_type.unwrap_or_default().to_owned(),
@@ -95,13 +96,8 @@ impl Files {
         let payload = &spooled.payload;
         if let Err(error) = cluster
             .write_as_stamped(
-                Write {
-                    key,
-                    record,
-                    payload,
-                    judged: None,
-                },
-                &config.uploads,
+                Write::new(key, record, payload),
+                config.uploads.durability(),
             )
             .await
         {

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use thumbring_cluster::Found;
 use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
 
 use super::{File, Files, Lookup, Stream};
 use crate::cache::{Cache, Entry, Flight, Lease, Outcome};
-use crate::cluster::Found;
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 
@@ -19,7 +19,7 @@ impl Files {
         let cache = self.cache.as_ref()?;
         cache
             .get(key)
-            .filter(|entry| cache.is_fresh(entry, now) && !entry.details.has_expired())
+            .filter(|entry| cache.is_fresh(entry, now) && !entry.details.has_expired(&self.clock))
     }
 
     /// Finds a file. `first` is the part that the caller is likely to want, if any.
@@ -43,7 +43,9 @@ impl Files {
             outcome
         };
         Ok(match flight.outcome.get_or_init(|| fill).await.clone() {
-            Outcome::Found(entry) | Outcome::Kept(entry) if entry.details.has_expired() => {
+            Outcome::Found(entry) | Outcome::Kept(entry)
+                if entry.details.has_expired(&self.clock) =>
+            {
                 miss(None)
             }
             Outcome::Found(entry) => miss(Some(File::Cached(entry))),
@@ -69,7 +71,9 @@ impl Files {
         own: &mut Option<File>,
     ) -> Result<Outcome, Refusal> {
         // Another flight may have landed since the caller looked.
-        let old = cache.get(key).filter(|entry| !entry.details.has_expired());
+        let old = cache
+            .get(key)
+            .filter(|entry| !entry.details.has_expired(&self.clock));
         if let Some(entry) = old
             .as_ref()
             .filter(|entry| cache.is_fresh(entry, flight.began))

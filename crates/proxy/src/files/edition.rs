@@ -46,7 +46,8 @@ impl Files {
     pub fn cached_edition(&self, key: &Key, now: Instant) -> Option<Edition> {
         let cache = self.cache.as_ref()?;
         let entry = cache.get_at(Edition::slot(key.position()), key)?;
-        (cache.is_fresh(&entry, now) && !entry.details.has_expired()).then_some(Edition(entry))
+        (cache.is_fresh(&entry, now) && !entry.details.has_expired(&self.clock))
+            .then_some(Edition(entry))
     }
 
     pub async fn edition(
@@ -70,7 +71,9 @@ impl Files {
             outcome
         };
         match flight.outcome.get_or_init(|| look).await.clone() {
-            Outcome::Found(entry) | Outcome::Kept(entry) if !entry.details.has_expired() => {
+            Outcome::Found(entry) | Outcome::Kept(entry)
+                if !entry.details.has_expired(&self.clock) =>
+            {
                 Ok(Some(Edition(entry)))
             }
             Outcome::Failed(refusal) => Err(refusal),

@@ -10,12 +10,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http::HeaderValue;
+use thumbring_cluster::{ClusterClock, Download, Unavailable};
 use thumbring_ring::{Key, Record, Stamp};
 
 use super::freshness::Freshness;
 use super::origin::OriginBody;
 use crate::cache::{Entry, Lease};
-use crate::cluster::{Download, Unavailable, now_millis};
 use crate::http::refusal::Refusal;
 pub(super) use media_type::{by_extension, is_active};
 use spill::Spilled;
@@ -74,8 +74,8 @@ impl Details {
     }
 
     /// For a file with an expiry, the milliseconds until then.
-    pub fn time_left(&self) -> Option<u64> {
-        Some(self.expires()?.saturating_sub(now_millis()))
+    pub fn time_left(&self, clock: &ClusterClock) -> Option<u64> {
+        Some(self.expires()?.saturating_sub(clock.now_millis()))
     }
 
     pub fn expires(&self) -> Option<u64> {
@@ -85,8 +85,8 @@ impl Details {
         }
     }
 
-    pub fn has_expired(&self) -> bool {
-        self.time_left() == Some(0)
+    pub fn has_expired(&self, clock: &ClusterClock) -> bool {
+        self.time_left(clock) == Some(0)
     }
 
     pub fn is_storable(&self) -> bool {

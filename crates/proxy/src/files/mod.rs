@@ -25,6 +25,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use http::{HeaderMap, StatusCode};
+use thumbring_cluster::{Cluster, ClusterClock, Found, Settings, Write, Written};
 use thumbring_protocol::bus::Purge;
 use thumbring_protocol::client::{Judged, Payload};
 use thumbring_ring::{Key, Namespace, Record, Stamp};
@@ -32,7 +33,6 @@ use tokio::sync::mpsc;
 
 use crate::cache::purges::{self, Herald};
 use crate::cache::{Cache, Trust};
-use crate::cluster::{Cluster, Found, Write, Written, now_millis};
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 use crate::variants::Folder;
@@ -45,6 +45,7 @@ pub use vetting::Fitness;
 
 pub struct Files {
     pub cluster: Option<Arc<Cluster>>,
+    pub clock: ClusterClock,
     pub cache: Option<Cache>,
     pub variants: Option<Arc<Folder>>,
     pub budget: Budget,
@@ -63,13 +64,20 @@ pub struct Lookup {
 impl Files {
     pub async fn open(config: &ProxyConfig, uploads: mpsc::Sender<Key>) -> std::io::Result<Self> {
         let cluster = match &config.nodes {
-            Some((path, nodes)) => Some(Cluster::open(config, path, nodes).await?),
+            Some((path, nodes)) => {
+                let name = config.listen.to_string();
+                Some(Cluster::open(Settings::new(nodes.clone(), path, &config.state, name)).await?)
+            }
             None => None,
         };
         let render = config.render.as_ref();
         let origin = config.origin.clone();
         Ok(Self {
             origin: origin.map(|url| Origin::new(url, cluster.clone())),
+            clock: cluster
+                .as_ref()
+                .map(|it| it.clock().clone())
+                .unwrap_or_default(),
             cluster,
             variants: render.and_then(|render| Folder::new(&render.capacity)),
             renderer: render.map(|_| uploads),
@@ -82,7 +90,7 @@ impl Files {
     /// Posts and follows the purge stream, for as long as the proxy runs.
     pub async fn keep_in_step(self: Arc<Self>) {
         if let Some(cluster) = &self.cluster
-            && let Some(bus) = cluster.bus.as_ref().map(|bus| bus.separate())
+            && let Some(bus) = cluster.bus().map(|bus| bus.separate())
         {
             let follow = async {
                 let unused = Trust::default();
@@ -92,7 +100,8 @@ impl Files {
                 }
             };
             tokio::join!(
-                self.herald.post(&bus, cluster.id(), self.cache.as_ref()),
+                self.herald
+                    .post(&bus, cluster.proxy_id(), self.cache.as_ref()),
                 follow
             );
         }
@@ -160,7 +169,10 @@ impl Files {
         if self.origin_of(key).is_some() {
             write.record.outlast_origin();
         }
-        let result = self.cluster()?.write(write, &config.uploads).await;
+        let result = self
+            .cluster()?
+            .write(write, config.uploads.durability())
+            .await;
         // A write that failed may still have landed.
         self.purge(
             key.position(),
@@ -185,12 +197,9 @@ impl Files {
         key: &Key,
         judged: Option<Judged>,
     ) -> Result<(Written, bool), Refusal> {
-        let write = Write {
-            key,
-            record: Record::tombstone(Default::default(), now_millis()),
-            payload: &Payload::EMPTY,
-            judged,
-        };
+        let record = Record::tombstone(Default::default(), self.clock.now_millis());
+        let payload = Payload::EMPTY;
+        let write = Write::new(key, record, &payload).with_precondition(judged);
         let written = self.write(config, write).await?;
         let existed = match (self.origin_of(key), written.before) {
             (Some(origin), None) => origin.has(key).await,

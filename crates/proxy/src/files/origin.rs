@@ -14,6 +14,7 @@ use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
+use thumbring_cluster::Cluster;
 use thumbring_ring::Key;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -23,7 +24,6 @@ use super::file::{Details, File, Stream};
 use super::freshness::joined;
 use super::redirect::{Redirect, Target};
 use super::vetting::{self, Fitness};
-use crate::cluster::Cluster;
 use crate::config::OriginUrl;
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
@@ -120,8 +120,8 @@ impl Origin {
 
     /// The same for all proxies of a cluster, since a loop may pass through a load balancer.
     fn pseudonym(&self) -> String {
-        let routes = self.cluster.as_ref().and_then(|cluster| cluster.routes());
-        let id = routes.map_or(self.id, |it| xxh3_64(it.state().cluster_id.as_bytes()));
+        let id = self.cluster.as_ref().and_then(|it| it.cluster_id());
+        let id = id.map_or(self.id, |id| xxh3_64(id.as_bytes()));
         format!("thumbring-{id:016x}")
     }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use http::StatusCode;
+use thumbring_cluster::Found;
 use thumbring_ring::Key;
 
 use super::freshness::Freshness;
@@ -10,7 +11,6 @@ use super::origin::{Answer, MAX_REDIRECTS, OriginError};
 use super::redirect::{Redirect, Target};
 use super::vetting::Fitness;
 use super::{File, Files, Provenance};
-use crate::cluster::Found;
 use crate::config::ProxyConfig;
 use crate::http::refusal::Refusal;
 

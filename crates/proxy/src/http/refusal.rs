@@ -3,9 +3,8 @@
 use std::fmt::Display;
 
 use http::{HeaderName, HeaderValue, StatusCode, header};
+use thumbring_cluster::{Disagreement, Unavailable, WriteError};
 use thumbring_ring::KeyError;
-
-use crate::cluster::{Disagreement, Unavailable, WriteError};
 
 /// NGINX's status for a client that left before the reply.
 const CLIENT_GONE: u16 = 499;
@@ -76,15 +75,15 @@ impl From<KeyError> for Refusal {
 }
 
 impl From<Unavailable> for Refusal {
-    fn from(_: Unavailable) -> Self {
-        Self::unavailable("no owner of this key can answer now")
+    fn from(error: Unavailable) -> Self {
+        Self::unavailable(error)
     }
 }
 
 impl From<WriteError> for Refusal {
     fn from(error: WriteError) -> Self {
         match error {
-            WriteError::Changed => Self::new(StatusCode::PRECONDITION_FAILED, error),
+            WriteError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
             WriteError::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
             _ => Self::unavailable(error),
         }

@@ -1,7 +1,6 @@
-//! A proxy's metrics. `requests` has those of the public listener, `cluster` those of the nodes, and
-//! `variants` those of rendering.
+//! A proxy's metrics. `requests` has those of the public listener, and `variants`
+//! those of rendering.
 
-mod cluster;
 mod requests;
 mod variants;
 
@@ -11,7 +10,6 @@ use prometheus::{IntCounter, IntGauge};
 use thumbring_protocol::metrics::{counter, counters, gauge};
 
 use crate::config::ProxyConfig;
-pub use cluster::watch;
 use requests::Requests;
 pub use variants::RenderCounts;
 use variants::Variants;
@@ -27,12 +25,6 @@ pub struct Metrics {
     pub failed_reloads: IntCounter,
     pub origin_fetches: IntCounter,
     pub dropped_log_lines: IntCounter,
-    pub failovers: IntCounter,
-    pub fallback_uploads: IntCounter,
-    pub direct_uploads: IntCounter,
-    pub old_ring_reads: IntCounter,
-    pub short_writes: IntCounter,
-    pub resumed_downloads: IntCounter,
 }
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
@@ -66,22 +58,11 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
             "dropped_log_lines",
             "Access log lines that could not be written",
         ),
-        failovers: count(
-            "failovers",
-            "Reads answered by an owner other than the primary",
-        ),
-        fallback_uploads: count("fallback_uploads", "Writes that the primary could not take"),
-        direct_uploads: count(
-            "direct_uploads",
-            "Copies sent to an owner that could not pull",
-        ),
-        old_ring_reads: count("old_ring_reads", "Reads answered from the previous ring"),
-        short_writes: count("short_writes", "Writes that an owner missed"),
-        resumed_downloads: count("resumed_downloads", "Downloads finished from another owner"),
     }
 });
 
 /// Makes every series exist from the start, so that its first rise shows as one.
 pub fn declare(config: &ProxyConfig) {
+    thumbring_cluster::declare_metrics();
     METRICS.cache_limit.set(config.cache.memory.0 as i64);
 }

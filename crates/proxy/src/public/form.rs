@@ -132,7 +132,8 @@ impl Public {
         let mut stored = Vec::new();
         for part in parts {
             let (_turn, judged) = self.meet_conditions(request, &part.key).await?.unzip();
-            let write = terms.write(&part.key, &part.spooled, part.content_type, judged);
+            let clock = &self.shared.files.clock;
+            let write = terms.write(clock, &part.key, &part.spooled, part.content_type, judged);
             let written = self.shared.files.write(config, write).await?;
             stored.push(Stored {
                 key: String::from_utf8_lossy(part.key.name()).into_owned(),

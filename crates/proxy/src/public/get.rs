@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use thumbring_cluster::ClusterClock;
 use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
 
@@ -134,7 +135,10 @@ async fn serve(
         }
         Judgement::Unchanged => {
             exchange
-                .start(head(StatusCode::NOT_MODIFIED, details, rule, None), None)
+                .start(
+                    head(StatusCode::NOT_MODIFIED, details, rule, &files.clock, None),
+                    None,
+                )
                 .await;
             return Ok(());
         }
@@ -152,7 +156,15 @@ async fn serve(
             Selection::Parts(parts)
                 if file.can_seek() || parts.is_sorted_by(|a, b| a.end <= b.start) =>
             {
-                Box::pin(serve_parts(exchange, file, rule, parts, length)).await;
+                Box::pin(serve_parts(
+                    exchange,
+                    file,
+                    rule,
+                    &files.clock,
+                    parts,
+                    length,
+                ))
+                .await;
                 return Ok(());
             }
             Selection::Unsatisfiable => {
@@ -173,6 +185,7 @@ async fn serve(
         StatusCode::OK,
         details,
         rule,
+        &files.clock,
         Some(details.content_type.clone()),
     );
     if max_ranges > 0 && length.is_some() {
@@ -187,13 +200,22 @@ async fn serve_parts(
     exchange: &mut Exchange,
     mut file: File,
     rule: &Rule,
+    clock: &ClusterClock,
     parts: Vec<Range<u64>>,
     length: u64,
 ) {
     let details = file.details();
     let content_range =
         |part: &Range<u64>| format!("bytes {}-{}/{length}", part.start, part.end - 1);
-    let partial = |content_type| head(StatusCode::PARTIAL_CONTENT, details, rule, content_type);
+    let partial = |content_type| {
+        head(
+            StatusCode::PARTIAL_CONTENT,
+            details,
+            rule,
+            clock,
+            content_type,
+        )
+    };
     if let [part] = &parts[..] {
         let head = partial(Some(details.content_type.clone()))
             .with(header::CONTENT_RANGE, content_range(part));
@@ -243,6 +265,7 @@ fn head(
     status: StatusCode,
     file: &Details,
     rule: &Rule,
+    clock: &ClusterClock,
     content_type: Option<HeaderValue>,
 ) -> Head {
     let mut head = Head::new(status)
@@ -262,7 +285,7 @@ fn head(
     if file.origin_terms().is_some_and(|it| it.is_placeholder) {
         return with_headers(head, &rule.headers, false);
     }
-    let time_left = file.time_left();
+    let time_left = file.time_left(clock);
     let cache_control = match time_left {
         Some(millis) => capped(rule.cache_control.as_ref(), millis / 1000),
         None => rule.cache_control.clone(),

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::header::{self, AsHeaderName};
 use http::{HeaderName, StatusCode};
 use md5::{Digest, Md5};
+use thumbring_cluster::{ClusterClock, Write};
 use thumbring_protocol::client::Judged;
 use thumbring_protocol::config::Setting;
 use thumbring_ring::{Key, MAX_CONTENT_TYPE_BYTES, Record, Stamp, Version};
@@ -20,7 +21,6 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::conditions::{self, Judgement};
 use super::{Public, Request};
-use crate::cluster::{Write, expiry_after, now_millis};
 use crate::files::spool::{Spool, Spooled};
 use crate::files::{File, etag};
 use crate::http::exchange::{Exchange, Head};
@@ -81,7 +81,10 @@ impl Public {
         let spooled = spool.finish().await?;
         let (turn, judged) = self.meet_conditions(request, key).await?.unzip();
         let written = files
-            .write(config, terms.write(key, &spooled, content_type, judged))
+            .write(
+                config,
+                terms.write(&files.clock, key, &spooled, content_type, judged),
+            )
             .await?;
         drop((turn, spooled));
         let status = match written.replaced() {
@@ -192,6 +195,7 @@ impl Terms {
 
     pub fn write<'a>(
         &self,
+        clock: &ClusterClock,
         key: &'a Key,
         spooled: &'a Spooled<'_>,
         content_type: String,
@@ -204,18 +208,12 @@ impl Terms {
             },
             length: spooled.payload.length(),
             checksum: spooled.checksum,
-            modified: self.modified.unwrap_or_else(now_millis),
-            expires: self.lifetime.map(expiry_after),
+            modified: self.modified.unwrap_or_else(|| clock.now_millis()),
+            expires: self.lifetime.map(|it| clock.expiry_after(it)),
             lasting: false,
             content_type,
         };
-        let payload = &spooled.payload;
-        Write {
-            key,
-            record,
-            payload,
-            judged,
-        }
+        Write::new(key, record, &spooled.payload).with_precondition(judged)
     }
 }
 

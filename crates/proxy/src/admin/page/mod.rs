@@ -7,11 +7,11 @@ mod drawing;
 use bytes::Bytes;
 use http::{StatusCode, header};
 use serde::Serialize;
+use thumbring_cluster::Write;
 use thumbring_protocol::report::StatusReport;
 use thumbring_ring::{Key, Record, Stamp, Version};
 
 use super::{Admin, allow};
-use crate::cluster::{Write, now_millis};
 use crate::files::spool::Spool;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
@@ -149,17 +149,12 @@ impl Admin {
             },
             length: spooled.payload.length(),
             checksum: spooled.checksum,
-            modified: now_millis(),
+            modified: files.clock.now_millis(),
             expires: None,
             lasting: false,
             content_type: String::new(),
         };
-        let write = Write {
-            key,
-            record,
-            payload: &spooled.payload,
-            judged: None,
-        };
+        let write = Write::new(key, record, &spooled.payload);
         files.write(&config, write).await?;
         let head = Head::new(StatusCode::NO_CONTENT);
         exchange.reply(head, Bytes::new()).await;

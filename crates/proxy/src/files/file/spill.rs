@@ -9,12 +9,12 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use thumbring_cluster::Unavailable;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::spawn_blocking;
 
 use super::{File, Stream};
 use crate::cache::{Claim, is_large};
-use crate::cluster::Unavailable;
 use crate::config::ProxyConfig;
 use crate::files::Files;
 use crate::http::refusal::Refusal;

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use pingora_core::connectors::http::Connector;
 use pingora_core::protocols::http::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
+use thumbring_cluster::Unavailable;
 
 use super::IDLE_TIMEOUT;
-use crate::cluster::Unavailable;
 
 pub struct OriginBody {
     /// `None` once it has ended.

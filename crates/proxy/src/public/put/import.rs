@@ -7,7 +7,6 @@ use http::StatusCode;
 use serde::Serialize;
 use thumbring_ring::Key;
 
-use crate::cluster::now_millis;
 use crate::files::{Answer, Fitness, OriginError};
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
@@ -95,7 +94,7 @@ impl Public {
             },
         };
         let report = Report {
-            now: now_millis(),
+            now: self.shared.files.clock.now_millis(),
             max_size,
             origin,
         };

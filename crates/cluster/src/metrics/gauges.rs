@@ -10,7 +10,7 @@ use thumbring_protocol::clock::Reading;
 use thumbring_protocol::metrics::{self, float_gauges, gauge, gauges};
 use thumbring_ring::{Rings, Standing};
 
-use crate::cluster::{ClockError, Cluster};
+use crate::{ClockError, Cluster};
 
 const SURVEY_EVERY: Duration = Duration::from_secs(1);
 

@@ -12,6 +12,7 @@ use super::read::{Held, READ_LIMIT};
 use super::{Cluster, Node, Unavailable};
 use crate::metrics::METRICS;
 
+#[non_exhaustive]
 pub struct Download {
     pub record: Record,
     /// Whether an owner that is up vouched for this being the latest version.

@@ -12,22 +12,44 @@ use thumbring_protocol::time::now_micros;
 use thumbring_ring::{Key, Owner, Record, Stamp, Standing, Version};
 
 use super::{Cluster, Failure, MAX_PLANS, Routes};
-use crate::config::{Uploads, WaitFor};
 use crate::metrics::METRICS;
+use crate::settings::{Durability, WaitFor};
 
 /// The time for a node that answers its probes to store a file, plus a second for each MiB.
 const STORE_LIMIT: Duration = Duration::from_secs(10);
 /// The time to pull a file before it is sent directly instead, plus a second for each 8 MiB.
 const CONFIRM_LIMIT: Duration = Duration::from_secs(1);
 
+#[non_exhaustive]
 pub struct Write<'a> {
     pub key: &'a Key,
     pub record: Record,
     pub payload: &'a Payload,
     /// For a conditional write. The first owner checks it, which orders two proxies' writes.
-    pub judged: Option<Judged>,
+    pub precondition: Option<Judged>,
 }
 
+impl<'a> Write<'a> {
+    /// A write with no precondition.
+    pub fn new(key: &'a Key, record: Record, payload: &'a Payload) -> Self {
+        Self {
+            key,
+            record,
+            payload,
+            precondition: None,
+        }
+    }
+
+    /// Sets or clears the precondition.
+    pub fn with_precondition(self, precondition: Option<Judged>) -> Self {
+        Self {
+            precondition,
+            ..self
+        }
+    }
+}
+
+#[non_exhaustive]
 pub struct Written {
     pub record: Record,
     pub copies: usize,
@@ -45,7 +67,8 @@ impl Written {
 }
 
 /// After an error the write may or may not take effect.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
 pub enum WriteError {
     #[error("the proxy has no ring yet; it is waiting for Redis and the nodes")]
     NoRing,
@@ -56,9 +79,9 @@ pub enum WriteError {
     #[error("the disks of the key's owners are full; free some space, or add a node")]
     Full,
     #[error("the file was changed by another request at the same moment")]
-    Changed,
+    PreconditionFailed,
     #[error("the ring kept changing; try again")]
-    Unsettled,
+    RingKeptChanging,
 }
 
 /// What one pass over the owners came to.
@@ -82,28 +105,28 @@ impl Cluster {
     pub async fn write(
         self: &Arc<Self>,
         mut write: Write<'_>,
-        rules: &Uploads,
+        durability: Durability,
     ) -> Result<Written, WriteError> {
-        write.record.stamp.version = self.clock.next(now_micros());
-        self.store(write, rules, false).await
+        write.record.stamp.version = self.versions.next(now_micros());
+        self.store(write, durability, false).await
     }
 
     /// Stores the write under the version that it has, which may lose.
     pub async fn write_as_stamped(
         self: &Arc<Self>,
         write: Write<'_>,
-        rules: &Uploads,
+        durability: Durability,
     ) -> Result<Written, WriteError> {
-        self.store(write, rules, true).await
+        self.store(write, durability, true).await
     }
 
     async fn store(
         self: &Arc<Self>,
         mut write: Write<'_>,
-        rules: &Uploads,
+        durability: Durability,
         mut restamped: bool,
     ) -> Result<Written, WriteError> {
-        let needed = usize::from(rules.min_copies);
+        let needed = usize::from(durability.min_copies);
         let mut before = None;
         for _ in 0..MAX_PLANS {
             let routes = self.routes().ok_or(WriteError::NoRing)?;
@@ -120,10 +143,10 @@ impl Cluster {
             let primary = owners.iter().find(|o| o.settled).unwrap_or(&owners[0]).node;
             owners.sort_by_cached_key(|owner| (standing(owner), !owner.settled));
 
-            let lazy = rules.wait_for == WaitFor::One && needed == 1;
+            let lazy = durability.wait_for == WaitFor::One && needed == 1;
             let round = self.round(&routes, &write, &owners, primary, lazy).await;
             if round.changed {
-                return Err(WriteError::Changed);
+                return Err(WriteError::PreconditionFailed);
             }
             let stamp = write.record.stamp;
             before = before.or(round.before);
@@ -133,14 +156,14 @@ impl Cluster {
             let is_ahead = |seen: &Version| *seen > stamp.version && seen.proxy != self.id;
             let outranked = round.highest.filter(|seen| is_ahead(seen) && !restamped);
             if let Some(seen) = outranked.or(round.highest.filter(|_| round.refused_as_old)) {
-                self.clock.observe(seen);
-                write.record.stamp.version = self.clock.next(now_micros());
+                self.versions.observe(seen);
+                write.record.stamp.version = self.versions.next(now_micros());
                 restamped = !round.outdated && !round.refused_as_old;
             } else if !round.outdated {
                 return conclude(&routes, write, &round, needed, before.flatten());
             }
         }
-        Err(WriteError::Unsettled)
+        Err(WriteError::RingKeptChanging)
     }
 
     async fn round(
@@ -170,7 +193,7 @@ impl Cluster {
             if let Ok(Stored::Held { before, posted, .. }) = result {
                 round.before = Some(before);
                 round.count(node, result);
-                METRICS.fallback_uploads.inc_by(absent.is_some().into());
+                METRICS.hinted_handoffs.inc_by(absent.is_some().into());
                 if posted {
                     return round;
                 }
@@ -226,7 +249,7 @@ impl Cluster {
     ) -> Result<Stored, Failure> {
         let (node, file) = (&routes.nodes[to], (write.key, &write.record, write.payload));
         let absent = absent.map(|primary| routes.nodes[primary].client.id());
-        let judged = write.judged.filter(|_| announce != Announce::No);
+        let judged = write.precondition.filter(|_| announce != Announce::No);
         let put = || {
             node.client
                 .put(routes.state().epoch, file, announce, absent, judged)

@@ -3,6 +3,7 @@
 //! A proxy often shares its machine with a node, so one wrong clock can be most of the votes. Where
 //! the clocks leave doubt, the answer is therefore the one that keeps a file longer.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -17,31 +18,52 @@ const WRONG_MILLIS: u64 = 10_000;
 const REMEMBER: Duration = Duration::from_secs(300);
 const UNKNOWN: i64 = i64::MIN;
 
-static NOW: AtomicI64 = AtomicI64::new(UNKNOWN);
-/// The earliest and the latest that the time can be, if one machine's clock is wrong.
-static EARLIEST: AtomicI64 = AtomicI64::new(UNKNOWN);
-static LATEST: AtomicI64 = AtomicI64::new(UNKNOWN);
+/// The cluster's time, which decides when files expire. Clones share it, and reading takes no lock.
+///
+/// The default is for a proxy with no nodes, and shows this machine's time.
+#[derive(Debug, Clone)]
+pub struct ClusterClock(Arc<Estimate>);
 
-fn millis_by(clock: &AtomicI64) -> u64 {
-    match clock.load(Ordering::Relaxed) {
-        UNKNOWN => thumbring_protocol::time::now_millis(),
-        bits => Reading::from_bits(bits).now_millis(),
+#[derive(Debug)]
+struct Estimate {
+    now: AtomicI64,
+    /// The earliest and the latest that the time can be, if one machine's clock is wrong.
+    earliest: AtomicI64,
+    latest: AtomicI64,
+}
+
+impl Default for ClusterClock {
+    fn default() -> Self {
+        Self(Arc::new(Estimate {
+            now: UNKNOWN.into(),
+            earliest: UNKNOWN.into(),
+            latest: UNKNOWN.into(),
+        }))
     }
 }
 
-/// Milliseconds since 1970.
-pub fn now_millis() -> u64 {
-    millis_by(&NOW)
-}
+impl ClusterClock {
+    /// Milliseconds since 1970.
+    pub fn now_millis(&self) -> u64 {
+        self.millis_by(&self.0.now)
+    }
 
-/// When a file that is uploaded now with this lifetime expires.
-pub fn expiry_after(lifetime: Duration) -> u64 {
-    millis_by(&LATEST) + lifetime.as_millis() as u64
-}
+    /// When a file that is uploaded now with this lifetime expires.
+    pub fn expiry_after(&self, lifetime: Duration) -> u64 {
+        self.millis_by(&self.0.latest) + lifetime.as_millis() as u64
+    }
 
-/// Whether this time has passed by the cluster's time, but not by half of the nodes' clocks.
-pub(super) fn is_disputed(time: u64) -> bool {
-    time <= now_millis() && time > millis_by(&EARLIEST) + WRONG_MILLIS
+    /// Whether this time has passed by the cluster's time, but not by half of the nodes' clocks.
+    pub(crate) fn is_disputed(&self, time: u64) -> bool {
+        time <= self.now_millis() && time > self.millis_by(&self.0.earliest) + WRONG_MILLIS
+    }
+
+    fn millis_by(&self, clock: &AtomicI64) -> u64 {
+        match clock.load(Ordering::Relaxed) {
+            UNKNOWN => thumbring_protocol::time::now_millis(),
+            bits => Reading::from_bits(bits).now_millis(),
+        }
+    }
 }
 
 /// What a node's answer to a probe says of its clock.
@@ -96,6 +118,7 @@ impl ClockWatch {
 
 #[derive(Default)]
 pub struct Clocks {
+    pub(crate) clock: ClusterClock,
     pub own: ClockWatch,
     agreed: Mutex<Option<Agreed>>,
 }
@@ -142,10 +165,16 @@ impl Clocks {
         let apart = |clock: Option<&Reading>| clock.copied().filter(|it| !it.agrees_with(now));
         let earliest = apart(nodes.get(nodes.len().saturating_sub(1) / 2)).unwrap_or(now);
         let latest = apart(later.get(later.len() / 2)).unwrap_or(now);
-        NOW.store(now.to_bits(), Ordering::Relaxed);
-        EARLIEST.store(earliest.min(now).to_bits(), Ordering::Relaxed);
+        self.clock.0.now.store(now.to_bits(), Ordering::Relaxed);
+        self.clock
+            .0
+            .earliest
+            .store(earliest.min(now).to_bits(), Ordering::Relaxed);
         let latest = latest.max(median).max(steady.reading());
-        LATEST.store(latest.to_bits(), Ordering::Relaxed);
+        self.clock
+            .0
+            .latest
+            .store(latest.to_bits(), Ordering::Relaxed);
 
         // A node that is alone in the ring has only the proxies to check it.
         let witnesses = nodes

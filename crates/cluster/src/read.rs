@@ -15,8 +15,7 @@ use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::time::is_disputed;
-use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable, now_millis};
+use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable};
 use crate::metrics::METRICS;
 
 const RACE_AFTER: Duration = Duration::from_millis(50);
@@ -108,7 +107,10 @@ impl Cluster {
                 Verdict::Absent | Verdict::Unknown => break,
             };
             // A conditional write must not replace a file that has expired by one clock alone.
-            if thorough && held.record.stamp.deleted && is_disputed(held.record.modified) {
+            if thorough
+                && held.record.stamp.deleted
+                && self.clock().is_disputed(held.record.modified)
+            {
                 break;
             }
             if !owner.current {
@@ -252,7 +254,7 @@ async fn ask(
         let (body, horizon) = (fetched.body, fetched.horizon);
         // A node whose own clock is slow still has the file.
         let record = fetched.record.map(|record| match record.expires {
-            Some(_) => record.at(now_millis()),
+            Some(_) => record.at(cluster.clock().now_millis()),
             None => record,
         });
         if record.as_ref().map(|record| record.stamp) < floor {
