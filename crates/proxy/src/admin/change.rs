@@ -31,6 +31,15 @@ impl From<ChangeError> for Refusal {
     }
 }
 
+impl From<Disagreement> for Refusal {
+    fn from(error: Disagreement) -> Self {
+        match error {
+            Disagreement::Superseded => Self::new(StatusCode::CONFLICT, error),
+            Disagreement::NoMajority { .. } => Self::unavailable(error),
+        }
+    }
+}
+
 impl Operations {
     pub(super) async fn apply(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
         let dry_run = flag(exchange, "dry_run")?;

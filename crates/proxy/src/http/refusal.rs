@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use http::{HeaderName, HeaderValue, StatusCode, header};
-use thumbring_cluster::{Disagreement, Unavailable, WriteError};
+use thumbring_cluster::{Unavailable, WriteError};
 use thumbring_ring::KeyError;
 
 /// NGINX's status for a client that left before the reply.
@@ -86,15 +86,6 @@ impl From<WriteError> for Refusal {
             WriteError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
             WriteError::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
             _ => Self::unavailable(error),
-        }
-    }
-}
-
-impl From<Disagreement> for Refusal {
-    fn from(error: Disagreement) -> Self {
-        match error {
-            Disagreement::Superseded => Self::new(StatusCode::CONFLICT, error),
-            Disagreement::NoMajority { .. } => Self::unavailable(error),
         }
     }
 }
