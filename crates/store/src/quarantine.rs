@@ -1,20 +1,21 @@
-//! Files that failed a check, and the way back for those that pass it later.
+//! The files that failed a check, in `quarantine/`.
 //!
-//! A file in `quarantine/` is *open* while it may be the last copy of its key, and *closed* once it
-//! is known not to matter. The end of its name says which. The store only keeps these files: the
-//! node decides what becomes of each.
+//! A file there is *open* while it may be the last copy of its key, and *closed* once it is known not
+//! to matter. The end of its name says which.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
-use thumbring_ring::{Key, Record, Span};
+use thumbring_ring::Key;
 
-use crate::marker::MARKER;
-use crate::read::{self, UNREADABLE, read_trailer};
-use crate::{Check, Contents, Error, Sealed, Store, Wait, paths, sys};
+use crate::ballast::Ballast;
+use crate::directory::{MARKER, QUARANTINE, name_in_quarantine};
+use crate::disk::{Disk, FileHandle, Wait, if_found};
+use crate::error::{Error, UNREADABLE};
+use crate::hashed::paths;
 
 /// No stored file's name has a comma.
 pub(crate) const CLOSED: &str = ",closed";
@@ -75,94 +76,101 @@ impl Quarantined {
         stem.unwrap_or(&self.name)
     }
 
-    fn is_of(&self, key: &Key) -> bool {
+    pub(crate) fn is_of(&self, key: &Key) -> bool {
         let original = self.stem().split_once('-').map(|(_, name)| name);
         paths::file(key, 1).rsplit('/').next() == original
     }
 }
 
-/// The open files, in order of position.
-pub(crate) struct Quarantine(Mutex<BTreeSet<Quarantined>>);
-
-impl Quarantine {
-    pub fn open(root: &Path) -> io::Result<Self> {
-        let mut open = BTreeSet::new();
-        for entry in fs::read_dir(root.join(paths::QUARANTINE))? {
-            let name = entry?.file_name().into_string();
-            open.extend(name.ok().and_then(Quarantined::named));
-        }
-        Ok(Self(Mutex::new(open)))
-    }
+pub(crate) struct Quarantine {
+    disk: Arc<dyn Disk>,
+    root: PathBuf,
+    ballast: Ballast,
+    on_admit: Box<dyn Fn(u64) + Send + Sync>,
+    /// In order of position.
+    open: Mutex<BTreeSet<Quarantined>>,
 }
 
-impl Store {
-    /// The open files in quarantine. Never waits for the disk.
-    pub fn quarantined(&self) -> Vec<Quarantined> {
-        self.quarantine.0.lock().iter().cloned().collect()
+impl Quarantine {
+    /// `on_admit` is told the position of each file that [`Quarantine::admit`] takes.
+    pub fn open(
+        disk: &Arc<dyn Disk>,
+        root: &Path,
+        ballast: &Ballast,
+        on_admit: Box<dyn Fn(u64) + Send + Sync>,
+    ) -> io::Result<Self> {
+        let entries = disk.read_dir(&root.join(QUARANTINE))?.into_iter();
+        let names = entries.filter_map(|entry| entry.name.into_string().ok());
+        Ok(Self {
+            disk: Arc::clone(disk),
+            root: root.to_owned(),
+            ballast: ballast.clone(),
+            on_admit,
+            open: Mutex::new(names.filter_map(Quarantined::named).collect()),
+        })
     }
 
-    /// Whether an open file in quarantine has this position. Never waits for the disk.
-    pub fn has_quarantined(&self, position: u64) -> bool {
+    pub fn open_files(&self) -> Vec<Quarantined> {
+        self.open.lock().iter().cloned().collect()
+    }
+
+    pub fn has_open_file(&self, position: u64) -> bool {
         let first = Quarantined {
             position,
             name: String::new(),
             flaw: Flaw::Unreadable,
         };
-        let open = self.quarantine.0.lock();
+        let open = self.open.lock();
         let next = open.range(first..).next();
         next.is_some_and(|file| file.position == position)
     }
 
-    /// The record that the store now has for a quarantined file's key.
-    pub fn successor_of(&self, file: &Quarantined) -> Result<Option<Record>, Error> {
-        let (first, last) = (file.position, file.position);
-        let (listing, _) = self.list(Span { first, last }, Check::Trailers, usize::MAX)?;
-        let found = listing.entries.iter().find(|(key, _)| file.is_of(key));
-        found.map_or(Ok(None), |(key, _)| self.held(key))
+    pub fn read(&self, file: &Quarantined) -> io::Result<FileHandle> {
+        self.disk.open(&self.path_of(&file.name))
     }
 
-    /// What a quarantined file's trailer says. `None` if someone has removed the file.
-    pub fn examine(&self, file: &Quarantined) -> Result<Option<(Key, Record)>, Error> {
-        let opened = match File::open(self.in_quarantine(&file.name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened?,
+    /// Takes a damaged file out of service. The caller holds the lock of the file's bucket.
+    pub fn admit(&self, path: &Path, position: u64, why: &'static str) -> Result<(), Error> {
+        let flaw = Flaw::of(&Error::Damaged(why));
+        if flaw == Flaw::Unreadable {
+            // If the marker cannot be read either, the fault is the disk's and the file stays.
+            let marker = self.disk.open(&self.root.join(MARKER))?;
+            marker.read_exact_at(&mut [0], 0, Wait::ForDisk)?;
+        }
+        tracing::error!("moving {} to quarantine: {why}", path.display());
+        let file = Quarantined {
+            position,
+            name: new_name(path, flaw.suffix()),
+            flaw,
         };
-        match read_trailer(&opened, Wait::ForDisk)? {
-            found if file.is_of(&found.0) => Ok(Some(found)),
-            _ => Err(Error::Damaged("it holds another key")),
+        // The node is told before the move. Otherwise a read could find the file gone, and answer
+        // that the key was never stored.
+        self.open.lock().insert(file.clone());
+        (self.on_admit)(position);
+        let to = self.path_of(&file.name);
+        let moved = self
+            .ballast
+            .make_room_for(|| Ok(self.disk.rename(path, &to)?));
+        if moved.is_err() {
+            self.open.lock().remove(&file);
         }
+        moved
     }
 
-    /// Copies a quarantined file, if every byte passes its check, ready for [`Store::commit`].
-    /// A copy does not depend on the sectors that failed once.
-    pub fn salvage(&self, file: &Quarantined) -> Result<Sealed, Error> {
-        let path = self.in_quarantine(&file.name);
-        let (key, opened) = read::open(File::open(path)?, Wait::ForDisk)?;
-        let (length, record) = (opened.record.length, opened.record);
-        match opened.contents {
-            _ if record.stamp.deleted => self.seal_tombstone(&key, &record),
-            Contents::Whole(bytes) => self.draft(key, record)?.seal(&bytes),
-            Contents::Large(reader) => {
-                let (mut draft, mut offset) = (self.draft(key, record)?, 0);
-                while offset < length {
-                    let chunk = reader.chunk_at(offset, Wait::ForDisk)?;
-                    offset += chunk.len() as u64;
-                    draft.write(&chunk)?;
-                }
-                draft.seal(&[])
-            }
-        }
+    /// Takes a sound file that is no longer wanted.
+    pub fn admit_closed(&self, path: &Path) -> io::Result<()> {
+        self.disk
+            .rename(path, &self.path_of(&new_name(path, CLOSED)))
     }
 
-    /// Keeps a quarantined file for the operator, and never looks at it again.
-    pub fn close_quarantined(&self, file: &Quarantined) -> Result<(), Error> {
-        let closed = self.in_quarantine(&format!("{}{CLOSED}", file.stem()));
-        self.with_ballast(|| self.release(file, |path| fs::rename(path, &closed)))
+    pub fn close(&self, file: &Quarantined) -> Result<(), Error> {
+        let closed = self.path_of(&format!("{}{CLOSED}", file.stem()));
+        let close = || self.release(file, |path| self.disk.rename(path, &closed));
+        self.ballast.make_room_for(close)
     }
 
-    /// Deletes a quarantined file, once its salvaged copy is committed.
-    pub fn discard_quarantined(&self, file: &Quarantined) -> Result<(), Error> {
-        self.release(file, |path| fs::remove_file(path))
+    pub fn discard(&self, file: &Quarantined) -> Result<(), Error> {
+        self.release(file, |path| self.disk.remove_file(path))
     }
 
     fn release(
@@ -170,52 +178,16 @@ impl Store {
         file: &Quarantined,
         action: impl FnOnce(&Path) -> io::Result<()>,
     ) -> Result<(), Error> {
-        match action(&self.in_quarantine(&file.name)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
-            _ => self.quarantine.0.lock().remove(file),
-        };
+        if_found(action(&self.path_of(&file.name)))?;
+        self.open.lock().remove(file);
         Ok(())
     }
 
-    /// Takes a stored file out of service. The caller holds its bucket's lock.
-    pub(crate) fn quarantine(&self, path: &Path, position: u64, why: &str) -> Result<(), Error> {
-        let flaw = match why {
-            UNREADABLE => Flaw::Unreadable,
-            _ => Flaw::Damaged,
-        };
-        if flaw == Flaw::Unreadable {
-            // If the marker cannot be read either, the fault is the disk's and the file stays.
-            let marker = File::open(self.root.join(MARKER))?;
-            sys::read_at(&marker, 0, 1, Wait::ForDisk)?;
-        }
-        tracing::error!("moving {} to quarantine: {why}", path.display());
-        let file = Quarantined {
-            position,
-            name: name_in_quarantine(path, flaw.suffix()),
-            flaw,
-        };
-        // Told first, so that no read finds the file gone and takes that for the truth.
-        self.quarantine.0.lock().insert(file.clone());
-        (self.options.on_quarantine)(position);
-        let to = self.in_quarantine(&file.name);
-        let moved = self.with_ballast(|| Ok(fs::rename(path, &to)?));
-        if moved.is_err() {
-            self.quarantine.0.lock().remove(&file);
-        }
-        moved
-    }
-
-    /// Moves a sound file that is no longer wanted to quarantine, closed.
-    pub(crate) fn shelve(&self, path: &Path) -> io::Result<()> {
-        fs::rename(path, self.in_quarantine(&name_in_quarantine(path, CLOSED)))
-    }
-
-    fn in_quarantine(&self, name: &str) -> PathBuf {
-        self.root.join(paths::QUARANTINE).join(name)
+    fn path_of(&self, name: &str) -> PathBuf {
+        self.root.join(QUARANTINE).join(name)
     }
 }
 
-fn name_in_quarantine(path: &Path, suffix: &str) -> String {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    format!("{:08x}-{name}{suffix}", fastrand::u32(..))
+fn new_name(path: &Path, suffix: &str) -> String {
+    name_in_quarantine(&path.file_name().unwrap_or_default().to_string_lossy()) + suffix
 }

@@ -108,7 +108,7 @@ fn another_keys_file_is_not_served() {
     disk.put(&dog, 1, b"a dog");
     fs::copy(disk.path_of(&dog), disk.path_of(&cat())).unwrap();
     assert!(is_damaged(&disk));
-    assert_eq!(disk.store.held(&cat()).unwrap(), None);
+    assert_eq!(disk.store.durable_record(&cat()).unwrap(), None);
     assert_eq!(disk.get(&dog).unwrap().unwrap(), b"a dog");
 }
 

@@ -45,7 +45,10 @@ fn the_longest_trailer_survives_a_synced_write_and_a_restart() {
     };
     write(&disk.store, &key, &record, &body);
     let disk = disk.reopen(options());
-    assert_eq!(disk.store.held(&key).unwrap().as_ref(), Some(&record));
+    assert_eq!(
+        disk.store.durable_record(&key).unwrap().as_ref(),
+        Some(&record)
+    );
     assert_eq!(inspect(disk.path_of(&key)).unwrap(), (key, record));
 }
 

@@ -82,7 +82,10 @@ fn below_the_reserve_files_are_refused_but_reads_and_deletes_work() {
     assert_eq!(disk.get(&cat()).unwrap().unwrap(), b"old");
     let sealed = disk.store.seal_tombstone(&cat(), &tombstone(3)).unwrap();
     disk.store.commit(sealed).unwrap();
-    assert_eq!(disk.store.held(&cat()).unwrap(), Some(tombstone(3)));
+    assert_eq!(
+        disk.store.durable_record(&cat()).unwrap(),
+        Some(tombstone(3))
+    );
 }
 
 #[test]
@@ -134,7 +137,7 @@ fn racing_commits_never_tear_a_file_or_turn_it_back() {
     });
     let last = record(199, &199_u64.to_le_bytes());
     assert_eq!(disk.store.total(), Digest::of(&cat(), &last));
-    assert_eq!(disk.store.held(&cat()).unwrap(), Some(last));
+    assert_eq!(disk.store.durable_record(&cat()).unwrap(), Some(last));
     assert!(disk.files_in("tmp").is_empty());
 }
 
@@ -204,7 +207,7 @@ fn a_file_that_fsck_left_in_a_folders_place_is_set_aside_at_the_start() {
         std::fs::write(files.join(place), "debris").unwrap();
         std::fs::write(files.join("6e/notes"), "a stranger's").unwrap();
 
-        disk.store.settle_all().unwrap();
+        disk.store.sync_previous_run().unwrap();
 
         disk.store.build_index().unwrap();
         disk.put(&cat(), 1, b"new");

@@ -7,7 +7,8 @@ use std::time::UNIX_EPOCH;
 use tempfile::TempDir;
 use thumbring_ring::{Checksummer, Digest, Key, Record, Version};
 
-use crate::{Directory, Marker, Options, Sealed, Store, Wait, paths};
+use crate::directory::DRAFTS;
+use crate::{Directory, Marker, Options, Sealed, Store, Wait};
 
 fn open(folder: &TempDir) -> Store {
     let node = "a".parse().unwrap();
@@ -21,13 +22,13 @@ fn open(folder: &TempDir) -> Store {
         on_quarantine: Box::new(drop),
     };
     let mut store = Store::open(directory, options).unwrap();
-    store.shared_sync = None;
+    store.durability.group_commit = None;
     store
 }
 
-fn settled(folder: &TempDir) -> Store {
+fn started(folder: &TempDir) -> Store {
     let store = open(folder);
-    store.settle_all().unwrap();
+    store.sync_previous_run().unwrap();
     store
 }
 
@@ -58,14 +59,14 @@ fn put(store: &Store, key: Key, clock: u64) -> bool {
 }
 
 fn while_syncs_fail<T>(store: &Store, under: &Path, work: impl FnOnce() -> T) -> T {
-    *store.durability.failures.broken.lock() = Some(under.to_owned());
+    *store.durability.failed_syncs.broken.lock() = Some(under.to_owned());
     let result = work();
-    *store.durability.failures.broken.lock() = None;
+    *store.durability.failed_syncs.broken.lock() = None;
     result
 }
 
 fn folder_of(store: &Store, key: &Key) -> PathBuf {
-    store.path_of(key).parent().unwrap().to_owned()
+    store.folders.path_of(key).parent().unwrap().to_owned()
 }
 
 fn is_written_by(folder: &Path, work: impl FnOnce()) -> bool {
@@ -82,7 +83,7 @@ fn count(folder: &Path) -> usize {
 #[test]
 fn a_commit_whose_sync_fails_is_taken_back() {
     let folder = TempDir::new().unwrap();
-    let store = settled(&folder);
+    let store = started(&folder);
     assert!(put(&store, cat(), 1));
     let files = [(cat(), 2), (dog(), 2), (cat(), 3)].map(|(key, clock)| seal(&store, key, clock));
 
@@ -97,24 +98,24 @@ fn a_commit_whose_sync_fails_is_taken_back() {
     assert_eq!(store.commit(seal(&store, dog(), 2)).unwrap(), None);
     let before = store.commit(seal(&store, cat(), 3)).unwrap();
     assert_eq!(before, Some(record(1)));
-    assert_eq!(count(&folder.path().join(paths::DRAFTS)), 0);
+    assert_eq!(count(&folder.path().join(DRAFTS)), 0);
 }
 
 #[test]
 fn nothing_is_vouched_for_until_its_folder_is_written_again() {
     let folder = TempDir::new().unwrap();
-    let store = settled(&folder);
+    let store = started(&folder);
     assert!(put(&store, cat(), 1));
-    let (cats, drafts) = (folder_of(&store, &cat()), folder.path().join(paths::DRAFTS));
+    let (cats, drafts) = (folder_of(&store, &cat()), folder.path().join(DRAFTS));
 
     while_syncs_fail(&store, &cats, || {
         assert!(!put(&store, cat(), 2) && !put(&store, cat(), 2) && !put(&store, cat(), 1));
-        assert!(store.held(&cat()).is_err() && store.held_now(&cat()).is_err());
+        assert!(store.durable_record(&cat()).is_err() && store.try_durable_record(&cat()).is_err());
         assert_eq!(count(&drafts), 1, "the disk may name the first new file");
         assert!(put(&store, dog(), 1), "one bad folder stops no other");
     });
 
-    let held = || assert_eq!(store.held(&cat()).unwrap(), Some(record(1)));
+    let held = || assert_eq!(store.durable_record(&cat()).unwrap(), Some(record(1)));
     assert!(is_written_by(&cats, held));
     assert!(!is_written_by(&cats, held));
     assert_eq!((count(&cats), count(&drafts)), (1, 0));
@@ -123,7 +124,7 @@ fn nothing_is_vouched_for_until_its_folder_is_written_again() {
 #[test]
 fn no_write_rests_on_a_folder_that_a_failed_commit_made() {
     let folder = TempDir::new().unwrap();
-    let store = settled(&folder);
+    let store = started(&folder);
     let parent = folder_of(&store, &cat()).parent().unwrap().to_owned();
     assert!(!while_syncs_fail(&store, &parent, || put(&store, cat(), 1)));
 
@@ -134,7 +135,7 @@ fn no_write_rests_on_a_folder_that_a_failed_commit_made() {
 #[test]
 fn a_failure_fails_every_write_that_was_under_way() {
     let folder = TempDir::new().unwrap();
-    let store = settled(&folder);
+    let store = started(&folder);
     assert!(put(&store, cat(), 1));
     let mut synced = seal(&store, cat(), 2);
     synced.sync().unwrap();
@@ -144,7 +145,7 @@ fn a_failure_fails_every_write_that_was_under_way() {
     assert!(while_syncs_fail(&store, folder.path(), other).is_err());
 
     assert!(store.commit(synced).is_err() && store.commit(unsynced).is_err());
-    assert_eq!(store.held(&cat()).unwrap(), Some(record(1)));
+    assert_eq!(store.durable_record(&cat()).unwrap(), Some(record(1)));
     assert!(put(&store, cat(), 3));
 }
 
@@ -155,18 +156,18 @@ fn what_an_earlier_process_left_is_written_again_if_its_sync_fails() {
     let store = open(&folder);
     let [cats, dogs] = [cat(), dog()].map(|key| folder_of(&store, &key));
 
-    assert!(while_syncs_fail(&store, &cats, || store.held(&cat())).is_err());
+    assert!(while_syncs_fail(&store, &cats, || store.durable_record(&cat())).is_err());
 
-    let held = || assert_eq!(store.held(&cat()).unwrap(), Some(record(1)));
+    let held = || assert_eq!(store.durable_record(&cat()).unwrap(), Some(record(1)));
     assert!(is_written_by(&cats, held));
-    assert!(is_written_by(&dogs, || store.settle_all().unwrap()));
+    assert!(is_written_by(&dogs, || store.sync_previous_run().unwrap()));
     assert!(!is_written_by(&cats, held));
 }
 
 #[test]
 fn removals_are_written_again_if_their_sync_fails() {
     let folder = TempDir::new().unwrap();
-    let store = settled(&folder);
+    let store = started(&folder);
     assert!(put(&store, cat(), 1) && store.remove(&cat(), record(1).stamp).unwrap());
     let cats = folder_of(&store, &cat());
 

@@ -1,18 +1,25 @@
-//! The marker that says whose directory this is, and the lock that keeps it to one process.
+//! A data directory: the names in it, the marker that says whose it is, and the lock that keeps it
+//! to one process.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::fs::TryLockError;
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{DiskId, NodeId};
 
-use crate::{paths, sys};
+use crate::disk::{DirEntry, Disk, FileHandle, FileKind, OsDisk, if_found};
 
-pub(crate) const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
+
+// These names are a stored format.
 pub(crate) const MARKER: &str = "marker.json";
+pub(crate) const FILES: &str = "files";
+pub(crate) const DRAFTS: &str = "tmp";
+pub(crate) const QUARANTINE: &str = "quarantine";
+pub(crate) const BALLAST: &str = "ballast";
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Marker {
@@ -59,36 +66,57 @@ pub enum OpenError {
 /// A data directory that this process has locked.
 #[derive(Debug)]
 pub struct Directory {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
     marker: Option<Marker>,
-    _lock: File,
+    _lock: FileHandle,
 }
 
 impl Directory {
     /// Whether a marker is there, without making or locking anything.
     pub fn is_marked(path: &Path) -> bool {
-        path.join(MARKER).exists()
+        Self::is_marked_on(&OsDisk, path)
+    }
+
+    /// As [`Directory::is_marked`], on any disk.
+    pub fn is_marked_on(disk: &dyn Disk, path: &Path) -> bool {
+        disk.exists(&path.join(MARKER))
     }
 
     /// Locks the directory, making it if need be, and checks that any marker is this node's.
     pub fn lock(path: &Path, cluster: &str, node: &NodeId) -> Result<Self, OpenError> {
+        Self::lock_on(Arc::new(OsDisk), path, cluster, node)
+    }
+
+    /// As [`Directory::lock`], on any disk. A store that opens this directory uses the same disk.
+    pub fn lock_on(
+        disk: Arc<dyn Disk>,
+        path: &Path,
+        cluster: &str,
+        node: &NodeId,
+    ) -> Result<Self, OpenError> {
         let failed = |error| OpenError::Io(path.to_owned(), error);
-        let marker = read_marker(&path.join(MARKER))?;
+        let marker = read_marker(&*disk, &path.join(MARKER))?;
         if let Some(marker) = marker.filter(|m| m.cluster != cluster || m.node != *node) {
             let (path, marker) = (path.to_owned(), Box::new(marker));
             return Err(OpenError::Foreign { path, marker });
         }
-        create_synced(path).map_err(failed)?;
-        let lock = File::open(path).map_err(failed)?;
+        create_synced(&*disk, path).map_err(failed)?;
+        let lock = disk.open(path).map_err(failed)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self {
                 path: path.to_owned(),
-                marker: read_marker(&path.join(MARKER))?,
+                marker: read_marker(&*disk, &path.join(MARKER))?,
+                disk,
                 _lock: lock,
             }),
             Err(TryLockError::WouldBlock) => Err(OpenError::Locked(path.to_owned())),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
+    }
+
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.disk
     }
 
     pub fn path(&self) -> &Path {
@@ -103,7 +131,7 @@ impl Directory {
     /// directory that has any is refused.
     pub fn mark(&mut self, marker: Marker) -> Result<(), OpenError> {
         let path = self.path.join(MARKER);
-        if has_files(&self.path.join(paths::FILES)) {
+        if has_files(&*self.disk, &self.path.join(FILES)) {
             let problem = "it is missing, though files are there".into();
             return Err(OpenError::BadMarker(path, problem));
         }
@@ -120,13 +148,14 @@ impl Directory {
 
     /// Text that stays the same for as long as the directory is neither copied nor restored. It
     /// comes from a folder, since a backup may share a file's inode through a hard link.
-    pub fn fingerprint(path: &Path) -> io::Result<String> {
-        let folder = fs::metadata(path.join(paths::FILES))?;
-        let made = folder.created().ok();
-        let made = made.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+    pub fn fingerprint_on(disk: &dyn Disk, path: &Path) -> io::Result<String> {
+        let folder = disk.metadata(&path.join(FILES))?;
+        let made = folder
+            .created
+            .and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
         Ok(format!(
             "{}-{}",
-            folder.ino(),
+            folder.inode,
             made.unwrap_or_default().as_nanos()
         ))
     }
@@ -135,11 +164,11 @@ impl Directory {
         let path = self.path.join(MARKER);
         let write = || {
             let draft = path.with_extension("tmp");
-            let mut file = File::create(&draft)?;
+            let file = self.disk.create(&draft)?;
             file.write_all(&serde_json::to_vec_pretty(&marker)?)?;
             file.sync_all()?;
-            fs::rename(draft, &path)?;
-            sys::sync_folder(&self.path)
+            self.disk.rename(&draft, &path)?;
+            self.disk.sync_folder(&self.path)
         };
         write().map_err(|error| OpenError::Io(self.path.clone(), error))?;
         self.marker = Some(marker);
@@ -147,29 +176,53 @@ impl Directory {
     }
 }
 
-fn has_files(folder: &Path) -> bool {
-    let mut entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.any(|entry| !entry.path().is_dir() || has_files(&entry.path()))
+/// A new name for a file or folder that is moved into `quarantine/`.
+pub(crate) fn name_in_quarantine(name: &str) -> String {
+    format!("{:08x}-{name}", fastrand::u32(..))
 }
 
-fn create_synced(path: &Path) -> io::Result<()> {
+/// Refuses a marker that a later release wrote. Such a marker need not have this release's fields.
+pub(crate) fn check_format(path: &Path, marker: &serde_json::Value) -> Result<(), OpenError> {
+    match marker["format"].as_u64() {
+        Some(format) if format != u64::from(FORMAT) => {
+            Err(OpenError::Format(path.to_owned(), format))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn has_files(disk: &dyn Disk, folder: &Path) -> bool {
+    let is_or_has_file = |entry: &DirEntry| {
+        let path = folder.join(&entry.name);
+        // Unlike the entry's own kind, this follows a symbolic link.
+        let is_folder = disk
+            .metadata(&path)
+            .is_ok_and(|it| it.kind == FileKind::Folder);
+        !is_folder || has_files(disk, &path)
+    };
+    disk.read_dir(folder)
+        .is_ok_and(|entries| entries.iter().any(is_or_has_file))
+}
+
+fn create_synced(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
-    let missing = path.ancestors().take_while(|path| !path.exists()).count();
-    fs::create_dir_all(&path)?;
+    let missing = path
+        .ancestors()
+        .take_while(|path| !disk.exists(path))
+        .count();
+    disk.create_dir_all(&path)?;
     let mut parents = path.ancestors().skip(1).take(missing);
-    parents.try_for_each(sys::sync_folder)
+    parents.try_for_each(|parent| disk.sync_folder(parent))
 }
 
-fn read_marker(path: &Path) -> Result<Option<Marker>, OpenError> {
-    let bytes = match fs::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => other.map_err(|error| OpenError::Io(path.to_owned(), error))?,
+fn read_marker(disk: &dyn Disk, path: &Path) -> Result<Option<Marker>, OpenError> {
+    let failed = |error| OpenError::Io(path.to_owned(), error);
+    let Some(bytes) = if_found(disk.read(path)).map_err(failed)? else {
+        return Ok(None);
     };
     let bad = |problem: String| OpenError::BadMarker(path.to_owned(), problem);
     let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(|e| bad(e.to_string()))?;
-    if let Some(format) = json["format"].as_u64().filter(|&n| n != u64::from(FORMAT)) {
-        return Err(OpenError::Format(path.to_owned(), format));
-    }
+    check_format(path, &json)?;
     let marker: Marker = serde_json::from_value(json).map_err(|error| bad(error.to_string()))?;
     match marker.depth {
         1..=3 => Ok(Some(marker)),

@@ -7,11 +7,6 @@
 use sha2::{Digest, Sha256};
 use thumbring_ring::Key;
 
-pub(crate) const FILES: &str = "files";
-pub(crate) const DRAFTS: &str = "tmp";
-pub(crate) const QUARANTINE: &str = "quarantine";
-pub(crate) const BALLAST: &str = "ballast";
-
 const TAIL_BYTES: usize = 64;
 
 /// The folder for a position, relative to `files/` and with a trailing slash.

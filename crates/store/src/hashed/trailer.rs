@@ -10,7 +10,7 @@ use thumbring_ring::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::Error;
+use crate::error::Error;
 
 const FORMAT: u16 = 1;
 const MAGIC: &[u8; 4] = b"THMB";

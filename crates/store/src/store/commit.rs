@@ -1,27 +1,30 @@
-//! Changing a key's file: sync a draft, rename it, sync the folder.
+//! The second half of a write: sync the draft, rename it into place, and sync its folder.
 //!
-//! The bucket's lock is held from the comparison of stamps until the folder is synced. So whoever
-//! takes the lock and finds a file may report it as being on disk. A commit of several files takes
-//! their locks in the order of the ring, and nothing else holds two.
+//! A commit holds the bucket's lock from the comparison of stamps until the folder is synced. So a
+//! caller that takes the lock and finds a file may report it as durable. A commit of several files
+//! takes their locks in the order of the ring, and nothing else holds two buckets' locks.
 //!
-//! A commit fails if any write to the disk fails while it is under way. It then takes its renames
+//! A commit fails if any write to the disk fails while it is under way. It then rolls its renames
 //! back, so that a retry writes the file anew, and marks its folders to be written again.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use parking_lot::MutexGuard;
-use thumbring_ring::{Key, Record, Span};
+use thumbring_ring::{Record, Span};
 
-use crate::durable::expect_no_more;
+use super::Store;
+use super::draft::Sealed;
+use super::parallel::in_parallel;
+use crate::directory::DRAFTS;
+use crate::disk::Wait;
+use crate::error::Error;
+use crate::hashed::durability::{GroupCommit, expect_no_more};
 use crate::index::Bucket;
-use crate::sync::SharedSync;
-use crate::{Error, Sealed, Store, Wait, paths};
 
-/// A file alone has syncs of its own, which never wait for another program's writes.
-const WORTH_SHARING: usize = 2;
+/// A single file has syncs of its own, which never wait for another program's writes.
+const SMALLEST_GROUP: usize = 2;
 
 /// What a key had before a commit.
 type Outcome = Result<Option<Record>, Error>;
@@ -56,19 +59,18 @@ impl Store {
     }
 
     /// Whether [`Store::commit_all`] is quicker, for now, than commits on several threads.
-    pub fn shares_syncs(&self) -> bool {
-        self.is_indexed()
-            && self
-                .shared_sync
-                .as_ref()
-                .is_some_and(SharedSync::is_available)
+    pub fn can_group_commit(&self) -> bool {
+        let group = self.durability.group_commit.as_ref();
+        self.is_indexed() && group.is_some_and(GroupCommit::is_available)
     }
 
     /// As [`Store::commit`] for each file, with two syncs for all of them if it can be done.
     pub fn commit_all(&self, files: Vec<Sealed>) -> Vec<Outcome> {
-        let shared = self.shared_sync.as_ref();
-        let shared = shared.filter(|_| files.len() >= WORTH_SHARING);
-        let threads = if shared.is_some() { files.len() } else { 1 };
+        let durability = &self.durability;
+        let group = durability.group_commit.as_ref();
+        let group = group.filter(|_| files.len() >= SMALLEST_GROUP);
+        // If the group's sync is too slow, syncing each file on one thread would be slower still.
+        let threads = if group.is_some() { files.len() } else { 1 };
         let mut outcomes: Vec<Outcome> = files.iter().map(|_| Ok(None)).collect();
         let change = |(sealed, outcome)| Change {
             sealed,
@@ -76,14 +78,14 @@ impl Store {
             placed: Placed::No,
         };
         let mut changes: Vec<_> = files.into_iter().zip(&mut outcomes).map(change).collect();
-        if !shared.is_some_and(SharedSync::join) {
-            side_by_side(&mut changes, threads, |change| {
+        if !group.is_some_and(GroupCommit::join) {
+            in_parallel(&**self.disk(), &mut changes, threads, |change| {
                 *change.outcome = change.sealed.sync().map(|()| None).map_err(Error::from);
             });
             changes.retain(|change| change.outcome.is_ok());
         }
 
-        let failures = self.latest_failures();
+        let failures = durability.latest_failures();
         changes.sort_by_key(|change| change.sealed.key.position());
         let (mut locks, mut folders) = (Vec::new(), BTreeSet::new());
         for change in &mut changes {
@@ -94,32 +96,33 @@ impl Store {
         }
         changes.retain(|change| change.outcome.is_ok());
         let sync = || {
-            if !shared.is_some_and(SharedSync::join) {
+            if !group.is_some_and(GroupCommit::join) {
                 self.sync_folders(&folders, threads)?;
             }
             for change in &changes {
-                self.settle(&change.sealed.key)?;
+                durability.sync_previous_run_for(&change.sealed.key)?;
             }
-            Ok(expect_no_more(failures, self.latest_failures())?)
+            Ok(expect_no_more(failures, durability.latest_failures())?)
         };
-        // One failure fails all, since a file may rest on a folder or a version that another made.
+        // One failure fails every file, since a file may depend on a folder or a version that another
+        // file of this commit made.
         if let Err(error) = sync() {
-            folders.remove(&self.root.join(paths::DRAFTS));
+            folders.remove(&self.root().join(DRAFTS));
             for folder in &folders {
-                self.durability.unwritten.mark(folder, None);
+                durability.suspect.mark(folder, None);
             }
             for change in changes.drain(..).rev() {
-                self.fail(change, &error, &mut locks);
+                self.roll_back(change, &error, &mut locks);
             }
         }
-        // The locks go first, since removing a large older file takes time.
+        // The locks are dropped first, since removing a large older file takes time.
         drop((locks, changes));
         outcomes
     }
 
-    /// Takes a file back out of its place. If that cannot be done it stays, and the folder's mark
-    /// keeps anything from vouching for it too early.
-    fn fail(&self, change: Change, error: &Error, locks: &mut Locks) {
+    /// Takes a file back out of its place. If that cannot be done the file stays, and the folder's
+    /// mark keeps it from being reported as durable until the folder is written again.
+    fn roll_back(&self, change: Change, error: &Error, locks: &mut Locks) {
         let error = match error {
             Error::Full => Error::Full,
             Error::Io(error) => io::Error::new(error.kind(), error.to_string()).into(),
@@ -129,10 +132,10 @@ impl Store {
         let Sealed {
             key,
             record,
-            path: mut draft,
+            temporary: mut draft,
             ..
         } = change.sealed;
-        let path = self.path_of(&key);
+        let path = self.folders.path_of(&key);
         let undo = match change.placed {
             Placed::No | Placed::Replaced => return,
             // A later file of this commit could not be taken back.
@@ -147,14 +150,19 @@ impl Store {
         };
         let lock = locks.iter_mut().find(|it| it.0.contains(key.position()));
         if let (Some(()), Ok(before), Some((_, bucket))) = (undo, before, lock) {
-            self.index
-                .replace(bucket, &key, Some(&record), before.as_ref());
+            self.index.replace(
+                bucket,
+                &key,
+                Some(&record),
+                before.as_ref(),
+                self.disk().now(),
+            );
         }
         let folder = path.parent().unwrap_or(&path);
-        self.durability.unwritten.mark(folder, Some(draft));
+        self.durability.suspect.mark(folder, Some(draft));
     }
 
-    /// The bucket of a position that is no lower than any locked so far.
+    /// Locks a position's bucket, if it is not locked yet. Positions must come in the order of the ring.
     fn lock_next<'a, 'b>(
         &'a self,
         locks: &'b mut Locks<'a>,
@@ -164,7 +172,7 @@ impl Store {
             .last()
             .is_some_and(|(span, _)| span.contains(position))
         {
-            locks.push((self.index.span_of(position), self.bucket(position)?));
+            locks.push((self.index.span_of(position), self.lock_bucket(position)?));
         }
         let last = locks.len() - 1;
         Ok(&mut locks[last].1)
@@ -180,22 +188,23 @@ impl Store {
         let Sealed {
             key,
             record,
-            path: draft,
+            temporary: draft,
             ..
         } = &mut change.sealed;
-        self.rewrite_folders_of(key)?;
+        self.durability.rewrite_folders_of(key)?;
         let before = self.record_in(bucket, key)?;
         if before.as_ref().is_some_and(|it| it.stamp >= record.stamp) {
             return Ok(before);
         }
-        let path = self.path_of(key);
+        let path = self.folders.path_of(key);
         let folder = path.parent().unwrap_or(&path);
-        let is_exchanged = before.is_some() && self.options.fsync && draft.exchange(&path).is_ok();
+        let is_exchanged =
+            before.is_some() && self.durability.fsync && draft.exchange(&path).is_ok();
         let mut rename = || match draft.rename(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                create_folder(folder, self.depth, folders)?;
-                if self.may_reuse_inode(draft.removals_before) {
-                    folders.insert(self.root.join(paths::DRAFTS));
+                self.folders.create(folder, folders)?;
+                if self.durability.may_reuse_inode(draft) {
+                    folders.insert(self.root().join(DRAFTS));
                 }
                 Ok(draft.rename(&path)?)
             }
@@ -212,52 +221,22 @@ impl Store {
             Some(_) => Placed::Replaced,
         };
         folders.insert(folder.to_owned());
-        self.index
-            .replace(bucket, key, before.as_ref(), Some(record));
+        self.index.replace(
+            bucket,
+            key,
+            before.as_ref(),
+            Some(record),
+            self.disk().now(),
+        );
         Ok(before)
     }
 
-    pub(crate) fn path_of(&self, key: &Key) -> PathBuf {
-        let mut path = self.root.join(paths::FILES);
-        path.push(paths::file(key, self.depth));
-        path
-    }
-
     fn sync_folders(&self, folders: &BTreeSet<PathBuf>, threads: usize) -> io::Result<()> {
-        let folders = folders.iter().filter(|_| self.options.fsync);
+        let folders = folders.iter().filter(|_| self.durability.fsync);
         let mut syncs: Vec<_> = folders.map(|folder| (folder, Ok(()))).collect();
-        side_by_side(&mut syncs, threads, |(folder, result)| {
-            *result = self.durability.failures.sync_folder(folder);
+        in_parallel(&**self.disk(), &mut syncs, threads, |(folder, result)| {
+            *result = self.durability.sync_folder(folder);
         });
         syncs.into_iter().try_for_each(|(_, result)| result)
     }
-}
-
-/// A batch whose shared sync has let it down would take many times as long on one thread.
-fn side_by_side<T: Send>(items: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
-    let share = items.len().div_ceil(threads).max(1);
-    let work = |part: &mut [T]| part.iter_mut().for_each(&work);
-    std::thread::scope(|scope| {
-        let mut parts = items.chunks_mut(share);
-        let own = parts.next().unwrap_or_default();
-        for part in parts {
-            scope.spawn(move || work(part));
-        }
-        work(own);
-    });
-}
-
-/// Makes at most `levels` folders. Past the hashed ones, the data directory itself is gone, and
-/// making it again would hide that.
-fn create_folder(folder: &Path, levels: u8, changed: &mut BTreeSet<PathBuf>) -> io::Result<()> {
-    let parent = folder.parent().unwrap_or(folder);
-    match fs::create_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound && levels > 1 => {
-            create_folder(parent, levels - 1, changed)?;
-            fs::create_dir(folder)?;
-        }
-        other => other?,
-    }
-    changed.extend([parent, folder].map(Path::to_owned));
-    Ok(())
 }

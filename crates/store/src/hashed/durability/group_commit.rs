@@ -1,9 +1,9 @@
-//! One sync for many files.
+//! Group commit: one sync for many files.
 //!
 //! Syncing the whole filesystem takes far fewer trips to the disk than syncing each file and folder.
 //! But it also waits for other programs' writes and reports their errors. So it runs on a thread of
-//! its own, and a caller that has waited too long syncs its own files instead. That is no remedy for
-//! a failure, after which a second sync can succeed with the data gone.
+//! its own, and a caller that has waited too long syncs its own files instead. A caller cannot recover
+//! from a failure in that way, because a second sync can succeed with the data gone.
 
 use std::io;
 use std::sync::Arc;
@@ -11,11 +11,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-const PATIENCE: Duration = Duration::from_millis(250);
-/// How long writes keep to their own syncs after a shared one was too slow.
-const REST: Duration = Duration::from_secs(5);
+/// How long a caller waits for the group's sync.
+const TIMEOUT: Duration = Duration::from_millis(250);
+/// How long writes sync their own files after the group's sync was too slow.
+const BACKOFF: Duration = Duration::from_secs(5);
 
-pub(crate) struct SharedSync(Arc<Shared>);
+type SyncEverything = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
+
+pub(crate) struct GroupCommit {
+    shared: Arc<Shared>,
+    /// `None` if a thread runs the syncs.
+    inline: Option<SyncEverything>,
+}
 
 #[derive(Default)]
 struct Shared {
@@ -24,15 +31,15 @@ struct Shared {
     finished: Condvar,
 }
 
-/// Shared syncs are numbered from 1, and run one at a time.
+/// The group's syncs are numbered from 1, and run one at a time.
 #[derive(Default)]
 struct Rounds {
     wanted: u64,
     started: u64,
     finished: u64,
-    resting_until: Option<Instant>,
+    backoff_until: Option<Instant>,
     /// A failure fails every write under way, though it may be another program's and may come again.
-    /// So it ends sharing for good.
+    /// So the first failure ends group commit until the store is opened again.
     ended: bool,
 }
 
@@ -40,12 +47,22 @@ impl Rounds {
     fn is_available(&self) -> bool {
         !self.ended
             && self
-                .resting_until
+                .backoff_until
                 .is_none_or(|until| until <= Instant::now())
+    }
+
+    fn finish(&mut self, result: io::Result<()>) {
+        match result {
+            Ok(()) => self.finished = self.started,
+            Err(error) => {
+                tracing::warn!("each write now syncs alone, as a shared sync failed: {error}");
+                self.ended = true;
+            }
+        }
     }
 }
 
-impl SharedSync {
+impl GroupCommit {
     /// `sync_everything` must make all that was written before it began durable, or fail.
     pub fn start(
         sync_everything: impl FnMut() -> io::Result<()> + Send + 'static,
@@ -54,43 +71,59 @@ impl SharedSync {
         let served = Arc::clone(&shared);
         let thread = std::thread::Builder::new().name("sync".into());
         thread.spawn(move || served.serve(sync_everything))?;
-        Ok(Self(shared))
+        Ok(Self {
+            shared,
+            inline: None,
+        })
+    }
+
+    /// For a disk that never blocks. Each caller runs the sync itself, with no thread and no timeout.
+    pub fn inline(sync_everything: impl Fn() -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self {
+            shared: Arc::default(),
+            inline: Some(Box::new(sync_everything)),
+        }
     }
 
     pub fn is_available(&self) -> bool {
-        self.0.rounds.lock().is_available()
+        self.shared.rounds.lock().is_available()
     }
 
     pub fn has_failed(&self) -> bool {
-        self.0.rounds.lock().ended
+        self.shared.rounds.lock().ended
     }
 
-    /// Returns whether all that was written before this call is durable.
+    /// Waits for the next sync. Returns whether all that was written before this call is durable.
     pub fn join(&self) -> bool {
-        let mut rounds = self.0.rounds.lock();
+        let mut rounds = self.shared.rounds.lock();
         if !rounds.is_available() {
             return false;
         }
-        // The one that is running may have passed the caller's file already.
+        if let Some(sync_everything) = &self.inline {
+            rounds.started += 1;
+            rounds.finish(sync_everything());
+            return !rounds.ended;
+        }
+        // The sync that is running may have passed the caller's file already.
         let ours = rounds.started + 1;
         rounds.wanted = ours;
-        self.0.wanted.notify_one();
+        self.shared.wanted.notify_one();
         let is_pending = |rounds: &mut Rounds| rounds.finished < ours && !rounds.ended;
         let wait = self
-            .0
+            .shared
             .finished
-            .wait_while_for(&mut rounds, is_pending, PATIENCE);
+            .wait_while_for(&mut rounds, is_pending, TIMEOUT);
         if wait.timed_out() {
-            rounds.resting_until = Some(Instant::now() + REST);
+            rounds.backoff_until = Some(Instant::now() + BACKOFF);
         }
         rounds.finished >= ours
     }
 }
 
-impl Drop for SharedSync {
+impl Drop for GroupCommit {
     fn drop(&mut self) {
-        self.0.rounds.lock().ended = true;
-        self.0.wanted.notify_one();
+        self.shared.rounds.lock().ended = true;
+        self.shared.wanted.notify_one();
     }
 }
 
@@ -103,13 +136,8 @@ impl Shared {
                 continue;
             }
             rounds.started += 1;
-            match MutexGuard::unlocked(&mut rounds, &mut sync_everything) {
-                Ok(()) => rounds.finished = rounds.started,
-                Err(error) => {
-                    tracing::warn!("each write now syncs alone, as a shared sync failed: {error}");
-                    rounds.ended = true;
-                }
-            }
+            let result = MutexGuard::unlocked(&mut rounds, &mut sync_everything);
+            rounds.finish(result);
             self.finished.notify_all();
         }
     }
@@ -124,20 +152,24 @@ mod tests {
     use super::*;
 
     /// A disk whose syncs each announce their start, and end when the test says how.
-    fn disk() -> (SharedSync, mpsc::Receiver<()>, mpsc::Sender<io::Result<()>>) {
+    fn disk() -> (
+        GroupCommit,
+        mpsc::Receiver<()>,
+        mpsc::Sender<io::Result<()>>,
+    ) {
         let ((start, started), (end, ended)) = (mpsc::channel(), mpsc::channel());
         let sync = move || {
             let _ = start.send(());
             ended.recv().unwrap_or(Ok(()))
         };
-        (SharedSync::start(sync).unwrap(), started, end)
+        (GroupCommit::start(sync).unwrap(), started, end)
     }
 
     #[test]
     fn a_write_is_covered_only_by_a_sync_that_began_after_it() {
         let [written, durable, covered] = [(); 3].map(|()| Arc::new(AtomicUsize::new(0)));
         let (seen, synced) = (Arc::clone(&written), Arc::clone(&durable));
-        let sync = SharedSync::start(move || {
+        let sync = GroupCommit::start(move || {
             let before = seen.load(SeqCst);
             thread::sleep(Duration::from_micros(200));
             synced.store(before, SeqCst);
@@ -170,9 +202,23 @@ mod tests {
     }
 
     #[test]
+    fn an_inline_sync_runs_on_the_callers_thread_until_it_fails() {
+        let (caller, calls) = (thread::current().id(), AtomicUsize::new(0));
+        let sync = GroupCommit::inline(move || {
+            assert_eq!(thread::current().id(), caller);
+            match calls.fetch_add(1, SeqCst) {
+                1 => Err(io::ErrorKind::Other.into()),
+                _ => Ok(()),
+            }
+        });
+        assert_eq!([(); 3].map(|()| sync.join()), [true, false, false]);
+        assert!(sync.has_failed());
+    }
+
+    #[test]
     fn a_sync_that_hangs_is_not_waited_out() {
         let (sync, _started, _end) = disk();
         assert!(!sync.join());
-        assert!(sync.0.rounds.lock().resting_until.is_some() && !sync.has_failed());
+        assert!(sync.shared.rounds.lock().backoff_until.is_some() && !sync.has_failed());
     }
 }

@@ -1,0 +1,34 @@
+//! Why a call to an open store failed.
+
+use std::io;
+
+// Reasons for `Error::Damaged` that several modules give or look for.
+pub(crate) const UNREADABLE: &str = "the disk cannot read it";
+pub(crate) const ANOTHER_KEY: &str = "it holds another key";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Only with [`Wait::Never`](crate::Wait::Never): ask again from a thread that may block.
+    #[error("the file is not in the page cache")]
+    WouldBlock,
+    #[error("the disk is full")]
+    Full,
+    #[error("the stored file is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("the bytes received do not match their length and checksum")]
+    Mismatch,
+    #[error("the stored file has format {0}, which needs a later release")]
+    Format(u16),
+    #[error("disk error: {0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            io::ErrorKind::WouldBlock => Self::WouldBlock,
+            _ => Self::Io(error),
+        }
+    }
+}
