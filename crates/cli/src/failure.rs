@@ -15,15 +15,8 @@ impl Failure {
             Self::Usage(message) => (message, 2),
             Self::Failed(message) => (message, 1),
         };
-        crate::output::last_words(&message);
+        crate::output::error(&message);
         ExitCode::from(status)
-    }
-}
-
-impl std::fmt::Display for Failure {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Usage(message) | Self::Failed(message)) = self;
-        f.write_str(message)
     }
 }
 
@@ -36,5 +29,14 @@ impl From<thumbring_protocol::config::Error> for Failure {
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
         Self::Failed(error.to_string())
+    }
+}
+
+impl From<thumbring_transfer::Error> for Failure {
+    fn from(error: thumbring_transfer::Error) -> Self {
+        match error {
+            thumbring_transfer::Error::InvalidOption(problem) => Self::Usage(problem),
+            error => Self::Failed(error.to_string()),
+        }
     }
 }

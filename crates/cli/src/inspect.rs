@@ -9,18 +9,19 @@ use thumbring_protocol::admin::Location;
 use thumbring_protocol::bus::DeadLetter;
 use thumbring_protocol::config::Size;
 use thumbring_ring::{Key, Namespace};
+use thumbring_transfer::client::AdminClient;
+use thumbring_transfer::printable::printable;
 
-use crate::admin::Admin;
 use crate::args::DeadLetterCommand;
 use crate::failure::Failure;
-use crate::output::{note, or_dash, printable, say, table};
+use crate::output::{note, or_dash, say, table};
 
-pub async fn print_json(admin: &Admin, path: &str) -> Result<(), Failure> {
+pub async fn print_json(admin: &AdminClient, path: &str) -> Result<(), Failure> {
     say(format_args!("{:#}", admin.get::<Value>(path).await?));
     Ok(())
 }
 
-pub async fn locate(admin: &Admin, key: &OsStr, json: bool) -> Result<(), Failure> {
+pub async fn locate(admin: &AdminClient, key: &OsStr, json: bool) -> Result<(), Failure> {
     let key = Key::new(Namespace::Public, key.as_bytes());
     let key = key.map_err(|error| Failure::Usage(error.to_string()))?;
     let path = format!("/locate/{}", key.encoded_name());
@@ -53,7 +54,7 @@ pub async fn locate(admin: &Admin, key: &OsStr, json: bool) -> Result<(), Failur
     Ok(())
 }
 
-pub async fn dead_letters(admin: &Admin, command: DeadLetterCommand) -> Result<(), Failure> {
+pub async fn dead_letters(admin: &AdminClient, command: DeadLetterCommand) -> Result<(), Failure> {
     match command {
         DeadLetterCommand::List => {
             let letters: Vec<DeadLetter> = admin.get("/dead-letters").await?;

@@ -1,20 +1,31 @@
 //! The `thumbring` binary. Results go to stdout; logs and progress go to stderr.
+//!
+//! This crate is arguments and output. Storing, serving and moving files belong to the libraries.
+//!
+//! - `args` defines the commands and their help. `run`, below, hands each command to its module.
+//! - `serve` starts a proxy or a node, and `dev` a whole cluster. `signals` stops or reloads them.
+//! - `status`, `ring`, `verify`, `inspect`, `list`, `template` and `transfer` call a running proxy.
+//!   `target` finds that proxy, and `user_state` remembers the one that `dev` started.
+//! - `fork`, `sign` and `completions` need no cluster.
+//! - `output` prints, and `failure` gives the exit status.
 
-mod admin;
 mod args;
+mod completions;
 mod dev;
 mod failure;
 mod fork;
-mod help;
 mod inspect;
 mod list;
 mod output;
 mod ring;
 mod serve;
 mod sign;
+mod signals;
 mod status;
+mod target;
 mod template;
 mod transfer;
+mod user_state;
 mod verify;
 
 use std::process::ExitCode;
@@ -31,7 +42,7 @@ fn main() -> ExitCode {
     let args = Args::parse();
     output::start_logging(args.log_format);
     let runtime = match args.command {
-        Command::Import(_) | Command::Export(_) => transfer::runtime(),
+        Command::Import(_) | Command::Export(_) => thumbring_transfer::runtime(),
         _ => serve::runtime(),
     };
     let result = runtime.map_err(Failure::from).and_then(|runtime| {
@@ -65,10 +76,10 @@ async fn run(command: Command) -> Result<(), Failure> {
             json,
             target,
         } => list::run(&target.admin()?, prefix.as_deref(), json).await,
-        Command::Import(options) => transfer::import::run(options).await,
-        Command::Export(options) => transfer::export::run(options).await,
+        Command::Import(options) => transfer::import(options).await,
+        Command::Export(options) => transfer::export(options).await,
         Command::Completions { shell } => {
-            help::completions(shell);
+            completions::run(shell);
             Ok(())
         }
         Command::Ring { command, target } => ring::run(&target.admin()?, command).await,

@@ -2,20 +2,28 @@
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write, stderr, stdout};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing_subscriber::EnvFilter;
 
-use crate::args::LogFormat;
-
 /// Pingora logs each client's mistake as an error, which would let clients fill the log.
 const QUIET_LIBRARIES: &str = "pingora_core=off,rustls=warn";
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogFormat {
+    pub const VARIABLE: &str = "THUMBRING_LOG_FORMAT";
+}
 
 /// Call this before any thread is started.
 pub fn start_logging(format: LogFormat) {
@@ -27,7 +35,7 @@ pub fn start_logging(format: LogFormat) {
         .with_target(false)
         .log_internal_errors(false);
     IS_JSON.store(format == LogFormat::Json, Ordering::Relaxed);
-    pass_on(format);
+    export_to_children(format);
     match format {
         LogFormat::Text => logs.init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
@@ -36,7 +44,7 @@ pub fn start_logging(format: LogFormat) {
 
 /// Lets the processes that `dev` starts follow its flag.
 #[allow(unsafe_code)]
-fn pass_on(format: LogFormat) {
+fn export_to_children(format: LogFormat) {
     let name = match format {
         LogFormat::Text => "text",
         LogFormat::Json => "json",
@@ -52,21 +60,34 @@ pub fn say(line: impl Display) {
 
 /// A line about the work.
 pub fn note(line: impl Display) {
-    tell("INFO", "", line);
+    write_stderr("INFO", "", line);
 }
 
 /// A line about something that the work had to leave undone.
 pub fn warn(line: impl Display) {
-    tell("WARN", "", line);
+    write_stderr("WARN", "", line);
 }
 
 /// Why the command failed.
-pub fn last_words(line: &str) {
-    tell("ERROR", "thumbring: ", line);
+pub fn error(line: &str) {
+    write_stderr("ERROR", "thumbring: ", line);
 }
 
-/// In JSON these have the fields of a log line, but no `THUMBRING_LOG` filter hides them.
-fn tell(level: &str, lead: &str, line: impl Display) {
+/// Gives a person at a terminal time to stop what cannot be undone. Says so through `print`, and
+/// returns how long to wait. `what` is such as `The import`.
+pub fn grace_period(what: &str, print: impl FnOnce(String)) -> Duration {
+    if !stderr().is_terminal() {
+        return Duration::ZERO;
+    }
+    let seconds = GRACE_PERIOD.as_secs();
+    print(format!(
+        "{what} begins in {seconds} s. Press Ctrl-C to stop."
+    ));
+    GRACE_PERIOD
+}
+
+/// In JSON these lines have the fields of a log line, but no `THUMBRING_LOG` filter hides them.
+fn write_stderr(level: &str, prefix: &str, line: impl Display) {
     let line = match IS_JSON.load(Ordering::Relaxed) {
         true => {
             let now = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
@@ -74,29 +95,9 @@ fn tell(level: &str, lead: &str, line: impl Display) {
             let line = serde_json::json!({ "timestamp": now, "level": level, "message": message });
             format!("{line}\n")
         }
-        false => format!("{lead}{line}\n"),
+        false => format!("{prefix}{line}\n"),
     };
     let _ = stderr().write_all(line.as_bytes());
-}
-
-/// Text from a user, with anything that a terminal would act on escaped.
-pub fn printable(text: &str) -> String {
-    let escape = |c: char| match c.is_control() {
-        true => c.escape_default().to_string(),
-        false => c.to_string(),
-    };
-    text.chars().map(escape).collect()
-}
-
-/// As [`printable`], with `\xNN` for each byte that is not UTF-8.
-pub fn printable_bytes(bytes: &[u8]) -> String {
-    let chunks = bytes.utf8_chunks();
-    let parts = chunks.flat_map(|c| [printable(c.valid()), c.invalid().escape_ascii().to_string()]);
-    parts.collect()
-}
-
-pub fn printable_path(path: &Path) -> String {
-    printable_bytes(path.as_os_str().as_bytes())
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

@@ -1,6 +1,5 @@
 //! `thumbring ring`.
 
-use std::io::IsTerminal;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -9,34 +8,34 @@ use serde::de::DeserializeOwned;
 use thumbring_protocol::admin::{Changed, Pace, Plan, Status};
 use thumbring_protocol::config::{Size, Source, read_layout};
 use thumbring_ring::{Layout, NodeId, Phase, RingState, Standing};
+use thumbring_transfer::client::AdminClient;
+use thumbring_transfer::printable::printable;
 
-use crate::admin::Admin;
 use crate::args::RingCommand;
 use crate::failure::Failure;
 use crate::inspect::print_json;
-use crate::output::{note, or_dash, percent, printable, progress_bar, say, table, warn};
-use crate::status::{names, outlook};
+use crate::output::{grace_period, note, or_dash, percent, progress_bar, say, table, warn};
+use crate::status::{id_list, work_left};
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the proxy may be away, as for a restart, before waiting gives up.
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_OUTAGE: Duration = Duration::from_secs(60);
 /// With no terminal for a bar, how often progress is printed as a line.
 const REPORT_EVERY: Duration = Duration::from_secs(10);
-const SECOND_THOUGHTS: Duration = Duration::from_secs(10);
 
-pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
+pub async fn run(admin: &AdminClient, command: RingCommand) -> Result<(), Failure> {
     match command {
         RingCommand::Show { json: true } => print_json(admin, "/ring").await?,
         RingCommand::Show { json: false } => show(&admin.get("/ring").await?),
         RingCommand::Plan { file, lost } => {
-            print_plan(&put(admin, &read(&file)?, &lost, true).await?)
+            print_plan(&put_layout(admin, &read(&file)?, &lost, true).await?)
         }
         RingCommand::Apply { file, wait, lost } => {
             let layout = read(&file)?;
             if !lost.is_empty() {
-                warn_first(&put(admin, &layout, &lost, true).await?).await;
+                warn_and_pause(&put_layout(admin, &layout, &lost, true).await?).await;
             }
-            let changed: Changed = put(admin, &layout, &lost, false).await?;
+            let changed: Changed = put_layout(admin, &layout, &lost, false).await?;
             if changed.phase == Phase::Stable {
                 say(format_args!("The ring matches {} already.", file.display()));
                 return Ok(());
@@ -81,16 +80,12 @@ pub async fn run(admin: &Admin, command: RingCommand) -> Result<(), Failure> {
 }
 
 /// Declaring a node lost cannot be undone, so a person at a terminal gets time to think again.
-async fn warn_first(plan: &Plan) {
+async fn warn_and_pause(plan: &Plan) {
     for warning in &plan.warnings {
         warn(format_args!("warning: {}", printable(warning)));
     }
-    if !plan.warnings.is_empty() && std::io::stderr().is_terminal() {
-        let seconds = SECOND_THOUGHTS.as_secs();
-        note(format_args!(
-            "The change begins in {seconds} s. Press Ctrl-C to stop."
-        ));
-        tokio::time::sleep(SECOND_THOUGHTS).await;
+    if !plan.warnings.is_empty() {
+        tokio::time::sleep(grace_period("The change", note)).await;
     }
 }
 
@@ -99,17 +94,16 @@ fn read(file: &Path) -> Result<Layout, Failure> {
     Ok(read_layout(&Source::read(file)?)?)
 }
 
-async fn put<T: DeserializeOwned>(
-    admin: &Admin,
+async fn put_layout<T: DeserializeOwned>(
+    admin: &AdminClient,
     layout: &Layout,
     lost: &[NodeId],
     dry_run: bool,
 ) -> Result<T, Failure> {
     let lost: String = lost.iter().map(|id| format!("&lost={id}")).collect();
     let body = serde_json::to_vec(layout).map_err(std::io::Error::from)?;
-    admin
-        .call(Method::PUT, &format!("/ring?dry_run={dry_run}{lost}"), body)
-        .await
+    let path = format!("/ring?dry_run={dry_run}{lost}");
+    Ok(admin.call(Method::PUT, &path, body).await?)
 }
 
 fn show(state: &RingState) {
@@ -171,13 +165,13 @@ fn print_plan(plan: &Plan) {
     }
 }
 
-async fn wait_until_stable(admin: &Admin, epoch: u64) -> Result<(), Failure> {
+async fn wait_until_stable(admin: &AdminClient, epoch: u64) -> Result<(), Failure> {
     let bar = progress_bar();
     let (mut answered, mut reported) = (Instant::now(), None);
     let status = loop {
         let status: Status = match admin.get("/status").await {
             Ok(status) => status,
-            Err(failure) if answered.elapsed() > PATIENCE => return Err(failure),
+            Err(error) if answered.elapsed() > MAX_OUTAGE => return Err(error.into()),
             Err(_) => {
                 tokio::time::sleep(POLL).await;
                 continue;
@@ -190,8 +184,8 @@ async fn wait_until_stable(admin: &Admin, epoch: u64) -> Result<(), Failure> {
                 .nodes
                 .iter()
                 .filter(|node| node.state == Standing::Down);
-            let message = match names(&down.map(|node| node.id.clone()).collect::<Vec<_>>()) {
-                down if down.is_empty() => outlook(progress),
+            let message = match id_list(&down.map(|node| node.id.clone()).collect::<Vec<_>>()) {
+                down if down.is_empty() => work_left(progress),
                 down => format!("held up, since {down} is down; start it, or use --lost"),
             };
             let (done, total) = (
@@ -221,7 +215,7 @@ async fn wait_until_stable(admin: &Admin, epoch: u64) -> Result<(), Failure> {
     if !status.removed.is_empty() {
         say(format_args!(
             "Removed, and safe to switch off: {}",
-            names(&status.removed)
+            id_list(&status.removed)
         ));
     }
     Ok(())

@@ -1,20 +1,21 @@
 //! `thumbring sign`.
 
 use thumbring_protocol::Secret;
-use thumbring_protocol::config::{Setting, Source};
+use thumbring_protocol::config::Source;
 use thumbring_protocol::time::now_millis;
 use thumbring_proxy::config::SigningConfig;
 use thumbring_proxy::signing;
 use thumbring_ring::Key;
 
-use crate::args::SignOptions;
-use crate::dev;
+use crate::args::SignArgs;
 use crate::failure::Failure;
 use crate::output::say;
+use crate::target::parse_secret;
+use crate::user_state::running_dev_config;
 
-pub fn run(options: SignOptions) -> Result<(), Failure> {
-    let secret = find_key(&options)?;
-    let url = &options.path;
+pub fn run(args: SignArgs) -> Result<(), Failure> {
+    let secret = find_key(&args)?;
+    let url = &args.path;
     let host_at = ["http://", "https://"]
         .into_iter()
         .find(|scheme| url.starts_with(scheme));
@@ -35,10 +36,10 @@ pub fn run(options: SignOptions) -> Result<(), Failure> {
             "the query must be percent-encoded, and have no expires or signature of its own";
         return Err(Failure::Usage(problem.into()));
     }
-    let expires = (now_millis() + options.expires.as_millis() as u64).div_ceil(1000);
+    let expires = (now_millis() + args.expires.as_millis() as u64).div_ceil(1000);
     let signed = signing::sign(
         &secret,
-        &options.method.to_ascii_uppercase(),
+        &args.method.to_ascii_uppercase(),
         &key,
         query,
         expires,
@@ -47,19 +48,18 @@ pub fn run(options: SignOptions) -> Result<(), Failure> {
     Ok(())
 }
 
-fn find_key(options: &SignOptions) -> Result<Secret, Failure> {
+fn find_key(args: &SignArgs) -> Result<Secret, Failure> {
     let from_environment = std::env::var("THUMBRING_SIGNING_KEY")
         .ok()
-        .filter(|_| options.config.is_none());
-    if let Some(key) = options.key.clone().or(from_environment) {
-        return Secret::parse(&key)
-            .map_err(|problem| Failure::Usage(format!("the signing key: {problem}")));
+        .filter(|_| args.config.is_none());
+    if let Some(key) = args.key.clone().or(from_environment) {
+        return parse_secret("the signing key", &key);
     }
     let none = "no `thumbring dev` is running; give --config proxy.yaml, or THUMBRING_SIGNING_KEY";
-    let path = options
+    let path = args
         .config
         .clone()
-        .or_else(dev::running)
+        .or_else(running_dev_config)
         .ok_or(Failure::Usage(none.into()))?;
     let source = Source::read(&path)?;
     let first = source

@@ -9,14 +9,15 @@ use thumbring_protocol::admin::{NodeStatus, Progress, Role, Status};
 use thumbring_protocol::config::Size;
 use thumbring_protocol::report::{Level, StatusReport, Verdict};
 use thumbring_ring::NodeId;
+use thumbring_transfer::client::AdminClient;
+use thumbring_transfer::printable::printable;
 
-use crate::admin::Admin;
 use crate::failure::Failure;
-use crate::output::{or_dash, percent, printable, say, table, warn};
+use crate::output::{or_dash, percent, say, table};
 
-pub async fn run(admin: &Admin, json: bool, check: bool) -> Result<(), Failure> {
+pub async fn run(admin: &AdminClient, json: bool, check: bool) -> Result<(), Failure> {
     let reply: Value = admin.get("/status").await?;
-    let report = StatusReport::deserialize(&reply).map_err(|error| admin.failure(error))?;
+    let report = StatusReport::deserialize(&reply).map_err(|error| admin.error(error))?;
     let verdict = report.verdict.unwrap_or_else(|| {
         let reason = "The proxy is of an earlier release, which does not say. Upgrade it.";
         Verdict::new(
@@ -44,19 +45,7 @@ pub async fn run(admin: &Admin, json: bool, check: bool) -> Result<(), Failure> 
     }
 }
 
-/// For a command that did its work, though the files are at risk.
-pub async fn warn_unless_safe(admin: &Admin) {
-    let verdict = admin.get::<StatusReport>("/status").await.ok();
-    let verdict = verdict.and_then(|report| report.verdict);
-    if let Some(verdict) = verdict.filter(|verdict| verdict.level != Level::Safe) {
-        let Verdict {
-            headline, reason, ..
-        } = verdict;
-        warn(printable(&format!("warning: {headline}. {reason}")));
-    }
-}
-
-pub async fn acknowledge_loss(admin: &Admin) -> Result<(), Failure> {
+pub async fn acknowledge_loss(admin: &AdminClient) -> Result<(), Failure> {
     #[derive(Deserialize)]
     struct Reply {
         acknowledged: Vec<String>,
@@ -89,7 +78,7 @@ fn show(status: &Status) {
         let (done, left) = (progress.files_done, progress.files_left);
         say(format_args!(
             "{done} files done, {left} left; {}",
-            outlook(progress)
+            work_left(progress)
         ));
     }
     say("");
@@ -111,18 +100,18 @@ fn show(status: &Status) {
     };
     table(heading, status.nodes.iter().map(row));
     if !status.lost.is_empty() {
-        say(format_args!("\nDeclared lost: {}", names(&status.lost)));
+        say(format_args!("\nDeclared lost: {}", id_list(&status.lost)));
     }
     if !status.removed.is_empty() {
         say(format_args!(
             "\nRemoved, and safe to switch off: {}",
-            names(&status.removed)
+            id_list(&status.removed)
         ));
     }
 }
 
 /// What is left of a ring change's phase, in words.
-pub fn outlook(progress: &Progress) -> String {
+pub fn work_left(progress: &Progress) -> String {
     let bytes = Size(progress.bytes_left);
     match progress.seconds_left.filter(|_| progress.files_left > 0) {
         Some(seconds) => {
@@ -130,11 +119,11 @@ pub fn outlook(progress: &Progress) -> String {
             format!("{bytes} and about {time} to go")
         }
         None if progress.waiting_for.is_empty() => "finishing".into(),
-        None => format!("waiting for {}", names(&progress.waiting_for)),
+        None => format!("waiting for {}", id_list(&progress.waiting_for)),
     }
 }
 
-pub fn names(ids: &[NodeId]) -> String {
+pub fn id_list(ids: &[NodeId]) -> String {
     ids.iter()
         .map(NodeId::as_str)
         .collect::<Vec<_>>()

@@ -1,25 +1,21 @@
 //! `thumbring verify`.
 
 use http::Method;
-use http_body_util::BodyExt;
 use thumbring_protocol::admin::{Fault, Problem, Verification};
+use thumbring_transfer::client::AdminClient;
 
-use crate::admin::Admin;
 use crate::failure::Failure;
-use crate::output::{progress_bar, say};
-use crate::status::warn_unless_safe;
+use crate::output::{progress_bar, say, warn};
 
-pub async fn run(admin: &Admin, repair: bool) -> Result<(), Failure> {
+pub async fn run(admin: &AdminClient, repair: bool) -> Result<(), Failure> {
     let path = format!("/verify?repair={repair}");
-    let mut body = admin.open(Method::POST, &path, Vec::new()).await?;
+    let mut reply = admin.stream(Method::POST, &path).await?;
     let bar = progress_bar().with_prefix("verifying");
-    let (mut received, mut found, mut repaired) = (Vec::new(), 0_u64, 0_u64);
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|error| admin.failure(error))?;
-        received.extend_from_slice(&frame.into_data().unwrap_or_default());
-        while let Some(end) = received.iter().position(|&byte| byte == b'\n') {
-            let line: Vec<u8> = received.drain(..=end).collect();
-            match serde_json::from_slice(&line).map_err(|error| admin.failure(error))? {
+    let (mut found, mut repaired) = (0_u64, 0_u64);
+    loop {
+        let lines = reply.next_lines().await?;
+        for line in lines.split_inclusive(|&byte| byte == b'\n') {
+            match serde_json::from_slice(line).map_err(|error| admin.error(error))? {
                 Verification::Progress { copies, total } => {
                     bar.set_length(total.max(copies));
                     bar.set_position(copies);
@@ -32,13 +28,14 @@ pub async fn run(admin: &Admin, repair: bool) -> Result<(), Failure> {
                 Verification::Failed(cause) => return Err(Failure::Failed(cause)),
                 Verification::Done { copies } => {
                     bar.finish_and_clear();
-                    warn_unless_safe(admin).await;
+                    if let Some(warning) = admin.safety_warning().await {
+                        warn(warning);
+                    }
                     return conclude(copies, found, repair.then_some(repaired));
                 }
             }
         }
     }
-    Err(admin.failure("its reply ended early"))
 }
 
 fn describe(problem: &Problem) -> String {

@@ -32,7 +32,7 @@ pub struct Exit {
     /// As a person would type it.
     pub command: String,
     /// The cause that it gave, or else the last line of its log.
-    pub last_words: String,
+    pub cause: String,
 }
 
 impl Children {
@@ -97,7 +97,7 @@ impl Children {
             name: child.name,
             status,
             command: child.command,
-            last_words: last_line.trim_start_matches("thumbring: ").to_owned(),
+            cause: last_line.trim_start_matches("thumbring: ").to_owned(),
         })
     }
 

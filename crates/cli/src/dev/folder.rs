@@ -1,12 +1,11 @@
-//! The folder of a `thumbring dev` cluster, and how other commands find it.
+//! The folder of a `thumbring dev` cluster.
 //!
 //! Its settings are ordinary files, written once and then the user's to edit. The nodes' ports are
 //! chosen at that time and kept, since the ring stores them.
 
-use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -15,10 +14,9 @@ use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 
 use super::ports::Ports;
-use crate::args::DevOptions;
+use crate::args::DevArgs;
 use crate::failure::Failure;
-
-const LOCK: &str = "dev.lock";
+use crate::user_state::DEV_LOCK;
 
 pub struct Folder {
     pub path: PathBuf,
@@ -31,13 +29,13 @@ pub struct Folder {
 }
 
 impl Folder {
-    pub fn prepare(options: &DevOptions, has_redis: bool) -> Result<Self, Failure> {
-        if options.port == options.admin_port {
+    pub fn prepare(args: &DevArgs, has_redis: bool) -> Result<Self, Failure> {
+        if args.port == args.admin_port {
             return Err(Failure::Usage("--port and --admin-port must differ".into()));
         }
-        let path = std::path::absolute(&options.dir)?;
+        let path = std::path::absolute(&args.dir)?;
         let unusable = |error| Failure::Failed(format!("cannot use {}: {error}", path.display()));
-        let is_ours = path.join(LOCK).exists();
+        let is_ours = path.join(DEV_LOCK).exists();
         if !is_ours
             && ["nodes.yaml", "proxy.yaml"]
                 .iter()
@@ -49,14 +47,14 @@ impl Folder {
             )));
         }
         fs::create_dir_all(&path).map_err(unusable)?;
-        let lock = File::create(path.join(LOCK)).map_err(unusable)?;
+        let lock = File::create(path.join(DEV_LOCK)).map_err(unusable)?;
         if lock.try_lock().is_err() {
             let path = path.display();
             return Err(Failure::Failed(format!(
                 "another `thumbring dev` is running in {path}"
             )));
         }
-        let addresses = [options.port, options.admin_port].map(|port| format!("127.0.0.1:{port}"));
+        let addresses = [args.port, args.admin_port].map(|port| format!("127.0.0.1:{port}"));
         let mut ports = Ports::default();
         for address in &addresses {
             listen::probe(address)?;
@@ -64,7 +62,7 @@ impl Folder {
         }
         if !path.join("nodes.yaml").exists() {
             let nodes = if has_redis {
-                options.nodes.unwrap_or(3)
+                args.nodes.unwrap_or(3)
             } else {
                 1
             };
@@ -95,49 +93,16 @@ impl Folder {
     pub fn file(&self, name: &str) -> PathBuf {
         self.path.join(name)
     }
-
-    /// Makes this the cluster that commands find by default. Without a home they need `--config`.
-    pub fn advertise(&self) {
-        if let Some(pointer) = pointer() {
-            let _ = pointer.parent().map(fs::create_dir_all);
-            let _ = fs::write(pointer, self.path.as_os_str().as_bytes());
-        }
-    }
-}
-
-/// The `proxy.yaml` of the last `thumbring dev` to start, if it is still running.
-pub fn running() -> Option<PathBuf> {
-    let folder = PathBuf::from(OsString::from_vec(fs::read(pointer()?).ok()?));
-    let is_running = File::open(folder.join(LOCK))
-        .ok()?
-        .try_lock_shared()
-        .is_err();
-    is_running.then(|| folder.join("proxy.yaml"))
-}
-
-fn pointer() -> Option<PathBuf> {
-    Some(state_home()?.join("dev"))
-}
-
-/// Where this user's processes leave notes for later ones.
-pub fn state_home() -> Option<PathBuf> {
-    let state = std::env::var_os("XDG_STATE_HOME").filter(|path| !path.is_empty());
-    let state = state.map(PathBuf::from);
-    Some(
-        state
-            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))?
-            .join("thumbring"),
-    )
 }
 
 fn write_nodes(folder: &Path, nodes: u8, has_redis: bool, ports: &mut Ports) -> io::Result<()> {
     let mut text = format!(
         "cluster: dev\nsecret: \"{}\"\ncopies: {}\n",
-        secret()?,
+        random_secret()?,
         nodes.min(2)
     );
     if has_redis {
-        let (port, password) = (ports.choose()?, secret()?);
+        let (port, password) = (ports.choose()?, random_secret()?);
         fs::create_dir_all(folder.join("redis"))?;
         let data = folder
             .join("redis")
@@ -170,8 +135,8 @@ fn write_proxy(folder: &Path, [public, admin]: &[String; 2]) -> io::Result<()> {
              uploads: {{ anonymous: true }}\nsigning_keys: [\"{}\"]\n",
             MARKS[0],
             MARKS[1],
-            secret()?,
-            secret()?
+            random_secret()?,
+            random_secret()?
         ),
         text => text?,
     };
@@ -203,20 +168,20 @@ render:  # `render: null` turns it off
 ";
 
 fn write_private(path: &Path, text: &str) -> io::Result<()> {
-    let draft = path.with_extension("tmp");
+    let temp = path.with_extension("tmp");
     let mut options = File::options();
     let mut file = options
         .write(true)
         .create(true)
         .truncate(true)
         .mode(0o600)
-        .open(&draft)?;
+        .open(&temp)?;
     file.write_all(text.as_bytes())?;
     file.sync_all()?;
-    fs::rename(draft, path)
+    fs::rename(temp, path)
 }
 
-fn secret() -> io::Result<String> {
+fn random_secret() -> io::Result<String> {
     let mut bytes = [0; 16];
     File::open("/dev/urandom")?.read_exact(&mut bytes)?;
     Ok(format!("{:032x}", u128::from_le_bytes(bytes)))

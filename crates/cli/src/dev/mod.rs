@@ -11,24 +11,23 @@ use std::time::Duration;
 use thumbring_protocol::admin::Status;
 use thumbring_proxy::config::AdminConfig;
 use thumbring_ring::Standing;
+use thumbring_transfer::client::AdminClient;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
-use crate::admin::Admin;
-use crate::args::DevOptions;
+use crate::args::DevArgs;
 use crate::failure::Failure;
 use crate::output::{note, say, warn};
-use crate::serve::stop_signal;
+use crate::{signals, user_state};
 use children::Children;
 use folder::Folder;
-pub use folder::{running, state_home};
 
 /// After this long the cluster is announced even if a node is still catching up.
 const READY_WAIT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(50);
 
-pub async fn run(options: DevOptions) -> Result<(), Failure> {
-    let (stop, mut hang_up) = (stop_signal()?, signal(SignalKind::hangup())?);
+pub async fn run(args: DevArgs) -> Result<(), Failure> {
+    let (stop, mut hang_up) = (signals::stop()?, signal(SignalKind::hangup())?);
     let mut stop = pin!(async move {
         tokio::select! {
             () = stop => {}
@@ -36,8 +35,8 @@ pub async fn run(options: DevOptions) -> Result<(), Failure> {
         }
     });
     let redis_server = find_redis_server();
-    let folder = Folder::prepare(&options, redis_server.is_some())?;
-    // The banner tells of anonymous writes.
+    let folder = Folder::prepare(&args, redis_server.is_some())?;
+    // The banner mentions anonymous writes, so they need no warning.
     for warning in folder
         .warnings
         .iter()
@@ -49,8 +48,8 @@ pub async fn run(options: DevOptions) -> Result<(), Failure> {
     let supervise = async {
         start(&mut children, &folder, redis_server.as_ref())?;
         wait_until_ready(&mut children, &folder).await?;
-        folder.advertise();
-        banner(&children, &folder, &options, redis_server.is_some());
+        user_state::set_dev_folder(&folder.path);
+        banner(&children, &folder, &args, redis_server.is_some());
         loop {
             if let Some(exit) = children.newly_exited() {
                 note(format_args!(
@@ -90,41 +89,42 @@ fn start(children: &mut Children, folder: &Folder, redis: Option<&PathBuf>) -> R
     let nodes = folder.file("nodes.yaml");
     for node in &folder.nodes.nodes {
         let id = node.id.as_str();
-        let args = [
+        let words = [
             "node".as_ref(),
             "--config".as_ref(),
             nodes.as_ref(),
             "--id".as_ref(),
             id.as_ref(),
         ];
-        children.start(&format!("node {id}"), &node.listen.0, &this, &args)?;
+        children.start(&format!("node {id}"), &node.listen.0, &this, &words)?;
     }
     let config = folder.file("proxy.yaml");
-    let args = ["proxy".as_ref(), "--config".as_ref(), config.as_ref()];
-    children.start("proxy", &folder.config.listen.0, &this, &args)
+    let words = ["proxy".as_ref(), "--config".as_ref(), config.as_ref()];
+    children.start("proxy", &folder.config.listen.0, &this, &words)
 }
 
 async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<(), Failure> {
-    let admin = Admin::new(AdminConfig::load(&folder.file("proxy.yaml"))?);
+    let admin = AdminConfig::load(&folder.file("proxy.yaml"))?;
+    let admin = AdminClient::new(admin.listen, &admin.token);
     let deadline = Instant::now() + READY_WAIT;
     loop {
         if let Some(exit) = children.newly_exited() {
             return Err(Failure::Failed(format!(
                 "{} did not start: {}",
-                exit.name, exit.last_words
+                exit.name, exit.cause
             )));
         }
         match admin.get::<Status>("/status").await {
             Ok(status) if status.nodes.iter().all(|node| node.state == Standing::Up) => {
                 return Ok(());
             }
-            result if Instant::now() > deadline => return result.map(drop),
+            result if Instant::now() > deadline => return Ok(result.map(drop)?),
             _ => sleep(POLL).await,
         }
     }
 }
 
-fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis: bool) {
+fn banner(children: &Children, folder: &Folder, args: &DevArgs, has_redis: bool) {
     let url = format!("http://{}", folder.config.listen);
     let nodes = folder.nodes.nodes.len();
     say(format_args!(
@@ -145,7 +145,7 @@ fn banner(children: &Children, folder: &Folder, options: &DevOptions, has_redis:
         }
         _ => {}
     }
-    if options
+    if args
         .nodes
         .is_some_and(|wanted| usize::from(wanted) != nodes)
         && has_redis

@@ -1,4 +1,4 @@
-//! `thumbring check`: what a start would say of a file, with nothing started or changed.
+//! `thumbring check`: reports what a start with this file would, and starts or changes nothing.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -15,7 +15,7 @@ use thumbring_proxy::config::ProxyConfig;
 use thumbring_proxy::preflight;
 use thumbring_store::{Directory, OpenError, offline};
 
-use super::{descriptors, leaving, running};
+use super::{leaving, open_files, running_proxies};
 use crate::failure::Failure;
 use crate::output::{say, warn};
 
@@ -42,7 +42,7 @@ pub fn check(path: &Path) -> Result<(), Failure> {
     Ok(())
 }
 
-fn show(warnings: impl IntoIterator<Item = impl Display>) {
+fn warn_all(warnings: impl IntoIterator<Item = impl Display>) {
     for warning in warnings {
         warn(format_args!("warning: {warning}"));
     }
@@ -50,19 +50,19 @@ fn show(warnings: impl IntoIterator<Item = impl Display>) {
 
 fn proxy(path: &Path) -> Result<String, Failure> {
     let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
-    show(warnings);
-    show(descriptors::prepare_proxy(&config));
-    preflight::proxy(&config, &running::listeners_of_proxies(path))?;
+    warn_all(warnings);
+    warn_all(open_files::prepare_proxy(&config));
+    preflight::proxy(&config, &running_proxies::listeners_of_proxies(path))?;
     Ok(format!("a proxy on {}", config.listen))
 }
 
 fn nodes(path: &Path) -> Result<String, Failure> {
     let (config, warnings) = NodesConfig::load_with_warnings(path)?;
-    show(warnings);
-    show(descriptors::prepare_node());
+    warn_all(warnings);
+    warn_all(open_files::prepare_node());
     let local = on_this_machine(&config);
     for (index, entry) in local.iter().enumerate() {
-        let result = node(&config, entry).and_then(|()| apart(entry, &local[..index]));
+        let result = node(&config, entry).and_then(|()| expect_no_conflict(entry, &local[..index]));
         result.map_err(|error| Failure::Failed(format!("node {}: {error}", entry.id)))?;
     }
     let (nodes, copies) = (config.nodes.len(), config.layout.copies);
@@ -107,7 +107,8 @@ fn node(config: &NodesConfig, entry: &NodeEntry) -> io::Result<()> {
     }
 }
 
-/// Whether a running node may be what holds its entry's port. An earlier release left no note.
+/// Whether a running node may be what holds its entry's port. An earlier release did not record
+/// its address.
 fn may_hold(entry: &NodeEntry) -> bool {
     let held = leaving::last_listener(&entry.data).and_then(|last| listen::resolve(&last).ok());
     let both = held.zip(listen::resolve(&entry.listen.0).ok());
@@ -133,7 +134,7 @@ fn directory(config: &NodesConfig, entry: &NodeEntry) -> io::Result<bool> {
             let error = OpenError::BadMarker(data.join("marker.json"), problem);
             return Err(io::Error::other(error));
         }
-        Some(depth) if depth != config.storage.depth => show([format_args!(
+        Some(depth) if depth != config.storage.depth => warn_all([format_args!(
             "storage.depth applies to new directories; this one keeps depth {depth}"
         )]),
         _ => {}
@@ -141,8 +142,8 @@ fn directory(config: &NodesConfig, entry: &NodeEntry) -> io::Result<bool> {
     saved::load_ring(data, &config.cluster).map(|_| false)
 }
 
-/// Two nodes of one machine may each start, and yet not both.
-fn apart(entry: &NodeEntry, others: &[&NodeEntry]) -> io::Result<()> {
+/// Two nodes on one machine may each pass alone, and yet share a directory or a port.
+fn expect_no_conflict(entry: &NodeEntry, others: &[&NodeEntry]) -> io::Result<()> {
     let own = listen::resolve(&entry.listen.0)?;
     for other in others {
         let shared = if other.data == entry.data {

@@ -1,8 +1,8 @@
-//! Starting a node that `nodes.yaml` no longer lists, since the ring is still to let it go.
+//! Starting a node that `nodes.yaml` no longer lists, but that the ring still has.
 //!
-//! The file was all that said where the node keeps its files and where it listens. So each node
-//! notes both as it starts. Nothing here makes a directory, or takes one that is not marked as this
-//! node's.
+//! Only `nodes.yaml` said where the node keeps its files and where it listens. So each node records
+//! both as it starts. Nothing here makes a data directory, or uses one whose marker names another
+//! node.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -13,9 +13,9 @@ use thumbring_protocol::saved;
 use thumbring_ring::{NodeId, RingState};
 use thumbring_store::offline;
 
-use super::NodeOptions;
-use crate::dev::state_home;
+use crate::args::NodeArgs;
 use crate::failure::Failure;
+use crate::user_state::node_pointer;
 
 /// In the data directory.
 const LAST_START: &str = "last-start.json";
@@ -37,9 +37,9 @@ impl LastStart {
     }
 }
 
-/// Notes how a running node was started. If that fails, it may later need `--data`. Blocks.
+/// Records how a running node was started. If this fails, the node may later need `--data`. Blocks.
 pub fn remember(config: &Path, cluster: &str, entry: &NodeEntry) -> Option<()> {
-    is_marked(&entry.data, &entry.id).then_some(())?;
+    belongs_to(&entry.data, &entry.id).then_some(())?;
     let start = LastStart {
         config: std::path::absolute(config).ok()?,
         data: fs::canonicalize(&entry.data).ok()?,
@@ -48,7 +48,7 @@ pub fn remember(config: &Path, cluster: &str, entry: &NodeEntry) -> Option<()> {
     if LastStart::of(&entry.data).as_ref() != Some(&start) {
         saved::save(&entry.data.join(LAST_START), &start).ok()?;
     }
-    let pointer = pointer(cluster, &entry.id)?;
+    let pointer = node_pointer(cluster, &entry.id)?;
     if saved::load(&pointer).ok().flatten().as_ref() != Some(&start.data) {
         fs::create_dir_all(pointer.parent()?).ok()?;
         saved::save(&pointer, &start.data).ok()?;
@@ -62,24 +62,24 @@ pub fn last_listener(data: &Path) -> Option<String> {
 }
 
 /// The entry that the file used to have for this node.
-pub fn find(options: &NodeOptions, config: &NodesConfig) -> Result<NodeEntry, Failure> {
-    let id = &options.id;
+pub fn find(args: &NodeArgs, config: &NodesConfig) -> Result<NodeEntry, Failure> {
+    let id = &args.id;
     let refuse = |more: &str| {
         let ids: Vec<_> = config.nodes.iter().map(|node| node.id.as_str()).collect();
-        let (path, ids) = (options.config.display(), ids.join(", "));
+        let (path, ids) = (args.config.display(), ids.join(", "));
         Failure::Usage(format!(
             "{path} has no node {id}; its nodes are {ids}. {more}"
         ))
     };
-    let data = match &options.data {
-        Some(data) if is_marked(data, id) => data.clone(),
+    let data = match &args.data {
+        Some(data) if belongs_to(data, id) => data.clone(),
         Some(data) => {
             return Err(refuse(&format!(
                 "{} is not its data directory; if its disk is gone, apply the ring with --lost {id}",
                 data.display()
             )));
         }
-        None => search(options, config).ok_or_else(|| {
+        None => search(args, config).ok_or_else(|| {
             refuse(&format!(
                 "If {id} is leaving the ring, give its data directory with --data DIR"
             ))
@@ -93,37 +93,41 @@ pub fn find(options: &NodeOptions, config: &NodesConfig) -> Result<NodeEntry, Fa
         )));
     };
     let remembered = || last_listener(&data).map(Address);
-    let listen = options.listen.clone().or_else(remembered);
+    let listen = args.listen.clone().or_else(remembered);
     let listen = listen.or_else(|| listen_like_the_others(config, address));
     let listen = listen.ok_or_else(|| {
         refuse(&format!(
             "The ring has {id} at {address}; say where it listens with --listen HOST:PORT"
         ))
     })?;
-    let path = options.config.display();
+    let path = args.config.display();
     tracing::warn!("{path} has no node {id}, which starts because its ring still has it");
     let id = id.clone();
     Ok(NodeEntry { id, listen, data })
 }
 
 /// The directory that this node last ran on, unless there is any doubt of which that is.
-fn search(options: &NodeOptions, config: &NodesConfig) -> Option<PathBuf> {
-    let (id, file) = (&options.id, std::path::absolute(&options.config).ok()?);
+fn search(args: &NodeArgs, config: &NodesConfig) -> Option<PathBuf> {
+    let (id, file) = (&args.id, std::path::absolute(&args.config).ok()?);
     let default = file.parent()?.join("data").join(id.as_str());
-    let usual = config.nodes.iter().map(|other| like(other, id));
+    let usual = config
+        .nodes
+        .iter()
+        .map(|other| analogous_directory(other, id));
     let usual: Vec<_> = usual.chain([default]).collect();
-    let is_its = |data: &&PathBuf| {
-        is_marked(data, id) && saved::load_ring(data, &config.cluster).is_ok_and(|it| it.is_some())
+    let is_member = |data: &&PathBuf| {
+        belongs_to(data, id) && saved::load_ring(data, &config.cluster).is_ok_and(|it| it.is_some())
     };
-    let pointed = pointer(&config.cluster, id).and_then(|path| saved::load(&path).ok()?);
+    let pointed = node_pointer(&config.cluster, id).and_then(|path| saved::load(&path).ok()?);
     // Another file may be that of another cluster with the same name.
-    let ran_here = |data: &&PathBuf| LastStart::of(data).is_some_and(|start| start.config == file);
-    let has_no_note = |data: &&PathBuf| !data.join(LAST_START).exists();
-    if let Some(data) = pointed.iter().filter(is_its).find(ran_here) {
+    let used_this_config =
+        |data: &&PathBuf| LastStart::of(data).is_some_and(|start| start.config == file);
+    let has_no_record = |data: &&PathBuf| !data.join(LAST_START).exists();
+    if let Some(data) = pointed.iter().filter(is_member).find(used_this_config) {
         return Some(data.clone());
     }
-    let found = usual.iter().filter(is_its);
-    let found = found.filter(|data| ran_here(data) || has_no_note(data));
+    let found = usual.iter().filter(is_member);
+    let found = found.filter(|data| used_this_config(data) || has_no_record(data));
     let mut found: Vec<_> = found.flat_map(fs::canonicalize).collect();
     found.sort();
     found.dedup();
@@ -131,7 +135,7 @@ fn search(options: &NodeOptions, config: &NodesConfig) -> Option<PathBuf> {
 }
 
 /// Another node's directory, with this node's id wherever that has its own as a word.
-fn like(other: &NodeEntry, id: &NodeId) -> PathBuf {
+fn analogous_directory(other: &NodeEntry, id: &NodeId) -> PathBuf {
     let (path, theirs) = (other.data.to_string_lossy(), other.id.as_str());
     let is_word = |&(at, _): &(usize, &str)| {
         !path[..at].ends_with(char::is_alphanumeric)
@@ -166,13 +170,8 @@ fn address_in<'a>(ring: &'a RingState, id: &NodeId) -> Option<&'a str> {
     member.map(|member| member.address.as_str())
 }
 
-fn is_marked(data: &Path, id: &NodeId) -> bool {
+fn belongs_to(data: &Path, id: &NodeId) -> bool {
     offline::node_of(data).is_some_and(|owner| owner == id.as_str())
-}
-
-/// A file in the user's home that names the node's directory, wherever that is.
-fn pointer(cluster: &str, id: &NodeId) -> Option<PathBuf> {
-    Some(state_home()?.join(format!("nodes/{id}@{cluster}.json")))
 }
 
 #[cfg(test)]
@@ -194,7 +193,7 @@ mod tests {
             ("/var/lib/thumbring", "/var/lib/thumbring"),
         ] {
             let config = config(&format!("{{ id: a, address: h:1, data: {theirs} }}"));
-            let found = like(&config.nodes[0], &"c".parse().unwrap());
+            let found = analogous_directory(&config.nodes[0], &"c".parse().unwrap());
             assert_eq!(found, Path::new(expected));
         }
     }

@@ -8,11 +8,12 @@ use std::path::Path;
 
 use http::Method;
 use thumbring_proxy::templates::{self, Template};
+use thumbring_transfer::client::KeyListing;
+use thumbring_transfer::printable::{printable, printable_bytes, printable_path};
 
 use crate::args::{Target, TemplateCommand};
 use crate::failure::Failure;
-use crate::list::Keys;
-use crate::output::{printable, printable_bytes, printable_path, say};
+use crate::output::say;
 
 pub async fn run(command: TemplateCommand) -> Result<(), Failure> {
     match command {
@@ -38,15 +39,15 @@ pub async fn run(command: TemplateCommand) -> Result<(), Failure> {
         }
         TemplateCommand::List { target } => {
             let (admin, mut names) = (target.admin()?, Vec::new());
-            let mut listing = Keys::at(&admin, "/templates").await?;
-            while let Some(files) = listing.next().await? {
+            let mut listing = KeyListing::templates(&admin).await?;
+            while let Some(files) = listing.next_batch().await? {
                 names.extend(files.iter().map(|file| printable_bytes(file.key.name())));
             }
             names.sort();
             names.into_iter().for_each(say);
-            listing.expect_whole()?;
+            listing.expect_complete()?;
         }
-        TemplateCommand::Preview(options) => preview::run(&options)?,
+        TemplateCommand::Preview(args) => preview::run(&args)?,
     }
     Ok(())
 }
@@ -70,5 +71,5 @@ async fn call(
 ) -> Result<bytes::Bytes, Failure> {
     templates::key(name).map_err(Failure::Usage)?;
     let (admin, path) = (target.admin()?, format!("/templates/{name}"));
-    admin.whole(admin.open(method, &path, body).await?).await
+    Ok(admin.call_raw(method, &path, body).await?)
 }
