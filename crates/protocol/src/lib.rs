@@ -7,6 +7,7 @@
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
 //! - [`config`]: reading YAML with exact errors, and `nodes.yaml` itself.
 //! - [`saved`]: small state files. [`metrics`] and [`listen`]: process plumbing.
+//! - [`single_flight`], [`key_locks`] and [`query`]: small tools that nodes and proxies share.
 
 pub mod admin;
 pub mod api;
@@ -19,13 +20,16 @@ pub mod condition;
 pub mod config;
 mod event;
 mod host;
+pub mod key_locks;
 pub mod listen;
 pub mod loss;
 pub mod metrics;
 pub mod net;
+pub mod query;
 pub mod report;
 pub mod saved;
 mod secret;
+pub mod single_flight;
 pub mod time;
 
 pub use event::{Event, Fields, Reason};
