@@ -21,7 +21,7 @@ const OVERPRINTS: [[i16; 3]; 16] = [
 
 type Transform = Arc<Transform8BitExecutor>;
 
-struct Known {
+struct CachedTransform {
     profile: Vec<u8>,
     channels: Channels,
     transform: Option<Transform>,
@@ -30,12 +30,13 @@ struct Known {
 thread_local! {
     /// Building a transform takes longer than converting a thumbnail, and most photos on a site
     /// share a profile.
-    static LAST: RefCell<Option<Known>> = const { RefCell::new(None) };
+    static LAST: RefCell<Option<CachedTransform>> = const { RefCell::new(None) };
 }
 
 /// The result is never CMYK.
 pub fn to_srgb(pixels: Pixels, profile: Option<&[u8]>) -> Pixels {
-    if let Some(transform) = profile.and_then(|profile| remembered(profile, pixels.channels)) {
+    if let Some(transform) = profile.and_then(|profile| cached_transform(profile, pixels.channels))
+    {
         let channels = match pixels.channels {
             Channels::Rgba => Channels::Rgba,
             _ => Channels::Rgb,
@@ -70,10 +71,10 @@ fn as_printed(inks: [u8; 4]) -> [u8; 3] {
     mixed[0].map(|value| value.round() as u8)
 }
 
-fn remembered(profile: &[u8], channels: Channels) -> Option<Transform> {
+fn cached_transform(profile: &[u8], channels: Channels) -> Option<Transform> {
     LAST.with_borrow_mut(|last| {
         last.take_if(|last| last.channels != channels || last.profile != profile);
-        let known = last.get_or_insert_with(|| Known {
+        let known = last.get_or_insert_with(|| CachedTransform {
             profile: profile.to_vec(),
             channels,
             transform: build(profile, channels),
@@ -83,12 +84,12 @@ fn remembered(profile: &[u8], channels: Channels) -> Option<Transform> {
 }
 
 fn build(profile: &[u8], channels: Channels) -> Option<Transform> {
-    let profile = ColorProfile::new_from_slice(modest(profile)?).ok()?;
+    let profile = ColorProfile::new_from_slice(within_limits(profile)?).ok()?;
     let (from, to) = match (profile.color_space, channels) {
         (DataColorSpace::Gray, Channels::Grey) => (Layout::Gray, Layout::Rgb),
         (DataColorSpace::Rgb, Channels::Rgb) => (Layout::Rgb, Layout::Rgb),
         (DataColorSpace::Rgb, Channels::Rgba) => (Layout::Rgba, Layout::Rgba),
-        // Its name for any four channels.
+        // `Layout::Rgba` is the library's name for any four channels.
         (DataColorSpace::Cmyk, Channels::Cmyk) => (Layout::Rgba, Layout::Rgb),
         _ => return None,
     };
@@ -96,11 +97,12 @@ fn build(profile: &[u8], channels: Channels) -> Option<Transform> {
     let transform = profile
         .create_transform_8bit(from, &srgb, to, options)
         .ok()?;
-    (from != to || !changes_nothing(&transform, channels)).then_some(transform)
+    (from != to || !is_identity(&transform, channels)).then_some(transform)
 }
 
-/// Tags may share their data, and the parser copies it for each of them.
-fn modest(profile: &[u8]) -> Option<&[u8]> {
+/// Refuses a profile that would take too much memory to parse. Tags may share their data, and the
+/// parser copies that data for each tag.
+fn within_limits(profile: &[u8]) -> Option<&[u8]> {
     let words = profile.get(128..)?.as_chunks().0.iter();
     let mut words = words.map(|&word| u64::from(u32::from_be_bytes(word)));
     let count = words.next().filter(|&count| count <= MAX_TAGS)?;
@@ -108,8 +110,8 @@ fn modest(profile: &[u8]) -> Option<&[u8]> {
     (claimed <= 8 * profile.len() as u64).then_some(profile)
 }
 
-/// Most profiles are one of the many spellings of sRGB.
-fn changes_nothing(transform: &Transform, channels: Channels) -> bool {
+/// Most profiles are equivalent to sRGB, and need no conversion.
+fn is_identity(transform: &Transform, channels: Channels) -> bool {
     let level = |index: usize, channel: usize| (index >> (3 * channel) & 7) as u8 * 36;
     let colour = |index| (0..channels.count()).map(move |channel| level(index, channel));
     let colours: Vec<u8> = (0..512).flat_map(colour).collect();

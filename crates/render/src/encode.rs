@@ -3,35 +3,52 @@
 use turbojpeg::{Compressor, Image, PixelFormat, Subsamp};
 
 use crate::pixels::{Channels, Pixels};
-use crate::{Error, Format};
+use crate::{Error, Format, Kind, Recipe};
 
 type Written = Result<Vec<u8>, Box<dyn std::error::Error>>;
 
-/// From here on a JPEG keeps its colour at full resolution.
-const FINE_QUALITY: u8 = 90;
+/// From this quality up, a JPEG has no chroma subsampling.
+const FULL_CHROMA_QUALITY: u8 = 90;
 
-/// The memory that a pixel of the result takes on its way out, the encoder's own included.
-pub fn bytes_a_pixel(format: Format) -> u64 {
-    match format {
-        Format::Jpeg | Format::Png => 16,
-        Format::Webp => 32,
-        Format::Avif => 64,
-    }
+/// How a result is written.
+#[derive(Clone, Copy)]
+pub struct Encoding {
+    pub format: Format,
+    quality: u8,
 }
 
-pub fn write(pixels: Pixels, format: Format, quality: u8) -> Result<Vec<u8>, Error> {
-    let pixels = match format == Format::Jpeg || pixels.is_opaque() {
-        true => pixels.on_white(),
-        false => pixels,
-    };
-    let quality = quality.clamp(1, 100);
-    let written = match format {
-        Format::Jpeg => jpeg(&pixels, quality),
-        Format::Png => png(&pixels),
-        Format::Webp => webp(&in_colour(pixels), quality),
-        Format::Avif => avif(&in_colour(pixels), quality),
-    };
-    written.map_err(|error| Error::Unwritable(error.to_string()))
+impl Encoding {
+    /// What the recipe asks for, with defaults that suit a source of this kind.
+    pub fn choose(recipe: &Recipe, source: Kind) -> Self {
+        let format = recipe.format.unwrap_or(source.nearest_format());
+        let quality = recipe.quality.unwrap_or(format.default_quality());
+        let quality = quality.clamp(1, 100);
+        Self { format, quality }
+    }
+
+    /// The memory that each pixel of the result takes while it is written, with the encoder's own.
+    pub fn bytes_per_pixel(self) -> u64 {
+        match self.format {
+            Format::Jpeg | Format::Png => 16,
+            Format::Webp => 32,
+            Format::Avif => 64,
+        }
+    }
+
+    pub fn write(self, pixels: Pixels) -> Result<Vec<u8>, Error> {
+        let Self { format, quality } = self;
+        let pixels = match format == Format::Jpeg || pixels.is_opaque() {
+            true => pixels.on_white(),
+            false => pixels,
+        };
+        let written = match format {
+            Format::Jpeg => jpeg(&pixels, quality),
+            Format::Png => png(&pixels),
+            Format::Webp => webp(&in_colour(pixels), quality),
+            Format::Avif => avif(&in_colour(pixels), quality),
+        };
+        written.map_err(|error| Error::Unwritable(error.to_string()))
+    }
 }
 
 fn in_colour(pixels: Pixels) -> Pixels {
@@ -44,7 +61,7 @@ fn in_colour(pixels: Pixels) -> Pixels {
 fn jpeg(pixels: &Pixels, quality: u8) -> Written {
     let (format, sampling) = match pixels.channels {
         Channels::Grey => (PixelFormat::GRAY, Subsamp::Gray),
-        _ if quality >= FINE_QUALITY => (PixelFormat::RGB, Subsamp::None),
+        _ if quality >= FULL_CHROMA_QUALITY => (PixelFormat::RGB, Subsamp::None),
         _ => (PixelFormat::RGB, Subsamp::Sub2x2),
     };
     let mut encoder = Compressor::new()?;

@@ -1,5 +1,5 @@
 //! Resizes a picture or draws a card: bytes and a recipe in, bytes out. It uses no network, disk or
-//! threads.
+//! threads, and knows nothing of URLs, caches or tenants.
 //!
 //! ```no_run
 //! use thumbring_render::{Job, Limits, Recipe};
@@ -11,14 +11,28 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A job goes through `decode`, `resize`, `colour`, `orientation` and `encode`. The work on colour
-//! and orientation follows the resize, since there are then far fewer pixels. A `template` that
-//! is filled in is a `card`, whose pictures take the same way short of `encode`.
+//! - `recipe`: what is asked for, and the size that this gives a picture
+//! - `job`: takes one picture through `decode`, `resize`, `colour`, `orientation` and `encode`.
+//!   Colour and orientation follow the resize, since there are then far fewer `pixels`.
+//! - `template`: reading and checking a template, and filling in its variables
+//! - `card`: drawing a template that is filled in
+//!
+//! # Adding a picture parameter
+//!
+//! 1. Add a field to [`Recipe`]. Its default must leave pictures as they are.
+//! 2. Apply it. A parameter of size or crop goes in `Recipe::geometry`, and a parameter of the
+//!    encoder in `encode::Encoding`. Pictures and cards share both. A change to the pixels goes
+//!    just before `Encoding::write`, in [`Job::run`] and in [`CardJob::run`].
+//! 3. Give it a name in URLs and presets, as the front page of `thumbring-variants` describes.
+//!
+//! Raise [`REVISION`] only if an existing recipe now gives a different picture.
 
 mod card;
 mod colour;
+mod compat;
 mod decode;
 mod encode;
+mod job;
 mod orientation;
 mod pixels;
 mod recipe;
@@ -26,12 +40,12 @@ mod resize;
 mod template;
 
 pub use card::CardJob;
-use decode::Header;
+#[doc(hidden)]
+pub use compat::Flaw;
 pub use decode::Kind;
-use pixels::Pixels;
-use recipe::Geometry;
+pub use job::Job;
 pub use recipe::{Fit, Format, Recipe};
-pub use template::{Asset, Card, Document, Flaw, Template};
+pub use template::{Asset, Card, Document, DocumentError, Template};
 
 /// Rises whenever the same recipe comes to give a different picture, so that caches start afresh.
 pub const REVISION: u32 = 1;
@@ -53,7 +67,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Names the asset that it is about. With none, it is about the requested picture.
+    /// Names the asset that the error is about. With `None`, it is about the requested picture.
     pub fn of(self, asset: Option<&Asset>) -> Self {
         match asset {
             Some(asset) => Self::InAsset(asset.clone(), Box::new(self)),
@@ -77,75 +91,6 @@ impl Default for Limits {
             output_pixels: 4096 * 4096,
             scans: 100,
         }
-    }
-}
-
-/// A render that is within its limits, and for which no pixels have been allocated yet.
-pub struct Job<B> {
-    resizing: Resizing<B>,
-    format: Format,
-    quality: u8,
-}
-
-impl<B: AsRef<[u8]>> Job<B> {
-    pub fn plan(source: B, recipe: Recipe, limits: &Limits) -> Result<Self, Error> {
-        let header = Header::read(source.as_ref(), limits)?;
-        let format = recipe.format.unwrap_or(header.kind.nearest_format());
-        let geometry = match header.orientation.swaps_sides() {
-            true => recipe.on_its_side().geometry(header.width, header.height),
-            false => recipe.geometry(header.width, header.height),
-        };
-        geometry.check(format, limits)?;
-        Ok(Self {
-            resizing: Resizing {
-                source,
-                header,
-                geometry,
-            },
-            format,
-            quality: recipe.quality.unwrap_or(format.usual_quality()),
-        })
-    }
-
-    pub fn format(&self) -> Format {
-        self.format
-    }
-
-    /// A generous estimate of the bytes that [`Job::run`] allocates.
-    pub fn memory(&self) -> u64 {
-        let pixels = self.resizing.geometry.pixels();
-        self.resizing.memory() + pixels * encode::bytes_a_pixel(self.format)
-    }
-
-    /// The result is upright, in sRGB, and has no metadata.
-    pub fn run(self) -> Result<Vec<u8>, Error> {
-        encode::write(self.resizing.run()?, self.format, self.quality)
-    }
-}
-
-/// The way from a file to upright sRGB pixels of a set size.
-struct Resizing<B> {
-    source: B,
-    header: Header,
-    /// In the orientation in which the picture is stored.
-    geometry: Geometry,
-}
-
-impl<B: AsRef<[u8]>> Resizing<B> {
-    /// Short of the result's own.
-    fn memory(&self) -> u64 {
-        let (header, geometry) = (&self.header, &self.geometry);
-        let shrink = header.shrink_for(geometry);
-        let [width, height] = [header.width, header.height].map(|side| side.div_ceil(shrink));
-        header.memory(shrink) + resize::memory(width, height, geometry)
-    }
-
-    fn run(self) -> Result<Pixels, Error> {
-        let shrink = self.header.shrink_for(&self.geometry);
-        let pixels = self.header.decode(self.source.as_ref(), shrink)?;
-        let pixels = resize::apply(pixels, &self.geometry, shrink)?;
-        let pixels = colour::to_srgb(pixels, self.header.profile.as_deref());
-        Ok(self.header.orientation.make_upright(pixels))
     }
 }
 

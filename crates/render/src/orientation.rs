@@ -54,7 +54,7 @@ impl Orientation {
     }
 }
 
-/// Reads only the first directory. A full parser would trip on flaws elsewhere, which are common,
+/// Reads only the first directory. A full parser would fail on errors elsewhere, which are common,
 /// and can be led to allocate without bound.
 fn tag(exif: &[u8]) -> Option<u32> {
     let tiff = exif.strip_prefix(b"Exif\0\0").unwrap_or(exif);

@@ -95,7 +95,7 @@ impl Pixels {
     }
 }
 
-/// Of two fractions in which 255 stands for one.
+/// Multiplies two fractions in which 255 stands for one.
 fn product(a: u8, b: u8) -> u8 {
     ((u16::from(a) * u16::from(b) + 127) / 255) as u8
 }

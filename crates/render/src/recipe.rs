@@ -14,15 +14,15 @@ pub struct Recipe {
     pub format: Option<Format>,
 }
 
-/// How a picture meets a box of other proportions.
+/// How a picture is fitted into a box of other proportions.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub enum Fit {
-    /// All of it, within the box.
+    /// The whole picture, scaled to fit inside the box.
     #[default]
     Contain,
-    /// As much of its middle as has the box's proportions.
+    /// The middle of the picture, cropped to the box's proportions.
     Cover,
-    /// All of it, out of proportion.
+    /// The whole picture, distorted to fill the box.
     Stretch,
 }
 
@@ -50,6 +50,7 @@ pub enum Format {
 }
 
 impl Format {
+    /// A stored variant records its format as an index into this list. Add a format at the end.
     pub const ALL: [Self; 4] = [Self::Jpeg, Self::Png, Self::Webp, Self::Avif];
 
     pub fn media_type(self) -> &'static str {
@@ -70,14 +71,14 @@ impl Format {
         self != Self::Avif || cfg!(feature = "avif")
     }
 
-    pub(crate) fn usual_quality(self) -> u8 {
+    pub(crate) fn default_quality(self) -> u8 {
         match self {
             Self::Avif => 70,
             _ => 80,
         }
     }
 
-    pub(crate) fn longest_side(self) -> u32 {
+    pub(crate) fn max_side(self) -> u32 {
         match self {
             Self::Webp | Self::Avif => 16_383,
             Self::Jpeg | Self::Png => 65_500,
@@ -99,10 +100,10 @@ impl Geometry {
         u64::from(self.width) * u64::from(self.height)
     }
 
-    /// Holds the result's size against the limits.
+    /// Checks the result's size against the limits.
     pub fn check(&self, format: Format, limits: &Limits) -> Result<(), Error> {
         let Self { width, height, .. } = *self;
-        let (most, longest) = (limits.output_pixels, format.longest_side());
+        let (most, longest) = (limits.output_pixels, format.max_side());
         let fault = |limit| Error::TooLarge(format!("it would be {width} x {height}, and {limit}"));
         if self.pixels() > most {
             return Err(fault(format!("a variant may have {most} pixels")));
@@ -113,7 +114,7 @@ impl Geometry {
         Ok(())
     }
 
-    /// Source pixels to each of the result's, along the side that shrinks least.
+    /// How many source pixels make one pixel of the result, along the side that shrinks least.
     pub fn reduction(&self) -> f64 {
         let [_, _, width, height] = self.crop;
         (width / f64::from(self.width)).min(height / f64::from(self.height))
@@ -121,7 +122,8 @@ impl Geometry {
 }
 
 impl Recipe {
-    pub(crate) fn on_its_side(self) -> Self {
+    /// The same recipe for a picture that is stored on its side.
+    pub(crate) fn transposed(self) -> Self {
         Self {
             width: self.height,
             height: self.width,
@@ -146,7 +148,7 @@ impl Recipe {
             }
         };
         let size = size.map(|side| side.round().max(1.0));
-        // A cut on whole pixels is only copied, where one between them would be blurred.
+        // A crop on whole pixels is only copied, while a crop between pixels would be blurred.
         let is_unscaled =
             (0..2).all(|side| (used[side] - size[side]).abs() < 1.0) && used != source;
         let used = if is_unscaled { size } else { used };

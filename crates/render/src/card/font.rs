@@ -39,13 +39,14 @@ pub struct Faces {
 
 impl Faces {
     pub fn new(own: Option<Font>, weight: u16) -> Self {
-        let usual = Font(Arc::new(match weight {
+        let fallback = Font(Arc::new(match weight {
             BOLD_FROM.. => dejavu::sans::bold(),
             _ => dejavu::sans::regular(),
         }));
         let (mut faces, weight) = (Database::new(), Weight(weight));
-        // Each is listed as just what will be asked for, whatever it says of itself.
-        for (Font(bytes), family) in own.into_iter().chain([usual]).zip(FAMILIES) {
+        // Each face is registered with the family and weight that `shape` asks for, whatever the
+        // font file declares.
+        for (Font(bytes), family) in own.into_iter().chain([fallback]).zip(FAMILIES) {
             faces.push_face_info(FaceInfo {
                 id: ID::dummy(),
                 source: Source::Binary(bytes),

@@ -3,13 +3,15 @@
 use tiny_skia::{FilterQuality, Pattern, Rect, SpreadMode, Transform};
 
 use super::canvas::{Canvas, View, pixmap_of};
+use crate::decode::Header;
+use crate::job::Resizing;
 use crate::recipe::Geometry;
 use crate::template::Layer;
-use crate::{Error, Fit, Header, Limits, Resizing, damaged};
+use crate::{Error, Fit, Limits, damaged};
 
 pub struct Picture<B> {
     resizing: Resizing<B>,
-    /// The part of its layer's box that it takes.
+    /// The part of its layer's box that the picture covers.
     frame: Rect,
 }
 
@@ -59,7 +61,7 @@ impl<B: AsRef<[u8]>> Picture<B> {
     }
 
     pub fn memory(&self) -> u64 {
-        // As it is resized, converted, turned upright and made ready to draw.
+        // Three more RGBA copies can exist while it is converted, turned upright and drawn.
         self.resizing.memory() + 3 * 4 * self.resizing.geometry.pixels()
     }
 
@@ -69,7 +71,7 @@ impl<B: AsRef<[u8]>> Picture<B> {
         let across = frame.width() / pixmap.width() as f32;
         let down = frame.height() / pixmap.height() as f32;
         let place = Transform::from_scale(across, down).post_translate(frame.x(), frame.y());
-        // Unless it is turned, its pixels are the canvas's already.
+        // Unless it is rotated, its pixels already line up with the canvas's.
         let quality = match layer.rotate {
             0.0 => FilterQuality::Nearest,
             _ => FilterQuality::Bilinear,

@@ -1,5 +1,5 @@
-//! Text in a layer. It wraps between words, and shrinks until it fits. Only at its least size is a
-//! word broken, and what is then left over gives way to an ellipsis.
+//! Text in a layer. It wraps between words, and shrinks until it fits. A word is broken only at
+//! the minimum size, and text that still does not fit is replaced by an ellipsis.
 
 use cosmic_text::{
     Ellipsize, EllipsizeHeightLimit, Hinting, LayoutLine, ShapeBuffer, ShapeLine, Wrap,
@@ -17,8 +17,8 @@ const MAX_SEGMENTS: usize = 200_000;
 pub const MEMORY: u64 = 160 * MAX_SEGMENTS as u64;
 /// The size that fits is found to within this share of itself.
 const PRECISION: f32 = 0.01;
-/// Forgives rounding, in a box made to measure.
-const SLACK: f32 = 0.01;
+/// Allows for rounding errors, in a box that is exactly as large as its text.
+const TOLERANCE: f32 = 0.01;
 
 struct Block<'a> {
     text: &'a Text,
@@ -73,15 +73,15 @@ impl Block<'_> {
     /// The largest size at which it fits, and its lines. `elided` gives a paragraph with an ellipsis.
     fn fitted(&self, elided: impl FnMut(usize) -> ShapeLine) -> (f32, Vec<LayoutLine>) {
         let (mut small, mut large) = (self.text.min_size, self.text.size);
-        if let Some(lines) = self.whole(large) {
+        if let Some(lines) = self.lines_if_fitting(large) {
             return (large, lines);
         }
-        let Some(mut best) = self.whole(small) else {
-            return (small, self.cut(small, elided));
+        let Some(mut best) = self.lines_if_fitting(small) else {
+            return (small, self.truncated_lines(small, elided));
         };
         while large - small > PRECISION * small {
             let size = (small + large) / 2.0;
-            match self.whole(size) {
+            match self.lines_if_fitting(size) {
                 Some(lines) => (small, best) = (size, lines),
                 None => large = size,
             }
@@ -90,25 +90,29 @@ impl Block<'_> {
     }
 
     fn room_for_lines(&self, size: f32) -> usize {
-        let by_height = (self.height + SLACK) / (size * self.text.line_height);
+        let by_height = (self.height + TOLERANCE) / (size * self.text.line_height);
         self.text.lines.min(by_height as usize)
     }
 
-    fn whole(&self, size: f32) -> Option<Vec<LayoutLine>> {
-        let lay = |paragraph| self.lay(paragraph, size, Wrap::Word, Ellipsize::None);
-        let lines: Vec<_> = self.paragraphs.iter().flat_map(lay).collect();
-        let is_narrow = lines.iter().all(|line| line.w <= self.width + SLACK);
+    fn lines_if_fitting(&self, size: f32) -> Option<Vec<LayoutLine>> {
+        let lay_out = |paragraph| self.lay_out(paragraph, size, Wrap::Word, Ellipsize::None);
+        let lines: Vec<_> = self.paragraphs.iter().flat_map(lay_out).collect();
+        let is_narrow = lines.iter().all(|line| line.w <= self.width + TOLERANCE);
         (is_narrow && lines.len() <= self.room_for_lines(size)).then_some(lines)
     }
 
-    fn cut(&self, size: f32, mut elided: impl FnMut(usize) -> ShapeLine) -> Vec<LayoutLine> {
+    fn truncated_lines(
+        &self,
+        size: f32,
+        mut elided: impl FnMut(usize) -> ShapeLine,
+    ) -> Vec<LayoutLine> {
         let (mut lines, room) = (Vec::new(), self.room_for_lines(size).max(1));
         for (at, paragraph) in self.paragraphs.iter().enumerate() {
             let left = room - lines.len();
             let end = Ellipsize::End(EllipsizeHeightLimit::Lines(left));
-            let mut laid = self.lay(paragraph, size, Wrap::WordOrGlyph, end);
+            let mut laid = self.lay_out(paragraph, size, Wrap::WordOrGlyph, end);
             if laid.len() >= left && at + 1 < self.paragraphs.len() {
-                laid = self.lay(&elided(at), size, Wrap::WordOrGlyph, end);
+                laid = self.lay_out(&elided(at), size, Wrap::WordOrGlyph, end);
             }
             lines.extend(laid.into_iter().take(left));
             if lines.len() == room {
@@ -118,7 +122,13 @@ impl Block<'_> {
         lines
     }
 
-    fn lay(&self, paragraph: &ShapeLine, size: f32, wrap: Wrap, end: Ellipsize) -> Vec<LayoutLine> {
+    fn lay_out(
+        &self,
+        paragraph: &ShapeLine,
+        size: f32,
+        wrap: Wrap,
+        end: Ellipsize,
+    ) -> Vec<LayoutLine> {
         let align = match self.text.align {
             Align::Start => None,
             Align::End => Some(cosmic_text::Align::End),

@@ -2,7 +2,7 @@
 
 use gif::{ColorOutput, DecodeOptions, Decoder, MemoryLimit};
 
-use super::{Header, Kind, check_size, cut_short};
+use super::{Header, Kind, check_size, truncated};
 use crate::orientation::Orientation;
 use crate::pixels::{Channels, Pixels};
 use crate::{Error, Limits, damaged};
@@ -14,13 +14,13 @@ fn first_frame(bytes: &[u8]) -> Result<(Decoder<&[u8]>, Place), Error> {
     let mut options = DecodeOptions::new();
     options.set_color_output(ColorOutput::RGBA);
     options.allow_unknown_blocks(true);
-    // The frame is held against our own limits, and metadata is no larger than the file.
+    // The frame is checked against our own limits, and metadata is no larger than the file.
     options.set_memory_limit(MemoryLimit::Unlimited);
     let mut decoder = options.read_info(bytes).map_err(damaged)?;
     let frame = decoder
         .next_frame_info()
         .map_err(damaged)?
-        .ok_or_else(cut_short)?;
+        .ok_or_else(truncated)?;
     let place = [frame.left, frame.top, frame.width, frame.height].map(u32::from);
     Ok((decoder, place))
 }

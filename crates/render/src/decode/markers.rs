@@ -1,6 +1,6 @@
 //! The segments of a JPEG, found without decoding it.
 
-use super::cut_short;
+use super::truncated;
 use crate::{Error, damaged};
 
 pub const SCAN: u8 = 0xda;
@@ -16,13 +16,14 @@ pub struct Segment<'a> {
     pub whole: &'a [u8],
 }
 
-pub struct Outline<'a> {
+/// A whole file as a list of segments.
+pub struct Structure<'a> {
     pub segments: Vec<Segment<'a>>,
     /// Whether the end marker was there. Whatever follows it is ignored.
     pub is_ended: bool,
 }
 
-impl<'a> Outline<'a> {
+impl<'a> Structure<'a> {
     /// Stray bytes between segments are passed over.
     pub fn of(bytes: &'a [u8]) -> Result<Self, Error> {
         let mut segments = Vec::new();
@@ -33,12 +34,12 @@ impl<'a> Outline<'a> {
                     "it has over {MAX_SEGMENTS} segments"
                 )));
             }
-            let [_, marker, high, low] = *bytes[start..].first_chunk().ok_or_else(cut_short)?;
+            let [_, marker, high, low] = *bytes[start..].first_chunk().ok_or_else(truncated)?;
             let end = start + 2 + usize::from(u16::from_be_bytes([high, low]));
             if end < start + 4 {
                 return Err(damaged("a segment's length is impossible"));
             }
-            let payload = bytes.get(start + 4..end).ok_or_else(cut_short)?;
+            let payload = bytes.get(start + 4..end).ok_or_else(truncated)?;
             next = next_marker(bytes, end);
             let whole = match marker {
                 SCAN => &bytes[start..next.unwrap_or(bytes.len())],

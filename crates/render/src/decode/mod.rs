@@ -1,4 +1,4 @@
-//! Reading pictures in two steps: a header, which is held against the limits, and then the pixels.
+//! Reading pictures in two steps: a header, which is checked against the limits, and then the pixels.
 
 mod gif;
 mod jpeg;
@@ -12,11 +12,11 @@ use crate::recipe::Geometry;
 use crate::{Error, Format, Limits, damaged};
 
 /// The most that a profile or other metadata may take. Profiles for print reach 3 MiB.
-const METADATA_BYTES: usize = 8 << 20;
+const MAX_METADATA_BYTES: usize = 8 << 20;
 /// Resampling takes memory for each pixel of a side, so a long thin picture needs its own limit.
-const LONGEST_SIDE: u32 = 65_535;
-/// The decoder's own scaling is coarse, so the resampler is left at least this much to do.
-const LEAST_RESAMPLING: f64 = 2.0;
+const MAX_SIDE: u32 = 65_535;
+/// The decoder's own scaling is coarse, so the resampler is left at least this factor to shrink by.
+const MIN_RESAMPLING: f64 = 2.0;
 
 /// A format that can be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -59,7 +59,7 @@ pub struct Header {
     pub orientation: Orientation,
     pub profile: Option<Vec<u8>>,
     channels: Channels,
-    /// What the decoder needs beside the pixels, in bytes for each of them at full size.
+    /// What the decoder needs beside the pixels, in bytes for each pixel at full size.
     scratch: u64,
 }
 
@@ -75,7 +75,7 @@ impl Header {
 
     /// How many times smaller the decoder should make the picture.
     pub fn shrink_for(&self, geometry: &Geometry) -> u32 {
-        let is_fine = |&shrink: &u32| f64::from(shrink) * LEAST_RESAMPLING <= geometry.reduction();
+        let is_fine = |&shrink: &u32| f64::from(shrink) * MIN_RESAMPLING <= geometry.reduction();
         let shrink = [8, 4, 2].into_iter().find(is_fine);
         shrink.filter(|_| self.kind == Kind::Jpeg).unwrap_or(1)
     }
@@ -106,13 +106,11 @@ fn check_size(width: u32, height: u32, limits: &Limits) -> Result<(), Error> {
             "the limit is {} pixels",
             limits.source_pixels
         ))),
-        _ if width.max(height) > LONGEST_SIDE => {
-            Err(fault(format!("a side may be {LONGEST_SIDE}")))
-        }
+        _ if width.max(height) > MAX_SIDE => Err(fault(format!("a side may be {MAX_SIDE}"))),
         _ => Ok(()),
     }
 }
 
-fn cut_short() -> Error {
+fn truncated() -> Error {
     damaged("it is cut short")
 }

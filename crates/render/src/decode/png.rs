@@ -4,14 +4,14 @@ use std::io::Cursor;
 
 use png::{ColorType, Decoder, Transformations};
 
-use super::{Header, Kind, METADATA_BYTES, check_size, cut_short};
+use super::{Header, Kind, MAX_METADATA_BYTES, check_size, truncated};
 use crate::orientation::Orientation;
 use crate::pixels::{Channels, Pixels};
 use crate::{Error, Limits, damaged};
 
 fn decoder(bytes: &[u8]) -> Decoder<Cursor<&[u8]>> {
     let limits = png::Limits {
-        bytes: 2 * METADATA_BYTES,
+        bytes: 2 * MAX_METADATA_BYTES,
     };
     let mut decoder = Decoder::new_with_limits(Cursor::new(bytes), limits);
     decoder.set_transformations(Transformations::normalize_to_color8());
@@ -47,7 +47,7 @@ fn check_whole(bytes: &[u8]) -> Result<(), Error> {
     while let Some((&[a, b, c, d, ref name @ ..], after)) = rest.split_first_chunk::<8>() {
         let length = u32::from_be_bytes([a, b, c, d]) as usize;
         match after.get(length.saturating_add(4)..) {
-            None if name == b"IDAT" => return Err(cut_short()),
+            None if name == b"IDAT" => return Err(truncated()),
             Some(after) if name != b"IEND" => rest = after,
             _ => break,
         }

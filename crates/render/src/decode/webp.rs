@@ -4,7 +4,7 @@
 
 use webp::{BitstreamFeatures, Decoder};
 
-use super::{Header, Kind, METADATA_BYTES, check_size, cut_short};
+use super::{Header, Kind, MAX_METADATA_BYTES, check_size, truncated};
 use crate::orientation::Orientation;
 use crate::pixels::{Channels, Pixels};
 use crate::{Error, Limits, damaged};
@@ -57,7 +57,7 @@ fn first_frame(file: &[u8]) -> Option<(&[u8], Option<[u32; 2]>)> {
 }
 
 pub fn header(bytes: &[u8], limits: &Limits) -> Result<Header, Error> {
-    let (frame, place) = first_frame(bytes).ok_or_else(cut_short)?;
+    let (frame, place) = first_frame(bytes).ok_or_else(truncated)?;
     let features =
         BitstreamFeatures::new(frame).ok_or_else(|| damaged("its frame is malformed"))?;
     let (mut width, mut height) = (features.width(), features.height());
@@ -70,7 +70,7 @@ pub fn header(bytes: &[u8], limits: &Limits) -> Result<Header, Error> {
         );
     }
     check_size(width, height, limits)?;
-    let profile = named(bytes, b"ICCP").filter(|it| it.len() <= METADATA_BYTES);
+    let profile = named(bytes, b"ICCP").filter(|it| it.len() <= MAX_METADATA_BYTES);
     Ok(Header {
         kind: Kind::Webp,
         width,
@@ -86,7 +86,7 @@ pub fn header(bytes: &[u8], limits: &Limits) -> Result<Header, Error> {
 }
 
 pub fn decode(bytes: &[u8], canvas: &mut Pixels) -> Result<(), Error> {
-    let (frame, place) = first_frame(bytes).ok_or_else(cut_short)?;
+    let (frame, place) = first_frame(bytes).ok_or_else(truncated)?;
     let frame = Decoder::new(frame).decode();
     let frame = frame.ok_or_else(|| damaged("its frame cannot be decoded"))?;
     let channels = if frame.is_alpha() {

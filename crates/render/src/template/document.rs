@@ -3,25 +3,25 @@
 use serde::Deserialize;
 use tiny_skia::{Color, Rect};
 
-use super::values::{Colour, Given, Number, Path, Picture, Variables, Weight, Whole};
-use super::wording::{Wording, check_length};
+use super::format_string::{FormatString, check_length};
+use super::values::{Colour, Number, Optional, Path, Picture, Variables, Weight, Whole};
 use super::{Align, Content, Layer, MAX_CANVAS_SIDE, MAX_LAYERS, Template, Text, Valign};
 use crate::Fit;
 
 const FORMAT: u32 = 1;
 const MAX_NAME_BYTES: usize = 32;
-/// A turned layer may need to be longer than the canvas is wide.
-const REACH: i32 = 2 * MAX_CANVAS_SIDE as i32;
+/// A rotated layer may need to be longer than the canvas is wide.
+const MAX_LENGTH: i32 = 2 * MAX_CANVAS_SIDE as i32;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a template, with canvas and layers")]
 pub struct Document {
     #[serde(default)]
-    format: Given<Whole<{ u32::MAX }>>,
+    format: Optional<Whole<{ u32::MAX }>>,
     canvas: Canvas,
     #[serde(default)]
     variables: Variables,
-    layers: Vec<Entry>,
+    layers: Vec<LayerEntry>,
 }
 
 #[derive(Default, Deserialize)]
@@ -31,9 +31,9 @@ pub struct Document {
     expecting = "a canvas, such as { width: 1080, height: 1080 }"
 )]
 struct Canvas {
-    width: Given<Whole<MAX_CANVAS_SIDE>>,
-    height: Given<Whole<MAX_CANVAS_SIDE>>,
-    background: Given<Colour>,
+    width: Optional<Whole<MAX_CANVAS_SIDE>>,
+    height: Optional<Whole<MAX_CANVAS_SIDE>>,
+    background: Optional<Colour>,
 }
 
 #[derive(Default, Deserialize)]
@@ -42,40 +42,41 @@ struct Canvas {
     deny_unknown_fields,
     expecting = "a layer, such as { picture: requested }"
 )]
-struct Entry {
-    picture: Given<Picture>,
-    rectangle: Given<Colour>,
-    text: Given<String>,
-    r#box: Option<Vec<Given<Number<{ -REACH }, REACH>>>>,
-    opacity: Given<Number<0, 1>>,
-    rotate: Given<Number<-360, 360>>,
-    radius: Given<Number<0, REACH>>,
-    r#if: Given<String>,
-    unless: Given<String>,
-    fit: Given<Fit>,
-    font: Given<Path>,
-    weight: Given<Weight>,
-    size: Given<Number<1, 2048>>,
-    min_size: Given<Number<1, 2048>>,
-    line_height: Given<Number<0, 10>>,
-    lines: Given<Whole<1000>>,
-    align: Given<Align>,
-    valign: Given<Valign>,
-    padding: Given<Number<0, REACH>>,
+struct LayerEntry {
+    picture: Optional<Picture>,
+    rectangle: Optional<Colour>,
+    text: Optional<String>,
+    r#box: Option<Vec<Optional<Number<{ -MAX_LENGTH }, MAX_LENGTH>>>>,
+    opacity: Optional<Number<0, 1>>,
+    rotate: Optional<Number<-360, 360>>,
+    radius: Optional<Number<0, MAX_LENGTH>>,
+    r#if: Optional<String>,
+    unless: Optional<String>,
+    fit: Optional<Fit>,
+    font: Optional<Path>,
+    weight: Optional<Weight>,
+    size: Optional<Number<1, 2048>>,
+    min_size: Optional<Number<1, 2048>>,
+    line_height: Optional<Number<0, 10>>,
+    lines: Optional<Whole<1000>>,
+    align: Optional<Align>,
+    valign: Optional<Valign>,
+    padding: Optional<Number<0, MAX_LENGTH>>,
     #[serde(alias = "colour")]
-    color: Given<Colour>,
-    background: Given<Colour>,
+    color: Optional<Colour>,
+    background: Optional<Colour>,
 }
 
+/// Why a [`Document`] is not a valid template.
 #[derive(Debug)]
-pub struct Flaw {
-    /// The keys and list indexes that lead to it.
+pub struct DocumentError {
+    /// The keys and list indexes that lead to the wrong value.
     pub path: Vec<String>,
     pub cause: String,
 }
 
-fn flaw(path: &[&str], cause: impl ToString) -> Flaw {
-    Flaw {
+fn invalid(path: &[&str], cause: impl ToString) -> DocumentError {
+    DocumentError {
         path: path.iter().map(ToString::to_string).collect(),
         cause: cause.to_string(),
     }
@@ -83,23 +84,23 @@ fn flaw(path: &[&str], cause: impl ToString) -> Flaw {
 
 impl Document {
     /// No variable may have one of the `reserved` names.
-    pub fn check(self, reserved: &[&str]) -> Result<Template, Flaw> {
+    pub fn check(self, reserved: &[&str]) -> Result<Template, DocumentError> {
         if let Some(Whole(format)) = self.format.0.filter(|it| it.0 != FORMAT) {
             let cause = format!("this release reads format {FORMAT}, not {format}");
-            return Err(flaw(&["format"], cause));
+            return Err(invalid(&["format"], cause));
         }
         let Some((width, height)) = self.canvas.width.0.zip(self.canvas.height.0) else {
-            return Err(flaw(&["canvas"], "it needs a width and a height"));
+            return Err(invalid(&["canvas"], "it needs a width and a height"));
         };
         for (name, default) in &self.variables.0 {
             let checked = check_name(name, reserved)
                 .and_then(|()| check_length(default.as_deref().unwrap_or_default()));
-            checked.map_err(|cause| flaw(&["variables", name], cause))?;
+            checked.map_err(|cause| invalid(&["variables", name], cause))?;
         }
         if !(1..=MAX_LAYERS).contains(&self.layers.len()) {
             let count = self.layers.len();
             let cause = format!("there are {count}, and a template has 1 to {MAX_LAYERS}");
-            return Err(flaw(&["layers"], cause));
+            return Err(invalid(&["layers"], cause));
         }
         let mut template = Template {
             width: width.0,
@@ -109,9 +110,9 @@ impl Document {
             layers: Vec::new(),
         };
         for (index, entry) in self.layers.into_iter().enumerate() {
-            let layer = entry.check(&template).map_err(|mut flaw| {
-                flaw.path.splice(..0, ["layers".into(), index.to_string()]);
-                flaw
+            let layer = entry.check(&template).map_err(|mut error| {
+                error.path.splice(..0, ["layers".into(), index.to_string()]);
+                error
             })?;
             template.layers.push(layer);
         }
@@ -132,17 +133,17 @@ fn check_name(name: &str, reserved: &[&str]) -> Result<(), String> {
     }
 }
 
-impl Entry {
-    fn check(mut self, template: &Template) -> Result<Layer, Flaw> {
+impl LayerEntry {
+    fn check(mut self, template: &Template) -> Result<Layer, DocumentError> {
         let find = |name: &str| {
             let unknown = || format!("there is no variable {name:?}; add it to `variables`");
-            let place = template.variables().position(|known| known == name);
-            place.ok_or_else(unknown)
+            let index = template.variables().position(|known| known == name);
+            index.ok_or_else(unknown)
         };
         let mut conditions = Vec::new();
         for (key, name, on) in [("if", &self.r#if, true), ("unless", &self.unless, false)] {
             if let Some(name) = &name.0 {
-                conditions.push((find(name).map_err(|cause| flaw(&[key], cause))?, on));
+                conditions.push((find(name).map_err(|cause| invalid(&[key], cause))?, on));
             }
         }
         let frame = self.frame(template)?;
@@ -158,14 +159,15 @@ impl Entry {
             (None, Some(Colour(colour)), None) => Content::Rectangle(colour),
             (None, None, Some(text)) if text.is_empty() => {
                 let cause = "it is empty; put text that begins with # in quotes";
-                return Err(flaw(&["text"], cause));
+                return Err(invalid(&["text"], cause));
             }
             (None, None, Some(text)) => {
-                let wording = Wording::parse(&text, find).map_err(|it| flaw(&["text"], it))?;
-                Content::Text(self.take_text(wording, frame)?)
+                let format_string =
+                    FormatString::parse(&text, find).map_err(|it| invalid(&["text"], it))?;
+                Content::Text(self.take_text(format_string, frame)?)
             }
             _ => {
-                return Err(flaw(
+                return Err(invalid(
                     &[],
                     "it needs just one of picture, rectangle and text",
                 ));
@@ -182,12 +184,12 @@ impl Entry {
         })
     }
 
-    fn frame(&self, template: &Template) -> Result<Rect, Flaw> {
+    fn frame(&self, template: &Template) -> Result<Rect, DocumentError> {
         let sides = match &self.r#box {
             Some(sides) => sides.iter().map(|side| side.or(0.0)).collect(),
             None => vec![0.0, 0.0, template.width as f32, template.height as f32],
         };
-        let fault = |cause: &str| flaw(&["box"], cause);
+        let fault = |cause: &str| invalid(&["box"], cause);
         let [x, y, width, height] = sides[..] else {
             return Err(fault("write it as [x, y, width, height]"));
         };
@@ -199,7 +201,11 @@ impl Entry {
         frame.ok_or_else(|| fault("its width and height must be at least 1"))
     }
 
-    fn take_text(&mut self, wording: Wording, frame: Rect) -> Result<Text, Flaw> {
+    fn take_text(
+        &mut self,
+        format_string: FormatString,
+        frame: Rect,
+    ) -> Result<Text, DocumentError> {
         use std::mem::take;
 
         let size = take(&mut self.size).or(48.0);
@@ -207,7 +213,7 @@ impl Entry {
         let padding = take(&mut self.padding).or(0.0);
         let one_line = (frame.height() - 2.0 * padding) / line_height;
         let text = Text {
-            wording,
+            format_string,
             font: self.font.0.take().map(|path| path.0),
             weight: self.weight.0.take().map_or(400, |weight| weight.0),
             size,
@@ -221,26 +227,29 @@ impl Entry {
             background: self.background.0.take().map(|it| it.0),
         };
         if text.min_size > size {
-            return Err(flaw(&["min_size"], format!("it is above the size, {size}")));
+            return Err(invalid(
+                &["min_size"],
+                format!("it is above the size, {size}"),
+            ));
         }
         if text.line_height < 0.5 {
             let cause = "it is a multiple of the size, and at least 0.5";
-            return Err(flaw(&["line_height"], cause));
+            return Err(invalid(&["line_height"], cause));
         }
         if 2.0 * text.padding >= frame.width().min(frame.height()) {
-            return Err(flaw(&["padding"], "it leaves no room in the box"));
+            return Err(invalid(&["padding"], "it leaves no room in the box"));
         }
         if text.min_size > one_line + 0.001 {
             let cause = format!("the box has room for a line of size {one_line:.1} at most");
-            return Err(flaw(&["min_size"], cause));
+            return Err(invalid(&["min_size"], cause));
         }
         Ok(text)
     }
 
-    /// Each kind of layer takes the keys that it has a use for.
-    fn check_nothing_is_left(&self) -> Result<(), Flaw> {
+    /// Each kind of layer has taken the keys that it uses, so any key that is left is misplaced.
+    fn check_nothing_is_left(&self) -> Result<(), DocumentError> {
         if self.fit.0.is_some() {
-            return Err(flaw(&["fit"], "only a picture has this; remove it"));
+            return Err(invalid(&["fit"], "only a picture has this; remove it"));
         }
         let of_text = [
             ("font", self.font.0.is_some()),
@@ -256,7 +265,7 @@ impl Entry {
             ("background", self.background.0.is_some()),
         ];
         match of_text.into_iter().find(|(_, is_left)| *is_left) {
-            Some((key, _)) => Err(flaw(&[key], "only text has this; remove it")),
+            Some((key, _)) => Err(invalid(&[key], "only text has this; remove it")),
             None => Ok(()),
         }
     }

@@ -1,11 +1,12 @@
 //! Templates: a canvas, variables and layers. `docs/templates.md` describes the document.
 //!
-//! A [`Document`] is what serde reads, with each value checked by itself (`values`, `wording`).
-//! Checking them against each other gives a [`Template`], and filling that in gives a [`Card`].
+//! A [`Document`] is what serde reads, with each value checked by itself (`values`,
+//! `format_string`). Checking the values against each other gives a [`Template`]. Filling in its
+//! variables gives a [`Card`].
 
 mod document;
+mod format_string;
 mod values;
-mod wording;
 
 use std::sync::Arc;
 
@@ -13,9 +14,9 @@ use thumbring_ring::Key;
 use tiny_skia::{Color, Rect};
 
 use crate::Fit;
-pub use document::{Document, Flaw};
+pub use document::{Document, DocumentError};
+use format_string::FormatString;
 pub(crate) use values::{Align, Valign};
-use wording::Wording;
 
 const MAX_CANVAS_SIDE: u32 = 4096;
 const MAX_LAYERS: usize = 32;
@@ -41,7 +42,7 @@ pub(crate) struct Layer {
     /// Degrees clockwise, about the middle of the frame.
     pub rotate: f32,
     pub radius: f32,
-    /// Variables by their place, and whether each must be on or off.
+    /// Variables by their index, and whether each must be on or off.
     conditions: Vec<(usize, bool)>,
 }
 
@@ -55,7 +56,7 @@ pub(crate) enum Content {
 
 #[derive(Debug)]
 pub(crate) struct Text {
-    wording: Wording,
+    format_string: FormatString,
     pub font: Option<Key>,
     pub weight: u16,
     pub size: f32,
@@ -106,7 +107,7 @@ impl Template {
         self.variables.iter().map(|(name, _)| name.as_str())
     }
 
-    /// `given` has the value of a variable, if any. An error begins with the variable's name.
+    /// `given` looks up the value of a variable. An error begins with the variable's name.
     pub fn fill(
         self: &Arc<Self>,
         given: impl Fn(&str) -> Result<Option<String>, String>,
@@ -115,7 +116,7 @@ impl Template {
             let value = given(name).map_err(|cause| format!("{name}: {cause}"))?;
             let value = value.or_else(|| default.clone());
             let value = value.ok_or_else(|| format!("{name}: the template needs this variable"))?;
-            wording::check_length(&value).map_err(|cause| format!("{name}: {cause}"))?;
+            format_string::check_length(&value).map_err(|cause| format!("{name}: {cause}"))?;
             Ok(value)
         };
         let values = self.variables.iter().map(value);
@@ -123,7 +124,7 @@ impl Template {
         let is_on = |variable: usize| !matches!(&*values[variable], "" | "0" | "false");
 
         let (mut shown, mut assets) = (Vec::new(), Vec::new());
-        for (place, layer) in self.layers.iter().enumerate() {
+        for (index, layer) in self.layers.iter().enumerate() {
             if layer.conditions.iter().any(|&(it, on)| is_on(it) != on) {
                 continue;
             }
@@ -131,18 +132,18 @@ impl Template {
                 Content::Picture(key, _) => (key.clone().map(Asset::Picture), String::new()),
                 Content::Rectangle(_) => (None, String::new()),
                 Content::Text(text) => {
-                    let words = text.wording.fill(&values);
+                    let words = text.format_string.fill(&values);
                     let longest = |cause| {
-                        let used = text.wording.variables();
+                        let used = text.format_string.variables();
                         let longest = used.max_by_key(|&it| values[it].len()).unwrap_or(0);
                         format!("{}: in its layer, {cause}", self.variables[longest].0)
                     };
-                    wording::check_length(&words).map_err(longest)?;
+                    format_string::check_length(&words).map_err(longest)?;
                     (text.font.clone().map(Asset::Font), words)
                 }
             };
             assets.extend(asset.filter(|asset| !assets.contains(asset)));
-            shown.push((place, words));
+            shown.push((index, words));
         }
         Ok(Card {
             template: Arc::clone(self),
@@ -153,14 +154,21 @@ impl Template {
 }
 
 impl Card {
-    /// Those of the layers that are shown, each once.
+    /// The assets of the layers that are shown, each listed once.
     pub fn assets(&self) -> &[Asset] {
         &self.assets
     }
 
-    /// What tells this card from others of its template: each layer that is shown, and its text.
-    pub fn particulars(&self) -> &[(usize, String)] {
-        &self.shown
+    /// The index and text of each layer that is shown. Two cards of one template with the same
+    /// contents look the same, so caches name a card by this.
+    pub fn contents(&self) -> &[(usize, String)] {
+        // With no `..`, so that a new field is a compile error here. The assets follow from `shown`.
+        let Self {
+            template: _,
+            shown,
+            assets: _,
+        } = self;
+        shown
     }
 
     pub(crate) fn layers(&self) -> impl Iterator<Item = (&Layer, &str)> {

@@ -8,17 +8,17 @@ use serde::de::{self, Deserialize, Deserializer};
 use thumbring_ring::Key;
 use tiny_skia::Color;
 
-/// A value that may be left out. Unlike an `Option`, it does not take an empty one for that, since
-/// `color: #c00` is an empty value and a comment.
-pub struct Given<T>(pub Option<T>);
+/// A value that may be left out. Unlike an `Option`, it does not treat an empty value as left out,
+/// since YAML reads `color: #c00` as an empty value and a comment.
+pub struct Optional<T>(pub Option<T>);
 
-impl<T> Default for Given<T> {
+impl<T> Default for Optional<T> {
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Given<T> {
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Optional<T> {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         struct Reader<T>(PhantomData<T>);
 
@@ -38,32 +38,32 @@ impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Given<T> {
     }
 }
 
-pub struct Number<const LEAST: i32, const MOST: i32>(f32);
+pub struct Number<const MIN: i32, const MAX: i32>(f32);
 
-impl<const LEAST: i32, const MOST: i32> FromStr for Number<LEAST, MOST> {
+impl<const MIN: i32, const MAX: i32> FromStr for Number<MIN, MAX> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let is_within = |number: &f32| (LEAST as f32..=MOST as f32).contains(number);
+        let is_within = |number: &f32| (MIN as f32..=MAX as f32).contains(number);
         let number = text.parse().ok().filter(is_within).map(Self);
-        number.ok_or_else(|| format!("{text:?} is not a number from {LEAST} to {MOST}"))
+        number.ok_or_else(|| format!("{text:?} is not a number from {MIN} to {MAX}"))
     }
 }
 
-impl<const LEAST: i32, const MOST: i32> Given<Number<LEAST, MOST>> {
+impl<const MIN: i32, const MAX: i32> Optional<Number<MIN, MAX>> {
     pub fn or(&self, default: f32) -> f32 {
         self.0.as_ref().map_or(default, |number| number.0)
     }
 }
 
-pub struct Whole<const MOST: u32>(pub u32);
+pub struct Whole<const MAX: u32>(pub u32);
 
-impl<const MOST: u32> FromStr for Whole<MOST> {
+impl<const MAX: u32> FromStr for Whole<MAX> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let number = text.parse().ok().filter(|it| (1..=MOST).contains(it));
-        let problem = || format!("{text:?} is not a whole number from 1 to {MOST}");
+        let number = text.parse().ok().filter(|it| (1..=MAX).contains(it));
+        let problem = || format!("{text:?} is not a whole number from 1 to {MAX}");
         number.map(Self).ok_or_else(problem)
     }
 }
@@ -182,7 +182,8 @@ impl FromStr for Valign {
     }
 }
 
-/// Names and their defaults, in the order written. Left alone, serde keeps the last of two alike.
+/// Names and their defaults, in the order written. It refuses a repeated name, which serde's
+/// own maps would accept.
 #[derive(Default)]
 pub struct Variables(pub Vec<(String, Option<String>)>);
 

@@ -85,7 +85,7 @@ fn a_variable_takes_its_default_as_written_or_is_named_as_missing() {
     let layers = with_layers("{ text: '{name} {price} {name}' }");
     let yaml = format!("variables: {{ name: , price: 59.90 }}\n{layers}");
     let card = fill(&yaml, &[("name", "a"), ("other", "b")]).unwrap();
-    assert_eq!(card.particulars(), [(0, "a 59.90 a".into())]);
+    assert_eq!(card.contents(), [(0, "a 59.90 a".into())]);
     for (values, wanted) in [
         (&[][..], "name: the template needs this variable"),
         (

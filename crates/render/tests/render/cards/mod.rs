@@ -15,7 +15,8 @@ const BLACK: Rgba = [0, 0, 0, 255];
 
 fn template(yaml: &str) -> Result<Arc<Template>, String> {
     let document: Document = yaml_serde::from_str(yaml).map_err(|error| error.to_string())?;
-    let flawed = |flaw: thumbring_render::Flaw| format!("{}: {}", flaw.path.join("."), flaw.cause);
+    let flawed =
+        |flaw: thumbring_render::DocumentError| format!("{}: {}", flaw.path.join("."), flaw.cause);
     document.check(&["w"]).map(Arc::new).map_err(flawed)
 }
 

@@ -5,16 +5,16 @@ use unicode_bidi::{BidiClass, bidi_class};
 use super::MAX_CHARACTERS;
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Wording(Vec<Part>);
+pub struct FormatString(Vec<Part>);
 
 #[derive(Debug, PartialEq, Eq)]
 enum Part {
     Literal(char),
-    /// By its place among the template's variables.
+    /// By its index among the template's variables.
     Variable(usize),
 }
 
-impl Wording {
+impl FormatString {
     pub fn parse(
         mut text: &str,
         find: impl Fn(&str) -> Result<usize, String>,
@@ -41,23 +41,23 @@ impl Wording {
 
     pub fn variables(&self) -> impl Iterator<Item = usize> {
         self.0.iter().filter_map(|part| match part {
-            Part::Variable(place) => Some(*place),
+            Part::Variable(index) => Some(*index),
             Part::Literal(_) => None,
         })
     }
 
     /// The only control character in the result is `\n`.
     pub fn fill(&self, values: &[String]) -> String {
-        // These would reach past the value, and could turn a price back to front.
+        // These bidi controls would affect the text after the value, and could reverse a price.
         let sets_direction =
             |c: &char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
         let direction = self.0.iter().find_map(|part| match *part {
-            Part::Literal(character) => runs_leftwards(character),
+            Part::Literal(character) => is_right_to_left(character),
             Part::Variable(_) => None,
         });
         let opposes = |c| {
             direction
-                .zip(runs_leftwards(c))
+                .zip(is_right_to_left(c))
                 .is_some_and(|(a, b)| a != b)
         };
         let mut text = String::new();
@@ -65,7 +65,8 @@ impl Wording {
             match *part {
                 Part::Literal(character) => text.push(character),
                 Part::Variable(at) => {
-                    // Unless it is isolated, it takes the numbers beside it into its own order.
+                    // A value in the opposite direction is isolated, or it would reorder the
+                    // numbers beside it.
                     let is_foreign = values[at].chars().any(opposes);
                     text.extend(is_foreign.then_some('\u{2068}'));
                     text.extend(values[at].chars().filter(|c| !sets_direction(c)));
@@ -85,7 +86,7 @@ impl Wording {
 }
 
 /// `None` for a character with no direction of its own.
-fn runs_leftwards(character: char) -> Option<bool> {
+fn is_right_to_left(character: char) -> Option<bool> {
     match bidi_class(character) {
         BidiClass::L => Some(false),
         BidiClass::R | BidiClass::AL => Some(true),
@@ -108,7 +109,7 @@ mod tests {
 
     fn filled(text: &str, value: &str) -> Result<String, String> {
         let find = |name: &str| (name == "a").then_some(0).ok_or("unknown".to_owned());
-        Ok(Wording::parse(text, find)?.fill(&[value.into()]))
+        Ok(FormatString::parse(text, find)?.fill(&[value.into()]))
     }
 
     #[test]
