@@ -104,7 +104,8 @@ pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-pub fn percent(share: f64) -> String {
+/// A share to a tenth of a percent, for tables.
+pub fn decimal_percent(share: f64) -> String {
     format!("{:.1}%", share * 100.0)
 }
 

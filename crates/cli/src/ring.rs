@@ -7,14 +7,14 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use thumbring_protocol::admin::{Changed, Pace, Plan, Status};
 use thumbring_protocol::config::{Size, Source, read_layout};
-use thumbring_ring::{Layout, NodeId, Phase, RingState, Standing};
+use thumbring_ring::{Layout, NodeId, NodeState, Phase, RingState};
 use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;
 
 use crate::args::RingCommand;
 use crate::failure::Failure;
 use crate::inspect::print_json;
-use crate::output::{grace_period, note, or_dash, percent, progress_bar, say, table, warn};
+use crate::output::{decimal_percent, grace_period, note, or_dash, progress_bar, say, table, warn};
 use crate::status::{id_list, work_left};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -138,8 +138,8 @@ fn print_plan(plan: &Plan) {
     let rows = plan.nodes.iter().map(|node| {
         [
             node.id.to_string(),
-            percent(node.share_before),
-            percent(node.share_after),
+            decimal_percent(node.share_before),
+            decimal_percent(node.share_after),
             amount(node.files_in, node.bytes_in),
             amount(node.files_out, node.bytes_out),
             or_dash(node.free_bytes.map(Size)),
@@ -183,7 +183,7 @@ async fn wait_until_stable(admin: &AdminClient, epoch: u64) -> Result<(), Failur
             let down = status
                 .nodes
                 .iter()
-                .filter(|node| node.state == Standing::Down);
+                .filter(|node| node.state == NodeState::Down);
             let message = match id_list(&down.map(|node| node.id.clone()).collect::<Vec<_>>()) {
                 down if down.is_empty() => work_left(progress),
                 down => format!("held up, since {down} is down; start it, or use --lost"),

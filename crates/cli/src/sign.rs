@@ -15,16 +15,7 @@ use crate::user_state::running_dev_config;
 
 pub fn run(args: SignArgs) -> Result<(), Failure> {
     let secret = find_key(&args)?;
-    let url = &args.path;
-    let host_at = ["http://", "https://"]
-        .into_iter()
-        .find(|scheme| url.starts_with(scheme));
-    let path_at = host_at.map_or(0, |scheme| {
-        url[scheme.len()..]
-            .find('/')
-            .map_or(url.len(), |at| at + scheme.len())
-    });
-    let (site, target) = url.split_at(path_at);
+    let (site, target) = split_url(&args.path);
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     let key = Key::from_path(format!("/{path}").as_bytes());
     let key = key.map_err(|error| Failure::Usage(error.to_string()))?;
@@ -46,6 +37,16 @@ pub fn run(args: SignArgs) -> Result<(), Failure> {
     );
     say(format_args!("{site}{signed}"));
     Ok(())
+}
+
+/// The scheme and host, which a bare path does not have, and the rest.
+fn split_url(url: &str) -> (&str, &str) {
+    let after_scheme = url.strip_prefix("http://").or(url.strip_prefix("https://"));
+    let Some(rest) = after_scheme else {
+        return ("", url);
+    };
+    let host_length = rest.find('/').unwrap_or(rest.len());
+    url.split_at(url.len() - rest.len() + host_length)
 }
 
 fn find_key(args: &SignArgs) -> Result<Secret, Failure> {

@@ -13,7 +13,7 @@ use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;
 
 use crate::failure::Failure;
-use crate::output::{or_dash, percent, say, table};
+use crate::output::{decimal_percent, or_dash, say, table};
 
 pub async fn run(admin: &AdminClient, json: bool, check: bool) -> Result<(), Failure> {
     let reply: Value = admin.get("/status").await?;
@@ -90,7 +90,7 @@ fn show(status: &Status) {
             node.id.to_string(),
             node.address.clone(),
             node.state.as_str().into(),
-            percent(node.share),
+            decimal_percent(node.share),
             or_dash(node.files),
             or_dash(node.bytes.map(Size)),
             or_dash(node.free_bytes.map(Size)),

@@ -97,7 +97,7 @@ fn line(value: &impl Serialize) -> Vec<u8> {
     line
 }
 
-/// If a key has several lines, the last one counts. Lines added after [`Catalog::read`] are not seen.
+/// If a key has several lines, the last one counts. Lines added after it is read are not seen.
 pub struct Catalog {
     file: File,
     /// Each line's key position and offset, in order.

@@ -78,7 +78,7 @@ impl Folder {
         listeners
             .chain(&redis_address)
             .for_each(|it| ports.keep(it));
-        ports.share();
+        ports.release_for_servers();
         Ok(Self {
             config,
             nodes,

@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use thumbring_protocol::admin::Status;
 use thumbring_proxy::config::AdminConfig;
-use thumbring_ring::Standing;
+use thumbring_ring::NodeState;
 use thumbring_transfer::client::AdminClient;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
@@ -115,7 +116,7 @@ async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<()
             )));
         }
         match admin.get::<Status>("/status").await {
-            Ok(status) if status.nodes.iter().all(|node| node.state == Standing::Up) => {
+            Ok(status) if status.nodes.iter().all(|node| node.state == NodeState::Up) => {
                 return Ok(());
             }
             result if Instant::now() > deadline => return Ok(result.map(drop)?),
@@ -168,10 +169,6 @@ fn banner(children: &Children, folder: &Folder, args: &DevArgs, has_redis: bool)
 
 /// The token is in the fragment, which a browser sends to no server.
 fn page_link(admin: &AdminConfig) -> String {
-    let escape = |byte: u8| match byte.is_ascii_alphanumeric() {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
-    };
-    let token: String = admin.token.expose().bytes().map(escape).collect();
+    let token = utf8_percent_encode(admin.token.expose(), NON_ALPHANUMERIC);
     format!("http://{}/#token={token}", admin.listen)
 }

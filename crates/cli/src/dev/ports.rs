@@ -42,7 +42,7 @@ impl Ports {
     }
 
     /// Call this before the servers start. Other systems would not let them have the ports.
-    pub fn share(&mut self) {
+    pub fn release_for_servers(&mut self) {
         if !cfg!(target_os = "linux") {
             self.0.clear();
         }
@@ -62,7 +62,7 @@ mod tests {
         let chosen = [&mut one, &mut another].map(|ports| {
             fastrand::seed(1);
             let chosen: BTreeSet<_> = (0..4).map(|_| ports.choose().unwrap()).collect();
-            ports.share();
+            ports.release_for_servers();
             chosen
         });
 

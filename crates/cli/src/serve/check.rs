@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use serde::de::IgnoredAny;
 use thumbring_protocol::config::{NodeEntry, NodesConfig, Source};
-use thumbring_protocol::{listen, saved};
+use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 use thumbring_proxy::preflight;
-use thumbring_store::{Directory, OpenError, offline};
+use thumbring_store::{Directory, OpenError, OsDisk, offline, state_file};
 
 use super::{leaving, open_files, running_proxies};
 use crate::failure::Failure;
@@ -139,7 +139,7 @@ fn directory(config: &NodesConfig, entry: &NodeEntry) -> io::Result<bool> {
         )]),
         _ => {}
     }
-    saved::load_ring(data, &config.cluster).map(|_| false)
+    state_file::load_ring(&OsDisk, data, &config.cluster).map(|_| false)
 }
 
 /// Two nodes on one machine may each pass alone, and yet share a directory or a port.

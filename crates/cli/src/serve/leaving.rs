@@ -9,9 +9,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use thumbring_protocol::config::{Address, NodeEntry, NodesConfig};
-use thumbring_protocol::saved;
 use thumbring_ring::{NodeId, RingState};
-use thumbring_store::offline;
+use thumbring_store::{OsDisk, offline, state_file};
 
 use crate::args::NodeArgs;
 use crate::failure::Failure;
@@ -32,12 +31,12 @@ struct LastStart {
 impl LastStart {
     /// `None` also if the directory was copied or moved since.
     fn of(data: &Path) -> Option<Self> {
-        let start: Self = saved::load(&data.join(LAST_START)).ok()??;
+        let start: Self = state_file::load(&OsDisk, &data.join(LAST_START)).ok()??;
         (start.data == fs::canonicalize(data).ok()?).then_some(start)
     }
 }
 
-/// Records how a running node was started. If this fails, the node may later need `--data`. Blocks.
+/// Records how a node was started. If this fails, the node may later need `--data`. Blocks.
 pub fn remember(config: &Path, cluster: &str, entry: &NodeEntry) -> Option<()> {
     belongs_to(&entry.data, &entry.id).then_some(())?;
     let start = LastStart {
@@ -46,12 +45,12 @@ pub fn remember(config: &Path, cluster: &str, entry: &NodeEntry) -> Option<()> {
         listen: entry.listen.0.clone(),
     };
     if LastStart::of(&entry.data).as_ref() != Some(&start) {
-        saved::save(&entry.data.join(LAST_START), &start).ok()?;
+        state_file::save(&OsDisk, &entry.data.join(LAST_START), &start).ok()?;
     }
     let pointer = node_pointer(cluster, &entry.id)?;
-    if saved::load(&pointer).ok().flatten().as_ref() != Some(&start.data) {
+    if state_file::load(&OsDisk, &pointer).ok().flatten().as_ref() != Some(&start.data) {
         fs::create_dir_all(pointer.parent()?).ok()?;
-        saved::save(&pointer, &start.data).ok()?;
+        state_file::save(&OsDisk, &pointer, &start.data).ok()?;
     }
     Some(())
 }
@@ -85,7 +84,7 @@ pub fn find(args: &NodeArgs, config: &NodesConfig) -> Result<NodeEntry, Failure>
             ))
         })?,
     };
-    let ring = saved::load_ring(&data, &config.cluster)?;
+    let ring = state_file::load_ring(&OsDisk, &data, &config.cluster)?;
     let Some(address) = ring.as_ref().and_then(|ring| address_in(ring, id)) else {
         return Err(refuse(&format!(
             "By the ring in {}, {id} is no member, so it need not run",
@@ -116,9 +115,11 @@ fn search(args: &NodeArgs, config: &NodesConfig) -> Option<PathBuf> {
         .map(|other| analogous_directory(other, id));
     let usual: Vec<_> = usual.chain([default]).collect();
     let is_member = |data: &&PathBuf| {
-        belongs_to(data, id) && saved::load_ring(data, &config.cluster).is_ok_and(|it| it.is_some())
+        belongs_to(data, id)
+            && state_file::load_ring(&OsDisk, data, &config.cluster).is_ok_and(|it| it.is_some())
     };
-    let pointed = node_pointer(&config.cluster, id).and_then(|path| saved::load(&path).ok()?);
+    let pointed =
+        node_pointer(&config.cluster, id).and_then(|path| state_file::load(&OsDisk, &path).ok()?);
     // Another file may be that of another cluster with the same name.
     let used_this_config =
         |data: &&PathBuf| LastStart::of(data).is_some_and(|start| start.config == file);

@@ -18,7 +18,7 @@ use crate::failure::Failure;
 pub fn run(args: &PreviewArgs) -> Result<(), Failure> {
     let usage = |cause: String| Failure::Usage(printable(&cause));
     let template = Arc::new(super::read(&args.file)?.0);
-    let (parameters, variables) = sort_values(args, &template).map_err(usage)?;
+    let (parameters, variables) = parse_values(args, &template).map_err(usage)?;
     let recipe = parameters.recipe(None).map_err(usage)?;
     let card = template.fill(|name| Ok(variables.get(name).map(ToString::to_string)));
     let card = card.map_err(usage)?;
@@ -42,8 +42,8 @@ pub fn run(args: &PreviewArgs) -> Result<(), Failure> {
     fs::write(&args.output, drawn).map_err(unwritten)
 }
 
-/// A proxy ignores a name that it does not know. Here it is more likely a slip.
-fn sort_values<'a>(
+/// A proxy ignores a name that it does not know. Here it is more likely a mistake, so it fails.
+fn parse_values<'a>(
     args: &'a PreviewArgs,
     template: &Template,
 ) -> Result<(Parameters, BTreeMap<&'a str, &'a str>), String> {

@@ -37,7 +37,7 @@ pub struct Destination {
     manifest: Catalog,
     /// Adds lines to the manifest.
     appender: File,
-    /// The positions of the keys recorded since.
+    /// The positions of the keys that this run has added to the manifest.
     recorded: Mutex<HashSet<u64>>,
 }
 
@@ -98,6 +98,8 @@ impl Destination {
     /// copy `may_be_old`, and then it loses to a later version in the folder.
     pub fn need(&self, entry: &Entry, may_be_old: bool) -> io::Result<Need> {
         let known = self.manifest.find(&entry.key)?;
+        // The folder's file `is_known` if it has the manifest's bytes, `is_same` if it has the
+        // entry's bytes, and `is_dated` if it has the entry's time.
         let (mut is_known, mut is_same, mut is_dated, mut fingerprint) =
             (false, false, false, None);
         if let Some(file) = self.tree.find(&entry.key)? {
@@ -134,6 +136,7 @@ impl Destination {
         })
     }
 
+    /// Records and syncs a batch, and then gives its files their names.
     pub fn commit(&self, updates: Vec<Update>) -> Result<(), Error> {
         let lines: Vec<_> = updates
             .iter()
@@ -207,7 +210,7 @@ fn open_manifest(tree: &Tree) -> io::Result<(Catalog, File, Option<String>)> {
             if !(is_shared || old.damaged > 0 || old.is_truncated || old.is_mostly_outdated()) {
                 return Ok((old, file, None));
             }
-            // The lines may only have been misread, or a person may yet make them out.
+            // Keep a copy, since the damage may be a misread, or a person may recover the lines.
             if old.damaged > 0 {
                 let (temp, mut copy) = tree.temp_dir.create()?;
                 file.rewind()?;

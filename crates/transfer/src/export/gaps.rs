@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 use thumbring_protocol::loss::LossLog;
-use thumbring_protocol::saved;
 use thumbring_ring::RingState;
-use thumbring_store::offline;
+use thumbring_store::{OsDisk, offline, state_file};
 
 use crate::printable::{printable, printable_path};
 
@@ -25,7 +24,7 @@ pub fn find(directories: &[PathBuf]) -> Vec<String> {
     let mut losses = LossLog::default();
     for data in directories {
         let name = printable_path(data);
-        match saved::load::<Recovery>(&data.join(RECOVERY_FILE)) {
+        match state_file::load::<Recovery>(&OsDisk, &data.join(RECOVERY_FILE)) {
             Ok(recovery) => _ = losses.merge(recovery.unwrap_or_default().losses),
             Err(error) => gaps.push(format!(
                 "cannot learn whether files are lost: {}",
@@ -47,10 +46,12 @@ pub fn find(directories: &[PathBuf]) -> Vec<String> {
 
 /// Names the members of the directories' latest ring that none of them belongs to.
 fn missing_nodes(directories: &[PathBuf]) -> Option<String> {
-    let ring = |data: &PathBuf| saved::load::<RingState>(&data.join(saved::RING_FILE)).ok()?;
+    let ring = |data: &PathBuf| {
+        state_file::load::<RingState>(&OsDisk, &data.join(state_file::RING_FILE)).ok()?
+    };
     let rings = directories.iter().filter_map(ring);
     let Some(ring) = rings.max_by_key(|ring| ring.epoch) else {
-        let file = saved::RING_FILE;
+        let file = state_file::RING_FILE;
         return Some(format!(
             "no directory has a sound {file}, so other nodes may be missing"
         ));

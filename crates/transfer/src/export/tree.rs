@@ -51,17 +51,14 @@ impl Tree {
     pub fn open(path: &Path, prefix: &Key) -> io::Result<Self> {
         fs::create_dir_all(path)?;
         let root = File::open(path)?;
-        let meta_dir = make_folder(&root, META_DIR.as_bytes());
-        let meta_dir =
-            meta_dir.map_err(|error| io::Error::other(format!("{META_DIR}: {error}")))?;
+        let named = |error| io::Error::other(format!("{META_DIR}: {error}"));
+        let meta_dir = make_folder(&root, META_DIR.as_bytes()).map_err(named)?;
         // Some network filesystems cannot lock a folder at all.
         if let Err(TryLockError::WouldBlock) = meta_dir.try_lock() {
             return Err(io::Error::other("another export or an import is using it"));
         }
-        let was_marked = !matches!(
-            open_folder(&meta_dir, TEMP_DIR.as_bytes()),
-            Err(Errno::NOENT)
-        );
+        let earlier = open_folder(&meta_dir, TEMP_DIR.as_bytes()).map(drop);
+        let was_marked = earlier != Err(Errno::NOENT);
         let temp_dir = make_folder(&meta_dir, TEMP_DIR.as_bytes())?;
         for name in names_in(&temp_dir)? {
             unlinkat(&temp_dir, &name?[..], AtFlags::empty())?;
@@ -142,7 +139,7 @@ impl Tree {
         Ok(path)
     }
 
-    /// Records that this run is complete. Returns the prefixes that earlier runs have left unfinished.
+    /// Records that this run is complete. Returns the prefixes that earlier runs left unfinished.
     pub fn finish(&self) -> io::Result<&[Key]> {
         let others = self.unfinished.end(&self.meta_dir, &self.temp_dir)?;
         self.sync().map(|()| others)

@@ -39,7 +39,8 @@ pub enum Action {
 }
 
 impl LocalFile {
-    /// Takes the time, type and expiry from an export's entry. Returns whether the file has been edited since.
+    /// Takes the time, type and expiry from an export's entry. Returns whether the file has been
+    /// edited since the export.
     pub fn apply_manifest(&mut self, exported: Option<&Entry>) -> Result<bool, FileError> {
         let Some(exported) = exported.filter(|entry| !entry.stamp.deleted) else {
             return Ok(false);
@@ -93,7 +94,8 @@ pub fn may_be_corrupt(ours: &LocalFile, theirs: &Entry) -> bool {
         && was_stored_after_last_change(theirs, ours)
 }
 
-/// Whether the local file is newer only because it is dated in the future. `now` is in milliseconds.
+/// Whether the local file is newer only because it is dated in the future. `now` is in
+/// milliseconds.
 pub fn is_postdated(ours: &LocalFile, theirs: &Entry, now: u64) -> bool {
     let latest = now / 1000 + SKEW_SECONDS;
     ours.modified > latest && theirs.modified <= latest

@@ -239,7 +239,8 @@ impl<'a> FileImporter<'a> {
 
     /// Whether the key was deleted in the cluster, and this run must not bring it back.
     async fn stays_deleted(&self, job: &Job) -> Result<bool, FileError> {
-        // While the old server is the origin, its files include all that were deleted since.
+        // While the old server is the origin, its folder still has every file that was deleted in
+        // the cluster. So an origin implies `keep_deleted`.
         let has_origin =
             self.proxy.has_origin || self.preflight().await?.origin != OriginState::None;
         if !self.options.keep_deleted && (!has_origin || self.options.overwrite) {
@@ -247,7 +248,7 @@ impl<'a> FileImporter<'a> {
         }
         Ok(match self.proxy.locate(&job.key).await? {
             KeyState::Tombstone => true,
-            // An expired file stays on its owners until they sweep it.
+            // An expired file stays on its owners until they remove it.
             KeyState::File => self.proxy.head(&job.key).await?.is_none(),
             KeyState::Absent => false,
         })
@@ -270,17 +271,14 @@ impl<'a> FileImporter<'a> {
                     .await?
             }
         };
-        // Otherwise the cluster would keep a script's output for good, or publish its source.
-        let is_past_origin = theirs.is_some_and(|theirs| {
+        // If the origin serves other bytes, the file fails. Otherwise the cluster would keep a
+        // script's output for good, or publish its source. The origin has no say once the cluster
+        // has an upload under this key, or has these very bytes.
+        let differs = matches!(admission, Admission::Fetch { is_same_size } if !is_same_size);
+        let overrules_origin = theirs.is_some_and(|theirs| {
             !theirs.stamp.version.is_of_origin() || theirs.has_contents(size, ours.checksum)
         });
-        if matches!(
-            admission,
-            Admission::Fetch {
-                is_same_size: false
-            }
-        ) && !is_past_origin
-        {
+        if differs && !overrules_origin {
             return Err(FileError::Permanent(OTHER_BYTES.into()));
         }
         if size > preflight.max_size && !matches!(admission, Admission::Withheld(_)) {

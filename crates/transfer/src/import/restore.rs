@@ -1,4 +1,4 @@
-//! A folder that is an export, or part of one: its manifest and its escaped files. These calls block.
+//! Importing an export, or part of one: its manifest and its escaped files. These calls block.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
