@@ -16,6 +16,7 @@
 //! Anything unexpected is a panic, which fails the test and prints the processes' logs.
 
 pub mod chaos;
+pub mod in_process;
 
 mod admin;
 mod cli;
