@@ -1,23 +1,17 @@
-//! Keeping a proxy that was set up for copies of the nodes away from the nodes themselves.
+//! Fencing: keeping a proxy that was set up for copies of the nodes away from the live nodes.
 //!
-//! Copies of data directories carry the ring, with the live nodes' addresses. So a proxy whose
-//! `nodes.yaml` has every node at another address than the ring has sends them no request, until
-//! the ring is changed to match or the two addresses turn out to lead to the same process.
+//! A copy of a data directory carries the ring, and the ring has the live nodes' addresses. So if
+//! `nodes.yaml` has every node at another address than the ring has, the proxy sends the nodes no
+//! request. The fence is lowered when the ring is changed to match, or when a node's two addresses
+//! turn out to lead to the same process.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use thumbring_protocol::api::{ANY_EPOCH, GetHealth};
-use thumbring_protocol::client::NodeClient;
-use thumbring_protocol::saved;
-use thumbring_ring::{Layout, NodeId, RingState};
-
-use super::{Cluster, Node};
-
-const ASK_TIMEOUT: Duration = Duration::from_secs(1);
+use thumbring_ring::{Layout, Member, NodeId, RingState};
+use thumbring_store::{Disk, state_file};
 
 pub const WHY: &str = "this proxy's nodes.yaml has every node at another address than the ring has. \
     If the nodes have moved, run `thumbring ring apply`. If they are copies, run `thumbring fork`. \
@@ -26,27 +20,25 @@ pub const WHY: &str = "this proxy's nodes.yaml has every node at another address
 type Addresses = BTreeMap<NodeId, String>;
 
 pub struct Fence {
+    /// The addresses in `nodes.yaml`.
     listed: Addresses,
-    /// Holds the addresses that `nodes.yaml` had when this folder's proxy last served.
+    /// Holds the addresses that `nodes.yaml` had when a proxy last served from this state folder.
     path: PathBuf,
     is_up: AtomicBool,
 }
 
 impl Fence {
-    /// A proxy that has served with this very list has only seen the nodes move since.
-    pub fn new(layout: &Layout, folder: &Path, has_ring: bool) -> Self {
-        let listed = layout.nodes.iter();
-        let listed: Addresses = listed
-            .map(|it| (it.id.clone(), it.address.clone()))
-            .collect();
-        let path = folder.join("addresses.json");
-        let served = saved::load::<Addresses>(&path).ok().flatten();
-        let has_served = has_ring && served.as_ref() == Some(&listed);
-        Self {
-            listed,
-            path,
-            is_up: AtomicBool::new(!has_served),
-        }
+    /// The fence starts lowered if the proxy has served with this very list before. Any difference
+    /// from the ring then means only that the nodes have moved since.
+    pub fn load(disk: &dyn Disk, folder: &Path, layout: &Layout, has_ring: bool) -> Self {
+        let address = |node: &Member| (node.id.clone(), node.address.clone());
+        let mut fence = Self {
+            listed: layout.nodes.iter().map(address).collect(),
+            path: folder.join("addresses.json"),
+            is_up: AtomicBool::new(true),
+        };
+        *fence.is_up.get_mut() = !(has_ring && fence.is_saved(disk));
+        fence
     }
 
     pub fn is_up(&self) -> bool {
@@ -55,7 +47,7 @@ impl Fence {
 
     /// Whether the fence stands between this proxy and the nodes of a ring.
     pub fn bars(&self, state: &RingState) -> bool {
-        let same = |node: &thumbring_ring::Member| {
+        let same = |node: &Member| {
             let listed = self.listed.get(&node.id)?;
             Some(listed.eq_ignore_ascii_case(&node.address))
         };
@@ -63,38 +55,20 @@ impl Fence {
         self.is_up() && !matches.is_empty() && !matches.contains(&true)
     }
 
-    pub(super) fn lower(&self) {
+    pub fn lower(&self) {
         self.is_up.store(false, Ordering::Release);
     }
 
-    /// Saves the ring and the list that go together. Blocks.
-    pub(super) fn save(&self, folder: &Path, state: &RingState) -> std::io::Result<()> {
-        if self.is_up() {
-            return Ok(());
+    /// Records that the proxy has served with this list. Blocks.
+    pub fn save(&self, disk: &dyn Disk) -> io::Result<()> {
+        match self.is_saved(disk) {
+            true => Ok(()),
+            false => state_file::save(disk, &self.path, &self.listed),
         }
-        if saved::load(&self.path).ok().flatten().as_ref() != Some(&self.listed) {
-            saved::save(&self.path, &self.listed)?;
-        }
-        saved::save(&folder.join(saved::RING_FILE), state)
     }
 
-    /// Fails while the fence is up, unless this node's two addresses lead to one process.
-    pub(super) async fn check(&self, cluster: &Arc<Cluster>, node: &Node) -> Result<(), String> {
-        if !self.is_up() {
-            return Ok(());
-        }
-        let listed = cluster.config.layout.member(node.client.id()).ok_or(WHY)?;
-        let listed = NodeClient::new(&cluster.caller, listed);
-        let here = listed.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await;
-        let here = here.map_err(|_| WHY)?;
-        match node.prober.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await {
-            Ok(there) if there.boot == here.boot => self.lower(),
-            _ => return Err(WHY.into()),
-        }
-        let _adopting = cluster.adopting.lock().await;
-        if let Some(routes) = cluster.routes() {
-            cluster.save(routes.state().clone()).await;
-        }
-        Ok(())
+    fn is_saved(&self, disk: &dyn Disk) -> bool {
+        let saved: Option<Addresses> = state_file::load(disk, &self.path).ok().flatten();
+        saved.as_ref() == Some(&self.listed)
     }
 }

@@ -9,88 +9,95 @@ use thumbring_protocol::client;
 use thumbring_protocol::condition::{AcknowledgeLosses, ExchangeLosses, Losses, Report};
 use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::report::{node_list, percent};
-use thumbring_ring::{Rings, SpanSet};
+use thumbring_ring::{Owner, Rings, SpanSet};
 
-use super::{Cluster, Node, Routes};
+use crate::error::AdminError;
+use crate::node::{Node, ReportedLosses};
+use crate::routes::Routes;
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(250);
-const CALL_TIMEOUT: Duration = Duration::from_secs(2);
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(2);
+const ACKNOWLEDGE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What one node last said, with the run of the node and the revision that it said it at.
+/// The nodes' loss logs, merged.
 #[derive(Default)]
-pub struct NodeLosses(Mutex<(Losses, Option<(u64, u64)>)>);
-
-impl Node {
-    /// Whether this proxy has every loss that the node had at its last probe.
-    pub(super) fn has_told_its_losses(&self) -> bool {
-        let Some(report) = self.report() else {
-            return false;
-        };
-        let told = self.losses.0.lock().1;
-        let is_told =
-            |revision| told.is_some_and(|it| it.0 == report.health.boot && it.1 >= revision);
-        report.condition.losses.is_none_or(is_told)
-    }
+pub struct LossTracker {
+    log: Mutex<LossLog>,
 }
 
-impl Cluster {
-    pub(super) async fn follow_losses(&self, node: &Node) {
+impl LossTracker {
+    /// Keeps this log and a node's the same. Never returns.
+    pub async fn follow(&self, node: &Node) {
         loop {
             if let Some(report) = node.report() {
-                let _ = self.exchange_losses(node, &report).await;
+                let _ = self.exchange(node, &report).await;
             }
             tokio::time::sleep(FOLLOW_EVERY).await;
         }
     }
 
-    /// Calls the node only if one of the two has news.
-    pub async fn exchange_losses(&self, node: &Node, report: &Report) -> Result<(), client::Error> {
+    /// Calls the node only if one of the two sides has news.
+    pub async fn exchange(&self, node: &Node, report: &Report) -> Result<(), client::Error> {
         let Some(revision) = report.condition.losses else {
             return Ok(());
         };
-        let (seen, mut ours) = (
-            Some((report.health.boot, revision)),
-            ExchangeLosses::default(),
-        );
-        ours.log = self.losses.lock().clone();
-        let is_level = |(known, at): &(Losses, _)| *at == seen && known.log == ours.log;
-        if !is_level(&node.losses.0.lock()) {
-            let theirs = node.client.call(ANY_EPOCH, &ours, CALL_TIMEOUT).await?;
-            self.losses.lock().merge(theirs.log.clone());
-            *node.losses.0.lock() = (theirs, seen);
+        let as_of = Some((report.health.boot, revision));
+        let mut ours = ExchangeLosses::default();
+        ours.log = self.log.lock().clone();
+        let is_same = |known: &ReportedLosses| known.as_of == as_of && known.losses.log == ours.log;
+        if !is_same(&node.losses.lock()) {
+            let losses = node.client.call(ANY_EPOCH, &ours, EXCHANGE_TIMEOUT).await?;
+            self.log.lock().merge(losses.log.clone());
+            *node.losses.lock() = ReportedLosses { losses, as_of };
         }
         Ok(())
     }
 
     /// A sentence for each loss that no operator has acknowledged.
-    pub fn losses(&self, routes: &Routes) -> Vec<String> {
-        let known = |node: &std::sync::Arc<Node>| node.losses.0.lock().0.clone();
-        let nodes: Vec<Losses> = routes.nodes.iter().map(known).collect();
-        sentences(&self.losses.lock(), &routes.rings, &nodes)
+    pub fn describe(&self, routes: &Routes) -> Vec<String> {
+        let nodes = routes.nodes.iter();
+        let nodes: Vec<Losses> = nodes.map(|it| it.losses.lock().losses.clone()).collect();
+        sentences(&self.log.lock(), &routes.rings, &nodes)
     }
 
-    /// Nodes that are down learn of it on their return, and then report their own stranded files.
-    pub async fn acknowledge_losses(&self, routes: &Routes) -> Result<(), String> {
-        self.losses.lock().acknowledge("");
+    /// A node that is down learns of this when it returns. It then reports its own stranded files.
+    pub async fn acknowledge(&self, routes: &Routes) -> Result<(), AdminError> {
+        self.log.lock().acknowledge("");
         let tell = async |node: &Node| {
-            let Some(report) = node.report().filter(|it| it.condition.losses.is_some()) else {
-                return Ok(());
-            };
-            let acknowledge = AcknowledgeLosses::default();
-            let told = async {
-                self.exchange_losses(node, &report).await?;
-                let call = node.client.call(ANY_EPOCH, &acknowledge, CLOSE_TIMEOUT);
-                call.await?;
-                node.losses.0.lock().1 = None;
-                self.exchange_losses(node, &report).await
-            };
-            let failed = |error| format!("node {}: {error}; try again", node.client.id());
-            told.await.map_err(failed)
+            let told = self.acknowledge_on(node).await;
+            told.map_err(|error| AdminError::NodeFailed {
+                node: node.id().clone(),
+                cause: error.to_string(),
+            })
         };
         let told = join_all(routes.nodes.iter().map(|node| tell(node))).await;
         told.into_iter().collect()
     }
+
+    async fn acknowledge_on(&self, node: &Node) -> Result<(), client::Error> {
+        let Some(report) = node.report().filter(|it| it.condition.losses.is_some()) else {
+            return Ok(());
+        };
+        self.exchange(node, &report).await?;
+        let call = AcknowledgeLosses::default();
+        node.client
+            .call(ANY_EPOCH, &call, ACKNOWLEDGE_TIMEOUT)
+            .await?;
+        node.losses.lock().as_of = None;
+        self.exchange(node, &report).await
+    }
+}
+
+/// Whether this proxy has every loss that the node had at its last probe.
+pub fn has_all_losses_of(node: &Node) -> bool {
+    let Some(report) = node.report() else {
+        return false;
+    };
+    let as_of = node.losses.lock().as_of;
+    let has_revision = |latest| {
+        as_of.is_some_and(|(boot, revision)| boot == report.health.boot && revision >= latest)
+    };
+    report.condition.losses.is_none_or(has_revision)
 }
 
 /// `nodes` is in the order of [`Rings::members`].
@@ -111,9 +118,7 @@ fn sentences(log: &LossLog, rings: &Rings, nodes: &[Losses]) -> Vec<String> {
         let (mut share, mut ids) = (0.0, Vec::new());
         for (span, owners) in rings.arcs() {
             let settled = owners.iter().filter(|owner| owner.settled);
-            let narrow = |set: SpanSet, owner: &thumbring_ring::Owner| {
-                set.intersect(&nodes[owner.node].missing)
-            };
+            let narrow = |set: SpanSet, owner: &Owner| set.intersect(&nodes[owner.node].missing);
             let everywhere = settled.clone().fold(vec![span].into(), narrow);
             if !everywhere.is_empty() && settled.clone().count() > 0 {
                 share += everywhere.share();

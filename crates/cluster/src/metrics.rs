@@ -1,15 +1,13 @@
-//! The counters of reads and writes that left the usual path.
+//! The counters of reads and writes that left the usual path. `gauges` has the nodes' states.
 
 mod gauges;
 
-use std::sync::LazyLock;
-
 use prometheus::IntCounter;
-use thumbring_protocol::metrics::counter;
+use thumbring_protocol::metrics::Registry;
 
-pub(crate) use gauges::watch;
+pub use gauges::Gauges;
 
-pub(crate) struct Metrics {
+pub struct Counters {
     pub failovers: IntCounter,
     pub hinted_handoffs: IntCounter,
     pub direct_uploads: IntCounter,
@@ -18,25 +16,27 @@ pub(crate) struct Metrics {
     pub resumed_downloads: IntCounter,
 }
 
-pub(crate) static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
-    let count = |name, help| counter(&format!("thumbring_proxy_{name}_total"), help);
-    Metrics {
-        failovers: count(
-            "failovers",
-            "Reads answered by an owner other than the primary",
-        ),
-        hinted_handoffs: count("fallback_uploads", "Writes that the primary could not take"),
-        direct_uploads: count(
-            "direct_uploads",
-            "Copies sent to an owner that could not pull",
-        ),
-        old_ring_reads: count("old_ring_reads", "Reads answered from the previous ring"),
-        short_writes: count("short_writes", "Writes that an owner missed"),
-        resumed_downloads: count("resumed_downloads", "Downloads finished from another owner"),
+impl Counters {
+    pub fn declare(registry: &Registry) -> Self {
+        let count = |name, help| registry.counter(&format!("thumbring_proxy_{name}_total"), help);
+        Self {
+            failovers: count(
+                "failovers",
+                "Reads answered by an owner other than the primary",
+            ),
+            hinted_handoffs: count("fallback_uploads", "Writes that the primary could not take"),
+            direct_uploads: count(
+                "direct_uploads",
+                "Copies sent to an owner that could not pull",
+            ),
+            old_ring_reads: count("old_ring_reads", "Reads answered from the previous ring"),
+            short_writes: count("short_writes", "Writes that an owner missed"),
+            resumed_downloads: count("resumed_downloads", "Downloads finished from another owner"),
+        }
     }
-});
+}
 
-/// Makes each of this crate's counters exist, so that its first rise shows as one.
-pub fn declare_metrics() {
-    LazyLock::force(&METRICS);
+/// Declares a cluster's counters, so that a proxy with no nodes shows them too, at zero.
+pub fn declare_metrics(registry: &Registry) {
+    Counters::declare(registry);
 }

@@ -1,8 +1,9 @@
-//! How far this proxy trusts one node.
+//! One node as this proxy sees it: its state, and the requests that depend on that state.
 //!
-//! A node is demoted by any absence and by any write that it did not confirm. It is restored only
-//! by a catch-up that began after the last of those. Meanwhile the proxy also remembers which
-//! writes it missed, so that even as the last owner standing it cannot serve their old bytes.
+//! Any absence demotes a node, and so does any write that it did not confirm. It is up again only
+//! after an anti-entropy round that began after the last demotion. Meanwhile the proxy remembers
+//! which writes the node missed, so that it never serves the older bytes, even from the last owner
+//! within reach.
 
 use std::collections::HashMap;
 use std::pin::pin;
@@ -10,243 +11,317 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use thumbring_protocol::api::Health;
-use thumbring_protocol::client::{self, NodeClient};
-use thumbring_protocol::clock::Reading;
-use thumbring_protocol::condition::Report;
-use thumbring_ring::{DiskId, Key, Stamp, Standing};
+use thumbring_protocol::api::{ANY_EPOCH, Call, GetHealth, Health};
+use thumbring_protocol::client::{self, NodeClient, Stored};
+use thumbring_protocol::condition::{Losses, Report, extended};
+use thumbring_ring::{DiskId, Key, NodeId, NodeState, Record, Stamp};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 
-use super::losses::NodeLosses;
-use super::time::{ClockWatch, NodeClock};
+use crate::clock::{ClockWatch, ClusterClock, NodeClock};
 
-/// How often a waiting request looks at whether its node has been found down.
-const GLANCE_EVERY: Duration = Duration::from_millis(50);
-/// How long a node that is thought to be down gets, when it is asked as a last resort.
+/// Every state, in the order of their discriminants.
+pub const STATES: [NodeState; 3] = [NodeState::Up, NodeState::CatchingUp, NodeState::Down];
+
+/// How often a waiting request checks whether its node has been marked down.
+const CHECK_EVERY: Duration = Duration::from_millis(50);
+/// How long a node that is marked down gets, when it is asked as a last resort.
 const LAST_RESORT: Duration = Duration::from_millis(750);
 /// A request that has waited this long has the link checked with a large message.
 const SLOW: Duration = Duration::from_millis(500);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 const READS_AT_ONCE: usize = 192;
 const MAX_MISSED_WRITES: usize = 100_000;
 
 pub struct Node {
     pub client: NodeClient,
-    /// Its own connection, so that a probe never waits behind traffic.
-    pub(super) prober: NodeClient,
-    /// Reads past this many wait here, which bounds the connections and memory of both sides.
-    pub(super) reads: Semaphore,
-    pub(super) slow_request: Notify,
+    /// Has connections of its own, so that a probe never waits behind traffic.
+    pub probe_client: NodeClient,
+    /// Backpressure: further reads wait here, which bounds both sides' connections and memory.
+    pub reads: Semaphore,
+    /// Notified when a request has been waiting for long.
+    pub slow_request: Notify,
     pub clock_watch: ClockWatch,
-    pub(super) losses: NodeLosses,
-    /// The last write that it took from this proxy, and the [`thumbring_ring::RingState::since`] then.
-    last_write: Mutex<Option<(Key, Stamp, u64)>>,
-    standing: AtomicU8,
+    pub losses: Mutex<ReportedLosses>,
+    last_write: Mutex<Option<LastWrite>>,
+    /// Read without the lock on `history`, and written with it.
+    state: AtomicU8,
+    /// Whether `history` has any missed write, so that most reads need not lock it.
     has_missed: AtomicBool,
-    trust: Mutex<Trust>,
+    history: Mutex<History>,
 }
 
+/// What a node last said about lost files.
 #[derive(Default)]
-struct Trust {
+pub struct ReportedLosses {
+    pub losses: Losses,
+    /// The node's boot id and the revision of its losses when it said so.
+    pub as_of: Option<(u64, u64)>,
+}
+
+/// The last write that a node stored for this proxy.
+struct LastWrite {
+    key: Key,
+    stamp: Stamp,
+    /// The ring's [`since`](thumbring_ring::RingState::since) at that time.
+    since: u64,
+}
+
+/// What the probes and the writes have shown of a node.
+#[derive(Default)]
+struct History {
     /// The latest answer to a probe, or why there is none.
     report: Option<Result<Report, String>>,
-    /// Its run and its disk at the last answer, however long ago.
+    /// Its boot id and its disk at the last answer, however long ago.
     last_run: Option<(u64, DiskId)>,
     clock: Option<NodeClock>,
     probes_answered: u64,
     drops_large_packets: bool,
-    /// Counts absences and missed writes.
-    setbacks: u64,
-    /// The round that will cover every setback up to the given count.
-    round: Option<(u64, u64)>,
-    /// The setbacks that a round with every partner has covered.
-    settled: Option<u64>,
-    /// By position, the stamp that the node must at least have.
+    /// Counts absences, restarts and missed writes.
+    demotions: u64,
+    catch_up: Option<CatchUp>,
+    /// The count of demotions that an anti-entropy round with every partner has made up for.
+    repaired: Option<u64>,
+    /// By ring position, the stamp that the node must at least have.
     missed: HashMap<u64, Stamp>,
+    /// It missed more writes than `missed` holds.
     overflowed: bool,
+}
+
+/// An anti-entropy round that the proxy has asked for.
+#[derive(Clone, Copy)]
+struct CatchUp {
+    round: u64,
+    /// The round makes up for the demotions up to this count.
+    demotions: u64,
 }
 
 impl Node {
     /// `moved_from` is the same node at its old address.
     pub fn new(client: NodeClient, moved_from: Option<&Self>) -> Self {
-        let mut trust = Trust::default();
-        if let Some(old) = moved_from.map(|node| node.trust.lock()) {
-            (trust.missed, trust.overflowed) = (old.missed.clone(), old.overflowed);
+        let mut history = History::default();
+        if let Some(old) = moved_from.map(|node| node.history.lock()) {
+            (history.missed, history.overflowed) = (old.missed.clone(), old.overflowed);
         }
         Self {
-            prober: client.with_own_pool(),
+            probe_client: client.with_own_pool(),
             reads: Semaphore::new(READS_AT_ONCE),
             client,
             slow_request: Notify::new(),
             clock_watch: ClockWatch::default(),
-            losses: NodeLosses::default(),
+            losses: Mutex::default(),
             last_write: Mutex::default(),
-            standing: AtomicU8::new(Standing::CatchingUp as u8),
-            has_missed: AtomicBool::new(!trust.missed.is_empty()),
-            trust: Mutex::new(trust),
+            state: AtomicU8::new(NodeState::CatchingUp as u8),
+            has_missed: AtomicBool::new(!history.missed.is_empty()),
+            history: Mutex::new(history),
         }
     }
 
-    pub fn standing(&self) -> Standing {
-        let all = [Standing::Up, Standing::CatchingUp, Standing::Down];
-        all[usize::from(self.standing.load(Ordering::Acquire))]
+    pub fn id(&self) -> &NodeId {
+        self.client.id()
+    }
+
+    pub fn state(&self) -> NodeState {
+        STATES[usize::from(self.state.load(Ordering::Acquire))]
     }
 
     /// Its latest answer to a probe, unless it is down.
     pub fn report(&self) -> Option<Report> {
-        self.trust.lock().report.clone()?.ok()
+        self.history.lock().report.clone()?.ok()
     }
 
     pub fn health(&self) -> Option<Health> {
         self.report().map(|report| report.health)
     }
 
+    /// Its clock, unless it is down.
     pub fn clock(&self) -> Option<NodeClock> {
-        let trust = self.trust.lock();
-        trust.clock.filter(|_| matches!(trust.report, Some(Ok(_))))
+        let history = self.history.lock();
+        let answers = matches!(history.report, Some(Ok(_)));
+        history.clock.filter(|_| answers)
     }
 
     /// Why it is down.
     pub fn problem(&self) -> Option<String> {
-        self.trust.lock().report.clone()?.err()
+        self.history.lock().report.clone()?.err()
     }
 
-    pub(super) fn heard_clock(&self, report: &Report) {
-        let (mut trust, wall) = (self.trust.lock(), Reading::showing(report.health.time));
-        let steady = report.condition.steady_time.map_or(wall, Reading::showing);
-        trust.clock = Some(NodeClock { wall, steady });
-        trust.probes_answered += 1;
+    /// Takes the time from a probe's answer, which must be fresh.
+    pub fn note_clock(&self, report: &Report) {
+        let mut history = self.history.lock();
+        history.clock = Some(NodeClock::of(report));
+        history.probes_answered += 1;
     }
 
-    pub(super) fn probes_answered(&self) -> u64 {
-        self.trust.lock().probes_answered
+    pub fn probes_answered(&self) -> u64 {
+        self.history.lock().probes_answered
     }
 
-    pub(super) fn drops_large_packets(&self) -> bool {
-        self.trust.lock().drops_large_packets
+    pub fn drops_large_packets(&self) -> bool {
+        self.history.lock().drops_large_packets
     }
 
-    pub(super) fn set_drops_large_packets(&self, drops: bool) {
-        self.trust.lock().drops_large_packets = drops;
+    pub fn set_drops_large_packets(&self, drops: bool) {
+        self.history.lock().drops_large_packets = drops;
     }
 
-    pub(super) fn took(&self, key: &Key, stamp: Stamp, since: u64) {
-        *self.last_write.lock() = Some((key.clone(), stamp, since));
+    pub fn note_stored_write(&self, key: &Key, stamp: Stamp, since: u64) {
+        let key = key.clone();
+        *self.last_write.lock() = Some(LastWrite { key, stamp, since });
     }
 
     /// A write that the node must have, if this is its first answer since a restart.
-    pub(super) fn write_before_restart(&self, health: &Health, since: u64) -> Option<(Key, Stamp)> {
-        let (boot, disk) = self.trust.lock().last_run.clone()?;
+    pub fn write_before_restart(&self, health: &Health, since: u64) -> Option<(Key, Stamp)> {
+        let (boot, disk) = self.history.lock().last_run.clone()?;
         let mut last_write = self.last_write.lock();
-        last_write.take_if(|write| disk != health.disk || write.2 != since);
+        last_write.take_if(|write| disk != health.disk || write.since != since);
         let write = last_write.as_ref().filter(|_| boot != health.boot);
-        write.map(|(key, stamp, _)| (key.clone(), *stamp))
+        write.map(|write| (write.key.clone(), write.stamp))
     }
 
-    /// The stamp below which this node's answer for a position is known to be out of date.
-    pub fn floor(&self, position: u64) -> Option<Stamp> {
+    /// The latest write that the node missed at a position. Any lower answer from it is stale.
+    pub fn missed_write(&self, position: u64) -> Option<Stamp> {
         let any = self.has_missed.load(Ordering::Acquire);
-        any.then(|| self.trust.lock().missed.get(&position).copied())?
+        any.then(|| self.history.lock().missed.get(&position).copied())?
     }
 
     /// Call this once the write is on another owner, and before it is acknowledged.
-    pub fn missed(&self, position: u64, stamp: Stamp) {
-        let mut trust = self.trust.lock();
-        trust.setbacks += 1;
-        if trust.missed.len() < MAX_MISSED_WRITES || trust.missed.contains_key(&position) {
-            let floor = trust.missed.entry(position).or_insert(stamp);
-            *floor = stamp.max(*floor);
+    pub fn note_missed_write(&self, position: u64, stamp: Stamp) {
+        let mut history = self.history.lock();
+        history.demotions += 1;
+        if history.missed.len() < MAX_MISSED_WRITES || history.missed.contains_key(&position) {
+            let latest = history.missed.entry(position).or_insert(stamp);
+            *latest = stamp.max(*latest);
         } else {
-            trust.overflowed = true;
+            history.overflowed = true;
         }
         self.has_missed.store(true, Ordering::Release);
-        self.set(
-            self.standing().max(Standing::CatchingUp),
-            "it missed a write",
-        );
+        self.set_state(self.state().max(NodeState::CatchingUp), "it missed a write");
     }
 
-    pub fn went_down(&self, why: String) {
-        let mut trust = self.trust.lock();
-        trust.setbacks += 1;
-        self.set(Standing::Down, &why);
-        trust.report = Some(Err(why));
+    pub fn mark_down(&self, why: String) {
+        let mut history = self.history.lock();
+        history.demotions += 1;
+        self.set_state(NodeState::Down, &why);
+        history.report = Some(Err(why));
         self.client.disconnect();
     }
 
-    /// Takes in a probe's answer. If the node should be asked to catch up, returns the value to
-    /// pass to [`Node::asked_to_catch_up`].
-    pub fn answered(&self, report: Report) -> Option<u64> {
-        let mut trust = self.trust.lock();
+    /// Takes in a probe's answer. If the node should be asked to catch up, returns the count of
+    /// demotions to pass to [`Node::note_catch_up`].
+    pub fn note_report(&self, report: Report) -> Option<u64> {
+        let mut history = self.history.lock();
         let (rounds, boot) = (report.health.rounds, report.health.boot);
-        if !matches!(&trust.report, Some(Ok(before)) if before.health.boot == boot) {
-            trust.setbacks += 1;
+        if !matches!(&history.report, Some(Ok(before)) if before.health.boot == boot) {
+            history.demotions += 1;
         }
-        trust.last_run = Some((boot, report.health.disk.clone()));
-        trust.report = Some(Ok(report));
+        history.last_run = Some((boot, report.health.disk.clone()));
+        history.report = Some(Ok(report));
 
-        let setbacks = trust.setbacks;
-        let round = trust.round.filter(|round| round.1 == setbacks);
-        if round.is_some_and(|round| rounds.complete >= round.0) && trust.settled != Some(setbacks)
-        {
-            trust.settled = Some(setbacks);
-            (trust.missed, trust.overflowed) = (HashMap::new(), false);
+        let demotions = history.demotions;
+        let catch_up = history.catch_up.filter(|it| it.demotions == demotions);
+        let has_ended_by = |last: u64| catch_up.is_some_and(|it| last >= it.round);
+        if has_ended_by(rounds.complete) && history.repaired != Some(demotions) {
+            history.repaired = Some(demotions);
+            (history.missed, history.overflowed) = (HashMap::new(), false);
             self.has_missed.store(false, Ordering::Release);
         }
-        let covered = round.is_some_and(|round| rounds.caught_up >= round.0) && !trust.overflowed;
-        match covered && rounds.caught_up >= rounds.needed {
-            true => self.set(Standing::Up, "it has caught up"),
-            false => self.set(Standing::CatchingUp, "it answers"),
+        let has_caught_up = has_ended_by(rounds.caught_up) && !history.overflowed;
+        match has_caught_up && rounds.caught_up >= rounds.needed {
+            true => self.set_state(NodeState::Up, "it has caught up"),
+            false => self.set_state(NodeState::CatchingUp, "it answers"),
         }
-        round.is_none().then_some(setbacks)
+        catch_up.is_none().then_some(demotions)
     }
 
-    pub fn asked_to_catch_up(&self, round: u64, setbacks: u64) {
-        self.trust.lock().round = Some((round, setbacks));
+    pub fn note_catch_up(&self, round: u64, demotions: u64) {
+        self.history.lock().catch_up = Some(CatchUp { round, demotions });
     }
 
     /// Waits for a request for as long as the node answers its probes, up to `limit`.
     ///
     /// A fixed timeout would be either too long for a frozen node or too short for a busy disk.
-    pub async fn watching<T>(
+    pub async fn while_alive<T>(
         &self,
         limit: Duration,
         request: impl Future<Output = Result<T, client::Error>>,
     ) -> Result<T, client::Error> {
-        let grace = match self.standing() {
-            Standing::Down => LAST_RESORT,
+        let grace = match self.state() {
+            NodeState::Down => LAST_RESORT,
             _ => Duration::ZERO,
         };
-        // Counted in glances, so that a pause of the proxy's own is not held against the node.
+        // Counted in checks, so that a pause of the proxy's own is not held against the node.
         let (mut waited, mut request) = (Duration::ZERO, pin!(request));
         let result = loop {
             tokio::select! {
                 biased;
                 result = &mut request => break result,
-                () = sleep(GLANCE_EVERY) => {}
+                () = sleep(CHECK_EVERY) => {}
             }
-            waited += GLANCE_EVERY;
+            waited += CHECK_EVERY;
             if waited == SLOW {
                 self.slow_request.notify_one();
             }
-            if waited > limit || (waited > grace && self.standing() == Standing::Down) {
+            if waited > limit || (waited > grace && self.state() == NodeState::Down) {
                 return Err(client::Error::Timeout);
             }
         };
         result.inspect_err(|error| {
             if error.is_absence() {
-                self.went_down(error.to_string());
+                self.mark_down(error.to_string());
             }
         })
     }
 
-    /// Callers hold the lock on `trust`.
-    fn set(&self, standing: Standing, why: &str) {
-        if self.standing.swap(standing as u8, Ordering::AcqRel) != standing as u8 {
-            let (id, state) = (self.client.id(), standing.as_str());
-            match standing {
-                Standing::Down => tracing::warn!("node {id} is {state}: {why}"),
-                _ => tracing::info!("node {id} is {state}: {why}"),
+    /// Sends a JSON request, and waits as [`Node::while_alive`] does.
+    pub async fn call<C: Call>(
+        &self,
+        epoch: u64,
+        call: &C,
+        limit: Duration,
+    ) -> Result<C::Reply, client::Error> {
+        let reply = self.client.call(epoch, call, limit);
+        self.while_alive(limit, reply).await
+    }
+
+    /// Asks again rather than use the last probe, so that counts include the writes just made.
+    pub async fn fresh_report(&self) -> Option<Report> {
+        self.report()?;
+        let call = extended(GetHealth);
+        self.call(ANY_EPOCH, &call, REPORT_TIMEOUT).await.ok()
+    }
+
+    /// This node's own record of a key. A file that has expired counts as a tombstone.
+    pub async fn record(
+        &self,
+        key: &Key,
+        clock: &ClusterClock,
+        limit: Duration,
+    ) -> Result<Option<Record>, client::Error> {
+        let request = self.client.get(ANY_EPOCH, key, None);
+        let record = self.while_alive(limit, request).await?.record;
+        Ok(record.map(|record| record.at(clock.now_millis())))
+    }
+
+    /// Has the node pull a version that it lacks from another node. Returns whether it has it now.
+    pub async fn repair(
+        &self,
+        epoch: u64,
+        wanted: (&Key, Stamp),
+        source: &NodeId,
+        limit: Duration,
+    ) -> bool {
+        let pull = self.client.confirm(epoch, wanted, source, true);
+        matches!(self.while_alive(limit, pull).await, Ok(Stored::Held { .. }))
+    }
+
+    /// Callers hold the lock on `history`.
+    fn set_state(&self, state: NodeState, why: &str) {
+        if self.state.swap(state as u8, Ordering::AcqRel) != state as u8 {
+            let (id, name) = (self.id(), state.as_str());
+            match state {
+                NodeState::Down => tracing::warn!("node {id} is {name}: {why}"),
+                _ => tracing::info!("node {id} is {name}: {why}"),
             }
         }
     }

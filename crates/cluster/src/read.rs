@@ -1,7 +1,14 @@
 //! Finding a key's file among its owners.
 //!
-//! Owners that are up are asked in turn, and a slow one is raced by the next. Only when none of
-//! them holds the key are the demoted ones asked, all together, and the highest answer taken.
+//! 1. The owners that are up are asked in turn. If one is slow, the next is asked as well, and the
+//!    first good answer wins. This is a hedged read.
+//! 2. Only if none of them holds the key are the demoted owners asked, all together. The highest
+//!    version wins.
+//! 3. An owner that should have the key and does not is told to pull it. This is read repair.
+//!
+//! `download` then streams the file's bytes.
+
+mod download;
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -11,57 +18,81 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use thumbring_protocol::client::{self, Body, Fetched};
-use thumbring_ring::{Answer, Key, Owner, Record, Stamp, Standing, Tally, Verdict};
+use thumbring_ring::{Answer, Key, NodeState, Owner, ReadOutcome, Record, Stamp, Tally};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Cluster, Download, Failure, MAX_PLANS, Routes, Unavailable};
-use crate::metrics::METRICS;
+use crate::Cluster;
+use crate::error::Unavailable;
+use crate::routes::Routes;
+use crate::view::{Failure, MAX_ATTEMPTS};
+pub use download::Download;
 
-const RACE_AFTER: Duration = Duration::from_millis(50);
+const HEDGE_AFTER: Duration = Duration::from_millis(50);
+/// How long the remaining owners get once the answer is known.
 const SECOND_OPINION: Duration = Duration::from_secs(1);
-pub(super) const READ_LIMIT: Duration = Duration::from_secs(10);
+const READ_LIMIT: Duration = Duration::from_secs(10);
+const REPAIR_LIMIT: Duration = Duration::from_secs(60);
+/// When every read is slow the cause is load, and hedging them all would double it.
+const HEDGES_AT_ONCE: usize = 128;
+/// Further repairs are left to the next read, or to anti-entropy.
+const REPAIRS_AT_ONCE: usize = 64;
 
-static RACES: Semaphore = Semaphore::const_new(128);
-/// Repairs past this many at once are left to the next read, or to a comparison.
-static REPAIRS: Semaphore = Semaphore::const_new(64);
-
-/// One owner's file or tombstone, with the first of its bytes.
-pub(super) struct Held {
-    pub record: Record,
-    /// With where in the file they start.
-    pub first: (u64, Bytes),
-    pub body: Body,
-}
-
+/// What the cluster has under a key.
 pub enum Found {
     File(Box<Download>),
+    /// The file was deleted, or has expired.
     Tombstone,
     /// The cluster has no record of the key.
     Nothing,
 }
 
+/// Bounds the extra requests that reads make.
+pub struct ReadLimits {
+    hedges: Semaphore,
+    repairs: Arc<Semaphore>,
+}
+
+impl Default for ReadLimits {
+    fn default() -> Self {
+        Self {
+            hedges: Semaphore::new(HEDGES_AT_ONCE),
+            repairs: Arc::new(Semaphore::new(REPAIRS_AT_ONCE)),
+        }
+    }
+}
+
+/// One owner's file or tombstone, with the first of its bytes.
+struct Held {
+    record: Record,
+    /// With where in the file they start.
+    first: (u64, Bytes),
+    body: Body,
+}
+
+/// One attempt at a read, with one snapshot of the ring.
 struct Search<'a> {
-    cluster: &'a Arc<Cluster>,
+    cluster: &'a Cluster,
     routes: &'a Routes,
     key: &'a Key,
     part: &'a Option<Range<u64>>,
-    /// Hear every owner out, rather than take the first good answer.
-    thorough: bool,
+    /// Wait for every owner, rather than take the first good answer.
+    asks_all: bool,
     tally: Tally<Held>,
-    /// Owners that have nothing, and should if another has the key.
+    /// The owners that need read repair if another owner has the key.
     lacking: Vec<usize>,
-    /// An owner has nothing, but knows that it should have.
-    is_missed: bool,
+    /// An owner has nothing, but knows that it should have the key.
+    should_exist: bool,
 }
 
-struct Heard {
+/// What one owner said.
+struct Reply {
     answer: Answer<Held>,
+    /// The owner is up, and nothing suggests that its answer is out of date.
     trusted: bool,
-    doubt: bool,
+    /// The owner knows that its copy of this key is out of date or missing.
+    stale: bool,
 }
-
-type Reply = (Owner, Result<Heard, Failure>);
 
 impl Cluster {
     /// Opens a key's file at a range of bytes or, with `None`, gets only its record.
@@ -82,98 +113,167 @@ impl Cluster {
         self: &Arc<Self>,
         key: &Key,
         part: Option<Range<u64>>,
-        thorough: bool,
+        asks_all: bool,
     ) -> Result<Found, Unavailable> {
-        for _ in 0..MAX_PLANS {
-            let routes = self.routes().ok_or(Unavailable)?;
+        for _ in 0..MAX_ATTEMPTS {
+            let routes = self.view.routes()?;
             let owners = routes.rings.owners(key.position());
             let mut search = Search {
                 cluster: self,
                 routes: &routes,
                 key,
                 part: &part,
-                thorough,
+                asks_all,
                 tally: Tally::new(owners.len()),
                 lacking: Vec::new(),
-                is_missed: false,
+                should_exist: false,
             };
             if search.run(owners).await.is_err() {
                 continue;
             }
             let is_certain = search.tally.is_decided();
-            let (owner, held) = match search.tally.verdict() {
-                Verdict::Take(owner, held) => (owner, held),
-                Verdict::Absent if !search.is_missed => return Ok(Found::Nothing),
-                Verdict::Absent | Verdict::Unknown => break,
+            let (owner, held) = match search.tally.outcome() {
+                ReadOutcome::Take(owner, held) => (owner, held),
+                ReadOutcome::Absent if !search.should_exist => return Ok(Found::Nothing),
+                ReadOutcome::Absent | ReadOutcome::Unknown => break,
             };
+            let stamp = held.record.stamp;
             // A conditional write must not replace a file that has expired by one clock alone.
-            if thorough
-                && held.record.stamp.deleted
-                && self.clock().is_disputed(held.record.modified)
-            {
+            if asks_all && stamp.deleted && self.clock().is_disputed(held.record.modified) {
                 break;
             }
             if !owner.current {
-                METRICS.old_ring_reads.inc();
+                self.counters.old_ring_reads.inc();
             } else if owner != owners[0] {
-                METRICS.failovers.inc();
+                self.counters.failovers.inc();
             }
             for lacking in search.lacking.into_iter().filter(|_| is_certain) {
-                repair(&routes, lacking, (key, held.record.stamp), owner.node);
+                self.read_repair(&routes, lacking, (key, stamp), owner.node);
             }
-            let source = Arc::clone(&routes.nodes[owner.node]);
-            return Ok(match held.record.stamp.deleted {
+            let source = Arc::clone(routes.node(&owner));
+            return Ok(match stamp.deleted {
                 true => Found::Tombstone,
                 false => Found::File(Download::new(self, key, source, held, is_certain).into()),
             });
         }
         Err(Unavailable)
     }
+
+    async fn ask_owner(
+        &self,
+        routes: &Routes,
+        owner: Owner,
+        key: &Key,
+        part: &Option<Range<u64>>,
+    ) -> (Owner, Result<Reply, Failure>) {
+        let (node, state) = (routes.node(&owner), routes.state());
+        // Read before the request: a catch-up that ends meanwhile does not vouch for the answer.
+        let missed_write = node.missed_write(key.position());
+        let was_up = node.state() == NodeState::Up;
+        let request = || async {
+            let _permit = node.reads.acquire().await;
+            let mut fetched = match was_up && *part == Some(0..u64::MAX) {
+                true => node.client.get_batched(state.epoch, key).await?,
+                false => node.client.get(state.epoch, key, part.clone()).await?,
+            };
+            // A file that breaks off at its start says something about the file, not the node.
+            let first = fetched.body.chunk().await;
+            let first = first.map_err(|error| client::Error::Refused(error.to_string()))?;
+            Ok((fetched, first))
+        };
+        let reply = self.view.ask(routes, node, READ_LIMIT, request).await;
+        let reply = reply.and_then(|(fetched, first): (Fetched, _)| {
+            let (body, horizon, stale) = (fetched.body, fetched.horizon, fetched.doubt);
+            // A node whose own clock is slow still has a file that has expired.
+            let record = fetched.record.map(|record| match record.expires {
+                Some(_) => record.at(self.clock().now_millis()),
+                None => record,
+            });
+            if record.as_ref().map(|record| record.stamp) < missed_write {
+                let error = client::Error::Refused("it missed the latest write".into());
+                return Err(Failure::Node(error));
+            }
+            let may_be_leftover = state.leftovers && !owner.settled;
+            let trusted = was_up && !stale && !fetched.behind && !may_be_leftover;
+            let first = (part.as_ref().map_or(0, |part| part.start), first);
+            let answer = match record {
+                Some(record) => Answer::Holds(
+                    record.stamp,
+                    Held {
+                        record,
+                        first,
+                        body,
+                    },
+                ),
+                None => Answer::Nothing { horizon },
+            };
+            Ok(Reply {
+                answer,
+                trusted,
+                stale,
+            })
+        });
+        (owner, reply)
+    }
+
+    /// Tells an owner that lacks a key to pull it from `source`, without holding up the read.
+    fn read_repair(
+        &self,
+        routes: &Routes,
+        lacking: usize,
+        (key, stamp): (&Key, Stamp),
+        source: usize,
+    ) {
+        let Ok(permit) = Arc::clone(&self.read_limits.repairs).try_acquire_owned() else {
+            return;
+        };
+        let [node, source] = [lacking, source].map(|at| Arc::clone(&routes.nodes[at]));
+        let (epoch, key) = (routes.state().epoch, key.clone());
+        self.tasks.spawn(async move {
+            node.repair(epoch, (&key, stamp), source.id(), REPAIR_LIMIT)
+                .await;
+            drop(permit);
+        });
+    }
 }
 
-impl<'a> Search<'a> {
+impl Search<'_> {
     /// Fails only if the ring has changed.
     async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
         let (cluster, routes, key, part) = (self.cluster, self.routes, self.key, self.part);
-        let ask = |owner| Box::pin(ask(cluster, routes, owner, key, part));
-        let (mut demoted, mut race) = (Vec::new(), None);
+        let ask = |owner| Box::pin(cluster.ask_owner(routes, owner, key, part));
+        let (mut demoted, mut hedge) = (Vec::new(), None);
         let mut asked = Vec::new();
         for &owner in owners {
-            if routes.nodes[owner.node].standing() != Standing::Up {
+            if routes.node(&owner).state() != NodeState::Up {
                 demoted.push(owner);
                 continue;
             }
-            // When every read is slow the cause is load, and racing them all would double it.
-            while !asked.is_empty() && race.is_none() {
-                race = RACES.try_acquire().ok();
-                if race.is_none()
-                    && let Ok(Some(reply)) = timeout(RACE_AFTER, first_of(&mut asked)).await
+            // Asking a second owner while the first has yet to answer needs a permit.
+            while !asked.is_empty() && hedge.is_none() {
+                hedge = cluster.read_limits.hedges.try_acquire().ok();
+                if hedge.is_none()
+                    && let Ok(Some(reply)) = timeout(HEDGE_AFTER, first_of(&mut asked)).await
                     && self.count(reply)?
                 {
                     return Ok(());
                 }
             }
             asked.push(ask(owner));
-            if let Ok(Some(reply)) = timeout(RACE_AFTER, first_of(&mut asked)).await
+            if let Ok(Some(reply)) = timeout(HEDGE_AFTER, first_of(&mut asked)).await
                 && self.count(reply)?
             {
                 return Ok(());
             }
         }
-        for last_resort in [None, Some(Standing::CatchingUp), Some(Standing::Down)] {
-            if last_resort == Some(Standing::Down) && self.tally.is_known() {
+        // Waits for those already asked, then adds those catching up, then those marked down.
+        for worst in [None, Some(NodeState::CatchingUp), Some(NodeState::Down)] {
+            if worst == Some(NodeState::Down) && self.tally.is_known() {
                 break;
             }
-            let standing = |owner: &Owner| routes.nodes[owner.node].standing();
-            let is_due = |owner: &mut Owner| Some(standing(owner)) <= last_resort;
+            let is_due = |owner: &mut Owner| Some(routes.node(owner).state()) <= worst;
             asked.extend(demoted.extract_if(.., is_due).map(ask));
-            // Once the answer is known, an owner whose disk hangs is not waited out.
-            let limit = |tally: &Tally<Held>| match tally.is_vouched_absent() || tally.is_decided()
-            {
-                true => SECOND_OPINION,
-                false => 2 * READ_LIMIT,
-            };
-            while let Ok(Some(reply)) = timeout(limit(&self.tally), first_of(&mut asked)).await {
+            while let Ok(Some(reply)) = timeout(self.patience(), first_of(&mut asked)).await {
                 if self.count(reply)? {
                     return Ok(());
                 }
@@ -182,28 +282,33 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
+    /// Once the answer is known, the read does not wait out an owner whose disk hangs.
+    fn patience(&self) -> Duration {
+        match self.tally.is_vouched_absent() || self.tally.is_decided() {
+            true => SECOND_OPINION,
+            false => 2 * READ_LIMIT,
+        }
+    }
+
     /// Returns whether the read is decided.
-    fn count(&mut self, (owner, reply): Reply) -> Result<bool, Failure> {
+    fn count(&mut self, (owner, reply): (Owner, Result<Reply, Failure>)) -> Result<bool, Failure> {
         match reply {
-            Ok(Heard {
-                answer,
-                trusted,
-                doubt,
-            }) => {
-                self.is_missed |= doubt && matches!(answer, Answer::Nothing { .. });
+            Ok(reply) => {
+                let has_nothing = matches!(reply.answer, Answer::Nothing { .. });
+                self.should_exist |= reply.stale && has_nothing;
                 // A new owner is left to migration, which first makes sure that no write can miss it.
-                if matches!(answer, Answer::Nothing { .. }) && owner.current && owner.settled {
+                if has_nothing && owner.current && owner.settled {
                     self.lacking.push(owner.node);
                 }
-                self.tally.add(owner, trusted, answer);
+                self.tally.add(owner, reply.trusted, reply.answer);
             }
-            Err(Failure::Outdated) => return Err(Failure::Outdated),
+            Err(Failure::RingChanged) => return Err(Failure::RingChanged),
             Err(Failure::Node(error)) => {
-                let id = self.routes.nodes[owner.node].client.id();
+                let id = self.routes.node(&owner).id();
                 tracing::debug!("node {id} cannot serve {}: {error}", self.key);
             }
         }
-        Ok(self.tally.is_decided() && !self.thorough)
+        Ok(self.tally.is_decided() && !self.asks_all)
     }
 }
 
@@ -224,78 +329,4 @@ async fn first_of<F: Future>(asked: &mut Vec<Pin<Box<F>>>) -> Option<F::Output> 
         }
     })
     .await
-}
-
-async fn ask(
-    cluster: &Arc<Cluster>,
-    routes: &Routes,
-    owner: Owner,
-    key: &Key,
-    part: &Option<Range<u64>>,
-) -> Reply {
-    let (node, state) = (&routes.nodes[owner.node], routes.state());
-    // Both are read first: a catch-up that ends during the request does not vouch for its answer.
-    let (floor, was_up) = (node.floor(key.position()), node.standing() == Standing::Up);
-    let request = || async {
-        let _turn = node.reads.acquire().await;
-        let mut fetched = match was_up && *part == Some(0..u64::MAX) {
-            true => node.client.get_with_others(state.epoch, key).await?,
-            false => node.client.get(state.epoch, key, part.clone()).await?,
-        };
-        // A file that breaks off at its start says something about the file, not about the node.
-        let first = fetched.body.chunk().await;
-        Ok((
-            fetched,
-            first.map_err(|error| client::Error::Refused(error.to_string()))?,
-        ))
-    };
-    let reply = cluster.ask(routes, node, READ_LIMIT, request).await;
-    let reply = reply.and_then(|(fetched, first): (Fetched, _)| {
-        let (body, horizon) = (fetched.body, fetched.horizon);
-        // A node whose own clock is slow still has the file.
-        let record = fetched.record.map(|record| match record.expires {
-            Some(_) => record.at(cluster.clock().now_millis()),
-            None => record,
-        });
-        if record.as_ref().map(|record| record.stamp) < floor {
-            let error = client::Error::Refused("it missed the latest write".into());
-            return Err(Failure::Node(error));
-        }
-        let may_be_leftover = state.leftovers && !owner.settled;
-        let trusted = was_up && !fetched.doubt && !fetched.behind && !may_be_leftover;
-        let answer = match record {
-            Some(record) => Answer::Holds(
-                record.stamp,
-                Held {
-                    record,
-                    first: (part.as_ref().map_or(0, |part| part.start), first),
-                    body,
-                },
-            ),
-            None => Answer::Nothing { horizon },
-        };
-        let doubt = fetched.doubt;
-        Ok(Heard {
-            answer,
-            trusted,
-            doubt,
-        })
-    });
-    (owner, reply)
-}
-
-/// Tells an owner that lacks a key to pull it, without holding up the read.
-fn repair(routes: &Arc<Routes>, lacking: usize, (key, stamp): (&Key, Stamp), source: usize) {
-    let Ok(permit) = REPAIRS.try_acquire() else {
-        return;
-    };
-    let (routes, key) = (Arc::clone(routes), key.clone());
-    tokio::spawn(async move {
-        let (node, source) = (&routes.nodes[lacking], routes.nodes[source].client.id());
-        let pull = node
-            .client
-            .confirm(routes.state().epoch, (&key, stamp), source, true);
-        let _ = node.watching(Duration::from_secs(60), pull).await;
-        drop(permit);
-    });
 }

@@ -1,32 +1,37 @@
-//! Getting one upload or delete onto a key's owners.
+//! Storing one upload or delete on a key's owners.
 //!
-//! The first owner within reach takes the bytes. The others are asked to confirm, which makes them
-//! pull from it, and one that cannot pull is sent the bytes directly.
+//! 1. The proxy gives the write its version.
+//! 2. The first owner within reach takes the bytes. If that is not the primary, the upload names
+//!    the primary, which gets the write when it returns. This is hinted handoff.
+//! 3. Each other owner is asked to confirm the version, which makes it pull from the first.
+//! 4. An owner that cannot pull is sent the bytes directly.
+//!
+//! The write starts again if the ring has changed, or if an owner has a higher version.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use thumbring_protocol::client::{self, Announce, Judged, Payload, Stored};
-use thumbring_protocol::time::now_micros;
-use thumbring_ring::{Key, Owner, Record, Stamp, Standing, Version};
+use thumbring_protocol::client::{self, Announce, Payload, Precondition, Stored};
+use thumbring_ring::{Key, NodeState, Owner, Record, Stamp, Version};
 
-use super::{Cluster, Failure, MAX_PLANS, Routes};
-use crate::metrics::METRICS;
+use crate::Cluster;
+use crate::routes::Routes;
 use crate::settings::{Durability, WaitFor};
+use crate::view::{Failure, MAX_ATTEMPTS};
 
 /// The time for a node that answers its probes to store a file, plus a second for each MiB.
 const STORE_LIMIT: Duration = Duration::from_secs(10);
 /// The time to pull a file before it is sent directly instead, plus a second for each 8 MiB.
 const CONFIRM_LIMIT: Duration = Duration::from_secs(1);
 
+/// An upload or, with a tombstone's record, a delete.
 #[non_exhaustive]
 pub struct Write<'a> {
     pub key: &'a Key,
     pub record: Record,
     pub payload: &'a Payload,
     /// For a conditional write. The first owner checks it, which orders two proxies' writes.
-    pub precondition: Option<Judged>,
+    pub precondition: Option<Precondition>,
 }
 
 impl<'a> Write<'a> {
@@ -41,7 +46,7 @@ impl<'a> Write<'a> {
     }
 
     /// Sets or clears the precondition.
-    pub fn with_precondition(self, precondition: Option<Judged>) -> Self {
+    pub fn with_precondition(self, precondition: Option<Precondition>) -> Self {
         Self {
             precondition,
             ..self
@@ -49,17 +54,22 @@ impl<'a> Write<'a> {
     }
 }
 
+/// A write that enough owners have stored.
 #[non_exhaustive]
 pub struct Written {
+    /// With the version that the write was given.
     pub record: Record,
+    /// How many owners are known to have it.
     pub copies: usize,
     /// The key's stamp before, if it had one.
     pub before: Option<Stamp>,
 }
 
 impl Written {
-    /// Whether there was a file before. Finding this very write there means that an earlier try
-    /// landed, and what that replaced is unknown. Then 204 is the answer that is never wrong.
+    /// Whether there was a file before.
+    ///
+    /// If the owner already had this very write, an earlier attempt landed, and what that replaced
+    /// is unknown. This then returns true, so that no client is wrongly told that it made the key.
     pub fn replaced(&self) -> bool {
         self.before
             .is_some_and(|before| !before.deleted || before == self.record.stamp)
@@ -84,234 +94,236 @@ pub enum WriteError {
     RingKeptChanging,
 }
 
-/// What one pass over the owners came to.
+/// What one pass over the owners came to. Nodes are indexes into [`Routes::nodes`].
 #[derive(Default)]
-struct Round {
+struct Attempt {
     holders: Vec<usize>,
-    /// Owners that should have it and do not.
+    /// Owners that should have the write and do not.
     missed: Vec<usize>,
-    /// The highest version that any owner has, or has forgotten.
+    /// The highest version that any owner has, or has as its garbage-collection watermark.
     highest: Option<Version>,
     /// The first owner's stamp before the write.
     before: Option<Option<Stamp>>,
-    refused_as_old: bool,
-    changed: bool,
-    full: bool,
-    outdated: bool,
+    /// An owner refused the version, as too old for its garbage-collection watermark.
+    too_old: bool,
+    precondition_failed: bool,
+    disk_full: bool,
+    ring_changed: bool,
 }
 
 impl Cluster {
     /// Gives the write a version above every acknowledged one, and stores it.
     pub async fn write(
-        self: &Arc<Self>,
+        &self,
         mut write: Write<'_>,
         durability: Durability,
     ) -> Result<Written, WriteError> {
-        write.record.stamp.version = self.versions.next(now_micros());
+        write.record.stamp.version = self.next_version();
         self.store(write, durability, false).await
     }
 
-    /// Stores the write under the version that it has, which may lose.
+    /// Stores the write under the version that it has, which may lose to a higher one.
     pub async fn write_as_stamped(
-        self: &Arc<Self>,
+        &self,
         write: Write<'_>,
         durability: Durability,
     ) -> Result<Written, WriteError> {
         self.store(write, durability, true).await
     }
 
+    fn next_version(&self) -> Version {
+        self.versions.next(self.host.clock.now_micros())
+    }
+
+    /// With `may_lose`, another proxy's higher version is no reason to raise this write's version.
     async fn store(
-        self: &Arc<Self>,
+        &self,
         mut write: Write<'_>,
         durability: Durability,
-        mut restamped: bool,
+        mut may_lose: bool,
     ) -> Result<Written, WriteError> {
         let needed = usize::from(durability.min_copies);
+        let one_will_do = durability.wait_for == WaitFor::One && needed == 1;
         let mut before = None;
-        for _ in 0..MAX_PLANS {
-            let routes = self.routes().ok_or(WriteError::NoRing)?;
+        for _ in 0..MAX_ATTEMPTS {
+            let routes = self.view.routes().map_err(|_| WriteError::NoRing)?;
             let mut owners = routes.rings.owners(write.key.position()).to_vec();
-            let standing = |owner: &Owner| routes.nodes[owner.node].standing();
-            let reached = owners
-                .iter()
-                .filter(|o| standing(o) != Standing::Down)
-                .count();
-            // With one copy needed, owners thought to be down are still worth a try.
+            let state = |owner: &Owner| routes.node(owner).state();
+            let reached = owners.iter().filter(|it| state(it) != NodeState::Down);
+            let reached = reached.count();
+            // With one copy needed, owners that are marked down are still worth a try.
             if needed > 1 && reached < needed {
                 return Err(WriteError::TooFewOwners { reached, needed });
             }
             let primary = owners.iter().find(|o| o.settled).unwrap_or(&owners[0]).node;
-            owners.sort_by_cached_key(|owner| (standing(owner), !owner.settled));
+            owners.sort_by_cached_key(|owner| (state(owner), !owner.settled));
 
-            let lazy = durability.wait_for == WaitFor::One && needed == 1;
-            let round = self.round(&routes, &write, &owners, primary, lazy).await;
-            if round.changed {
+            let attempt = self
+                .attempt(&routes, &write, &owners, primary, one_will_do)
+                .await;
+            if attempt.precondition_failed {
                 return Err(WriteError::PreconditionFailed);
             }
-            let stamp = write.record.stamp;
-            before = before.or(round.before);
+            before = before.or(attempt.before);
 
-            // A later version from this proxy is an overlapping write, and rightly wins. One from
+            // A higher version from this proxy is an overlapping write, and rightly wins. One from
             // another proxy may be an earlier write under a clock that runs ahead.
-            let is_ahead = |seen: &Version| *seen > stamp.version && seen.proxy != self.id;
-            let outranked = round.highest.filter(|seen| is_ahead(seen) && !restamped);
-            if let Some(seen) = outranked.or(round.highest.filter(|_| round.refused_as_old)) {
+            let version = write.record.stamp.version;
+            let is_ahead = |seen: &Version| *seen > version && seen.proxy != self.proxy_id;
+            let must_exceed = |seen: &Version| attempt.too_old || (is_ahead(seen) && !may_lose);
+            if let Some(seen) = attempt.highest.filter(must_exceed) {
                 self.versions.observe(seen);
-                write.record.stamp.version = self.versions.next(now_micros());
-                restamped = !round.outdated && !round.refused_as_old;
-            } else if !round.outdated {
-                return conclude(&routes, write, &round, needed, before.flatten());
+                write.record.stamp.version = self.next_version();
+                may_lose = !attempt.ring_changed && !attempt.too_old;
+            } else if !attempt.ring_changed {
+                return self.conclude(&routes, write, &attempt, needed, before.flatten());
             }
         }
         Err(WriteError::RingKeptChanging)
     }
 
-    async fn round(
-        self: &Arc<Self>,
+    /// Uploads to the first owner that takes the write, then has the rest copy it from that owner.
+    async fn attempt(
+        &self,
         routes: &Routes,
         write: &Write<'_>,
         owners: &[Owner],
         primary: usize,
-        lazy: bool,
-    ) -> Round {
-        let mut round = Round::default();
-        // Leaving the other copies to the stream is safe only while reads go first to this owner.
-        let lazy = lazy
+        one_will_do: bool,
+    ) -> Attempt {
+        let mut attempt = Attempt::default();
+        // Leaving the other copies to the stream is safe only while reads go first to the primary.
+        let primary_will_do = one_will_do
             && routes.state().previous.is_none()
-            && routes.nodes[primary].standing() == Standing::Up;
+            && routes.nodes[primary].state() == NodeState::Up;
         let mut others = owners.iter().map(|owner| owner.node);
         let source = loop {
             let Some(node) = others.next() else {
-                return round;
+                return attempt;
             };
-            let absent = (node != primary).then_some(primary);
-            let announce = match lazy && absent.is_none() {
+            let hint = (node != primary).then_some(primary);
+            let announce = match primary_will_do && hint.is_none() {
                 true => Announce::Wait,
                 false => Announce::Yes,
             };
-            let result = self.upload(routes, write, node, announce, absent).await;
+            let result = self.upload(routes, write, node, announce, hint).await;
             if let Ok(Stored::Held { before, posted, .. }) = result {
-                round.before = Some(before);
-                round.count(node, result);
-                METRICS.hinted_handoffs.inc_by(absent.is_some().into());
+                attempt.before = Some(before);
+                attempt.count(node, result);
+                self.counters.hinted_handoffs.inc_by(hint.is_some().into());
                 if posted {
-                    return round;
+                    return attempt;
                 }
                 break node;
             }
-            round.count(node, result);
-            if round.outdated || round.refused_as_old || round.changed {
-                return round;
+            attempt.count(node, result);
+            if attempt.ring_changed || attempt.too_old || attempt.precondition_failed {
+                return attempt;
             }
         };
-        let copy = |node| async move { (node, self.copy(routes, write, node, source).await) };
+        let copy = |node| async move { (node, self.replicate(routes, write, node, source).await) };
         for (node, result) in join_all(others.map(copy)).await {
-            round.count(node, result);
+            attempt.count(node, result);
         }
-        round
+        attempt
     }
 
-    async fn copy(
-        self: &Arc<Self>,
+    /// Has one more owner pull the write from `source`, or failing that uploads it there.
+    async fn replicate(
+        &self,
         routes: &Routes,
         write: &Write<'_>,
         to: usize,
         source: usize,
     ) -> Result<Stored, Failure> {
-        let (node, source) = (&routes.nodes[to], routes.nodes[source].client.id());
-        if node.standing() == Standing::Down {
+        let (node, source) = (&routes.nodes[to], routes.nodes[source].id());
+        if node.state() == NodeState::Down {
             return Err(Failure::Node(client::Error::Timeout));
         }
-        let wanted = (write.key, write.record.stamp);
-        let confirm = || {
-            node.client
-                .confirm(routes.state().epoch, wanted, source, false)
-        };
+        let (epoch, wanted) = (routes.state().epoch, (write.key, write.record.stamp));
+        let confirm = || node.client.confirm(epoch, wanted, source, false);
         let limit = CONFIRM_LIMIT + Duration::from_secs(write.record.length >> 23);
-        match self.ask(routes, node, limit, confirm).await {
+        match self.view.ask(routes, node, limit, confirm).await {
             Err(Failure::Node(error))
-                if !matches!(error, client::Error::Full) && node.standing() != Standing::Down =>
+                if !matches!(error, client::Error::Full) && node.state() != NodeState::Down =>
             {
-                METRICS.direct_uploads.inc();
+                self.counters.direct_uploads.inc();
                 Box::pin(self.upload(routes, write, to, Announce::No, None)).await
             }
             result => result,
         }
     }
 
+    /// `hint` is the primary, if this owner takes the write in its place.
     async fn upload(
-        self: &Arc<Self>,
+        &self,
         routes: &Routes,
         write: &Write<'_>,
         to: usize,
         announce: Announce,
-        absent: Option<usize>,
+        hint: Option<usize>,
     ) -> Result<Stored, Failure> {
-        let (node, file) = (&routes.nodes[to], (write.key, &write.record, write.payload));
-        let absent = absent.map(|primary| routes.nodes[primary].client.id());
-        let judged = write.precondition.filter(|_| announce != Announce::No);
-        let put = || {
-            node.client
-                .put(routes.state().epoch, file, announce, absent, judged)
-        };
+        let (node, epoch) = (&routes.nodes[to], routes.state().epoch);
+        let file = (write.key, &write.record, write.payload);
+        let hint = hint.map(|primary| routes.nodes[primary].id());
+        let precondition = write.precondition.filter(|_| announce != Announce::No);
+        let put = || node.client.put(epoch, file, announce, hint, precondition);
         let limit = STORE_LIMIT + Duration::from_secs(write.record.length >> 20);
-        let result = self.ask(routes, node, limit, put).await;
+        let result = self.view.ask(routes, node, limit, put).await;
         if let Err(Failure::Node(error)) = &result {
-            tracing::debug!(
-                "node {} cannot store {}: {error}",
-                node.client.id(),
-                write.key
-            );
+            tracing::debug!("node {} cannot store {}: {error}", node.id(), write.key);
         }
         result
     }
+
+    /// Notes which owners have the write and which missed it, and decides whether it succeeded.
+    fn conclude(
+        &self,
+        routes: &Routes,
+        write: Write<'_>,
+        attempt: &Attempt,
+        needed: usize,
+        before: Option<Stamp>,
+    ) -> Result<Written, WriteError> {
+        let (reached, stamp) = (attempt.holders.len(), write.record.stamp);
+        for &node in &attempt.holders {
+            routes.nodes[node].note_stored_write(write.key, stamp, routes.state().since);
+        }
+        if reached > 0 && !attempt.missed.is_empty() {
+            self.counters.short_writes.inc();
+            for &node in &attempt.missed {
+                routes.nodes[node].note_missed_write(write.key.position(), stamp);
+            }
+        }
+        match reached >= needed {
+            true => Ok(Written {
+                record: write.record,
+                copies: reached,
+                before,
+            }),
+            false if attempt.disk_full => Err(WriteError::Full),
+            false => Err(WriteError::TooFewOwners { reached, needed }),
+        }
+    }
 }
 
-impl Round {
+impl Attempt {
     fn count(&mut self, node: usize, result: Result<Stored, Failure>) {
         match result {
             Ok(Stored::Held { now, .. }) => {
                 self.holders.push(node);
                 self.highest = self.highest.max(Some(now.version));
             }
-            Ok(Stored::TooOld(horizon)) => {
-                self.refused_as_old = true;
-                self.highest = self.highest.max(Some(horizon));
+            Ok(Stored::TooOld(gc_watermark)) => {
+                self.too_old = true;
+                self.highest = self.highest.max(Some(gc_watermark));
             }
-            Ok(Stored::Changed) => self.changed = true,
-            Err(Failure::Outdated) => self.outdated = true,
+            Ok(Stored::Changed) => self.precondition_failed = true,
+            Err(Failure::RingChanged) => self.ring_changed = true,
             Err(Failure::Node(error)) => {
-                self.full |= matches!(error, client::Error::Full);
+                self.disk_full |= matches!(error, client::Error::Full);
                 self.missed.push(node);
             }
         }
-    }
-}
-
-fn conclude(
-    routes: &Routes,
-    write: Write<'_>,
-    round: &Round,
-    needed: usize,
-    before: Option<Stamp>,
-) -> Result<Written, WriteError> {
-    let reached = round.holders.len();
-    for &node in &round.holders {
-        routes.nodes[node].took(write.key, write.record.stamp, routes.state().since);
-    }
-    if reached > 0 && !round.missed.is_empty() {
-        METRICS.short_writes.inc();
-        for &node in &round.missed {
-            routes.nodes[node].missed(write.key.position(), write.record.stamp);
-        }
-    }
-    match reached >= needed {
-        true => Ok(Written {
-            record: write.record,
-            copies: reached,
-            before,
-        }),
-        false if round.full => Err(WriteError::Full),
-        false => Err(WriteError::TooFewOwners { reached, needed }),
     }
 }

@@ -1,24 +1,25 @@
-//! The admin listener.
+//! The admin listener. Each route parses its request, calls the cluster, and writes the reply.
+//!
+//! - `cluster` routes what is about the nodes, with the help of `ring`, `keys` and `verify`.
+//! - `templates` stores card templates, and `page` serves the status page.
+//! - `errors` turns the cluster's errors into replies.
 
-mod change;
-mod cover;
+mod cluster;
+mod errors;
+mod json_lines;
 mod keys;
 mod page;
-mod plan;
-mod status;
+mod ring;
 mod templates;
-mod verdict;
 mod verify;
-mod walk;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
-use thumbring_cluster::{Cluster, Node, Routes};
-use thumbring_protocol::bus::Bus;
+use thumbring_cluster::NoRing;
 use thumbring_protocol::metrics;
-use thumbring_ring::{Key, Standing};
+use thumbring_ring::Key;
 
 use crate::Shared;
 use crate::cache::Cache;
@@ -34,23 +35,11 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Admin {
     shared: Arc<Shared>,
-    /// `None` for a proxy that only caches its origin.
-    operations: Option<Operations>,
-}
-
-/// The routes that are about the cluster.
-struct Operations {
-    cluster: Arc<Cluster>,
-    speed: status::Speed,
 }
 
 impl Admin {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let operations = shared.files.cluster.clone().map(|cluster| Operations {
-            cluster,
-            speed: status::Speed::default(),
-        });
-        Self { shared, operations }
+        Self { shared }
     }
 
     async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
@@ -63,17 +52,20 @@ impl Admin {
             exchange.require_token([token].into_iter(), "admin")?;
         }
         let ok = || Head::new(StatusCode::OK);
-        match (&path[..], &self.operations) {
-            (b"/healthz", _) => exchange.text(ok(), "ok").await,
-            (b"/readyz", operations) => {
-                let routes = operations.as_ref().map(Operations::routes).transpose()?;
-                let is_up = |node: &Arc<Node>| node.standing() == Standing::Up;
-                if routes.is_some_and(|routes| !routes.nodes.iter().any(is_up)) {
-                    return Err(Refusal::unavailable("no node is up"));
+        match &path[..] {
+            b"/healthz" => exchange.text(ok(), "ok").await,
+            b"/readyz" => {
+                if let Some(cluster) = &files.cluster {
+                    if !cluster.has_ring() {
+                        return Err(NoRing.into());
+                    }
+                    if !cluster.has_node_up() {
+                        return Err(Refusal::unavailable("no node is up"));
+                    }
                 }
                 exchange.text(ok(), "ready").await;
             }
-            (b"/metrics", _) => {
+            b"/metrics" => {
                 let (entries, bytes) = files.cache.as_ref().map_or((0, 0), Cache::size);
                 METRICS.cache_entries.set(entries as i64);
                 METRICS.cache_bytes.set(bytes as i64);
@@ -97,101 +89,9 @@ impl Admin {
             _ if path.starts_with(b"/page/") => {
                 self.feed_page(exchange, &path["/page".len()..]).await?;
             }
-            _ => self.operations()?.route(exchange, &path).await?,
+            _ => cluster::route(files.cluster()?, exchange, &path).await?,
         }
         Ok(())
-    }
-
-    fn operations(&self) -> Result<&Operations, Refusal> {
-        self.shared.files.cluster()?;
-        self.operations.as_ref().ok_or_else(no_such_route)
-    }
-}
-
-impl Operations {
-    async fn route(&self, exchange: &mut Exchange, raw_path: &[u8]) -> Result<(), Refusal> {
-        let path = &*String::from_utf8_lossy(raw_path);
-        let ok = StatusCode::OK;
-        match path {
-            "/status" => {
-                allow(exchange, "GET")?;
-                exchange
-                    .json(ok, &self.status(&*self.routes()?).await)
-                    .await;
-            }
-            "/ring" => match *exchange.method() {
-                Method::GET | Method::HEAD => exchange.json(ok, self.routes()?.state()).await,
-                Method::PUT => self.apply(exchange).await?,
-                _ => return Err(Refusal::method("GET, PUT")),
-            },
-            "/ring/pace" => {
-                allow(exchange, "PUT")?;
-                self.pace(exchange).await?;
-            }
-            "/ring/abort" => {
-                allow(exchange, "POST")?;
-                self.abort(exchange).await?;
-            }
-            "/keys" => {
-                allow(exchange, "GET")?;
-                self.keys(exchange).await?;
-            }
-            "/templates" => {
-                allow(exchange, "GET")?;
-                self.template_names(exchange).await?;
-            }
-            "/verify" => {
-                allow(exchange, "POST")?;
-                self.verify(exchange).await?;
-            }
-            "/losses/acknowledge" => {
-                allow(exchange, "POST")?;
-                let routes = self.routes()?;
-                let before = self.status(&routes).await.losses;
-                let told = self.cluster.acknowledge_losses(&routes).await;
-                told.map_err(Refusal::unavailable)?;
-                let left = self.status(&routes).await.losses;
-                let ended = before.into_iter().filter(|loss| !left.contains(loss));
-                let ended: Vec<_> = ended.collect();
-                let reply = serde_json::json!({ "acknowledged": ended, "losses": left });
-                exchange.json(ok, &reply).await;
-            }
-            "/dead-letters" => {
-                allow(exchange, "GET")?;
-                exchange.json(ok, &self.bus()?.dead_letters().await?).await;
-            }
-            "/dead-letters/replay" => {
-                allow(exchange, "POST")?;
-                let replayed = self.bus()?.replay_dead_letters().await?;
-                exchange
-                    .json(ok, &serde_json::json!({ "replayed": replayed }))
-                    .await;
-            }
-            _ if path.starts_with("/locate/") => {
-                allow(exchange, "GET")?;
-                let key = Key::from_path(&raw_path["/locate".len()..])?;
-                exchange
-                    .json(
-                        ok,
-                        &status::locate(self.cluster.clock(), &*self.routes()?, &key).await,
-                    )
-                    .await;
-            }
-            _ => return Err(no_such_route()),
-        }
-        Ok(())
-    }
-
-    fn routes(&self) -> Result<Arc<Routes>, Refusal> {
-        let waiting = "the proxy has no ring yet; its log says what it is waiting for";
-        self.cluster
-            .routes()
-            .ok_or_else(|| Refusal::unavailable(waiting))
-    }
-
-    fn bus(&self) -> Result<&Bus, Refusal> {
-        let none = || Refusal::new(StatusCode::CONFLICT, "this cluster runs without Redis");
-        self.cluster.bus().ok_or_else(none)
     }
 }
 

@@ -63,6 +63,6 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
 
 /// Makes every series exist from the start, so that its first rise shows as one.
 pub fn declare(config: &ProxyConfig) {
-    thumbring_cluster::declare_metrics();
+    thumbring_cluster::declare_metrics(thumbring_protocol::metrics::Registry::process());
     METRICS.cache_limit.set(config.cache.memory.0 as i64);
 }

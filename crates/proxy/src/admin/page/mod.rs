@@ -98,9 +98,9 @@ impl Admin {
             }
             b"/ring" => {
                 allow(exchange, "GET")?;
-                let routes = self.operations()?.routes()?;
+                let ring = self.shared.files.cluster()?.ring()?;
                 // The largest ring has a quarter of a million points to hash and sort.
-                let drawing = tokio::task::spawn_blocking(move || Drawing::of(routes.state()));
+                let drawing = tokio::task::spawn_blocking(move || Drawing::of(&ring));
                 let drawing = drawing.await.map_err(Refusal::unavailable)?;
                 exchange.json(StatusCode::OK, &drawing).await;
             }
@@ -120,8 +120,8 @@ impl Admin {
             status: None,
             dev: config.dev.then(|| config.listen.to_string()),
         };
-        if let Some(operations) = &self.operations {
-            state.status = Some(operations.status(&*operations.routes()?).await);
+        if let Some(cluster) = &self.shared.files.cluster {
+            state.status = Some(cluster.status().await?);
         }
         Ok(state)
     }

@@ -1,4 +1,4 @@
-//! A file on its way from a node, which carries on from another owner if that node fails.
+//! Streaming a file from a node. If that node fails, the download goes on from another owner.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,11 +8,12 @@ use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::{self, Body};
 use thumbring_ring::{Key, Record};
 
-use super::read::{Held, READ_LIMIT};
-use super::{Cluster, Node, Unavailable};
-use crate::metrics::METRICS;
+use super::{Held, READ_LIMIT};
+use crate::Cluster;
+use crate::error::Unavailable;
+use crate::node::Node;
 
-#[non_exhaustive]
+/// A file's record, and the means to read its bytes.
 pub struct Download {
     pub record: Record,
     /// Whether an owner that is up vouched for this being the latest version.
@@ -49,7 +50,7 @@ impl Download {
         let end = self.chunk.0 + self.chunk.1.len() as u64;
         if !(self.chunk.0..end).contains(&range.start) {
             let continues = range.start == end && self.body.left() > 0;
-            // Let go first, so that the next chunk can have the same memory.
+            // Dropped first, so that the next chunk can have the same memory.
             self.chunk = (end, Bytes::new());
             self.chunk = (
                 range.start,
@@ -61,27 +62,25 @@ impl Download {
         Ok(chunk.slice((range.start - start) as usize..end as usize))
     }
 
-    /// Only the very same version will do, but any owner that has it is as good as another.
+    /// Gets the range's first chunk, from any owner that has the very same version. With
+    /// `continues`, the range starts where the open body stands.
     async fn advance(&mut self, range: Range<u64>, continues: bool) -> Result<Bytes, Unavailable> {
         if continues {
             if let Some(chunk) = next(&self.source, &mut self.body).await {
                 return Ok(chunk);
             }
-            METRICS.resumed_downloads.inc();
+            self.cluster.counters.resumed_downloads.inc();
         }
-        let routes = self.cluster.routes().ok_or(Unavailable)?;
+        let routes = self.cluster.view.routes()?;
         let owners = routes.rings.owners(self.key.position()).iter();
-        let mut nodes: Vec<_> = owners.map(|owner| &routes.nodes[owner.node]).collect();
+        let mut nodes: Vec<_> = owners.map(|owner| routes.node(owner)).collect();
         // The source goes last if it has just failed, and first if this is only a seek.
         nodes.sort_by_cached_key(|node| {
-            (
-                node.standing(),
-                Arc::ptr_eq(node, &self.source) == continues,
-            )
+            (node.state(), Arc::ptr_eq(node, &self.source) == continues)
         });
         for node in nodes {
             let request = node.client.get(ANY_EPOCH, &self.key, Some(range.clone()));
-            let Ok(mut fetched) = node.watching(READ_LIMIT, request).await else {
+            let Ok(mut fetched) = node.while_alive(READ_LIMIT, request).await else {
                 continue;
             };
             let is_same = |theirs: &Record| {
@@ -105,6 +104,6 @@ impl Download {
 async fn next(node: &Node, body: &mut Body) -> Option<Bytes> {
     // A node ends the connection at a damaged block, which is no sign that it is down.
     let chunk = async { Ok::<_, client::Error>(body.chunk().await.ok()) };
-    let chunk = node.watching(READ_LIMIT, chunk).await.ok()??;
+    let chunk = node.while_alive(READ_LIMIT, chunk).await.ok()??;
     (!chunk.is_empty()).then_some(chunk)
 }

@@ -1,44 +1,80 @@
-//! `GET /status` and `GET /locate/{key}`.
+//! The status that an operator sees: each node's figures, and the progress of a ring change.
+//! `verdict` then says in plain words whether the files are safe.
+
+mod verdict;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use thumbring_cluster::{ClusterClock, Node, Routes};
-use thumbring_protocol::admin::{Copy, Location, NodeStatus, Progress, RingSummary, Role, Status};
-use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
-use thumbring_protocol::condition::{Report, extended};
+use thumbring_protocol::admin::{NodeStatus, Progress, RingSummary, Role, Status};
+use thumbring_protocol::api::Health;
+use thumbring_protocol::condition::Report;
 use thumbring_protocol::report::StatusReport;
-use thumbring_ring::{Key, Owner, Phase, Rings, Standing};
+use thumbring_ring::{NodeState, Phase};
+use tokio::time::Instant;
 
-use super::Operations;
-use super::cover::Cover;
-use super::verdict::{Evidence, judge};
+use crate::Cluster;
+use crate::coverage::{Coverage, share};
+use crate::error::{AdminError, NoRing};
+use crate::node::Node;
+use crate::routes::Routes;
+use verdict::{Evidence, judge};
 
-const ASK_TIMEOUT: Duration = Duration::from_secs(2);
+/// The result of [`Cluster::acknowledge_losses`], with a sentence for each loss.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Acknowledged {
+    /// The losses that are no longer reported.
+    pub ended: Vec<String>,
+    /// The losses that still are.
+    pub left: Vec<String>,
+}
 
-/// Where the running phase stood when this proxy first reported on it at the present pace.
+/// Measures a ring change's speed, from this proxy's first report on the present phase and pace.
 #[derive(Default)]
-pub struct Speed(Mutex<Option<(u64, Instant, u64)>>);
+pub struct MigrationSpeed(Mutex<Option<Baseline>>);
 
-impl Speed {
+#[derive(Clone, Copy)]
+struct Baseline {
+    epoch: u64,
+    at: Instant,
+    done: u64,
+}
+
+impl MigrationSpeed {
     fn files_per_second(&self, epoch: u64, done: u64) -> Option<f64> {
-        let mut first = self.0.lock();
-        first.take_if(|first| first.0 != epoch || first.2 > done);
-        let (_, at, then) = *first.get_or_insert((epoch, Instant::now(), done));
-        let seconds = at.elapsed().as_secs_f64();
-        (seconds >= 1.0 && done > then).then(|| (done - then) as f64 / seconds)
+        let (mut first, at) = (self.0.lock(), Instant::now());
+        first.take_if(|first| first.epoch != epoch || first.done > done);
+        let first = *first.get_or_insert(Baseline { epoch, at, done });
+        let seconds = (at - first.at).as_secs_f64();
+        (seconds >= 1.0 && done > first.done).then(|| (done - first.done) as f64 / seconds)
     }
 }
 
-impl Operations {
-    pub(super) async fn status(&self, routes: &Routes) -> StatusReport {
-        let (cluster, bus) = (&self.cluster, self.cluster.bus());
-        let ids: Vec<_> = routes.nodes.iter().map(|node| node.client.id()).collect();
+impl Cluster {
+    /// Asks the nodes and Redis for their figures, and judges whether the files are safe.
+    pub async fn status(&self) -> Result<StatusReport, NoRing> {
+        let routes = self.view.routes()?;
+        Ok(self.status_of(&routes).await)
+    }
+
+    /// Tells every node within reach that the operator has dealt with the reported losses.
+    pub async fn acknowledge_losses(&self) -> Result<Acknowledged, AdminError> {
+        let routes = self.view.routes()?;
+        let mut ended = self.status_of(&routes).await.losses;
+        self.losses.acknowledge(&routes).await?;
+        let left = self.status_of(&routes).await.losses;
+        ended.retain(|loss| !left.contains(loss));
+        Ok(Acknowledged { ended, left })
+    }
+
+    pub(crate) async fn status_of(&self, routes: &Routes) -> StatusReport {
+        let bus = self.bus();
+        let ids: Vec<_> = routes.nodes.iter().map(|node| node.id()).collect();
         let ask = async |node: &Node| {
-            let report = fresh_report(node).await?;
-            let _ = cluster.exchange_losses(node, &report).await;
+            let report = node.fresh_report().await?;
+            let _ = self.losses.exchange(node, &report).await;
             Some(report)
         };
         let (backlogs, dead_letters, reports) = tokio::join!(
@@ -48,7 +84,7 @@ impl Operations {
         );
         let failure = backlogs.as_ref().and_then(|it| it.as_ref().err());
         let failure = failure.map(|error| error.cause().to_owned());
-        let redis_problem = cluster.redis_problem().or(failure);
+        let redis_problem = self.follower.redis_problem().or(failure);
         let mut status = self.figures(routes, &reports, backlogs.and_then(Result::ok));
         status.dead_letters = dead_letters;
         if bus.is_some() {
@@ -56,7 +92,7 @@ impl Operations {
         }
         let evidence = self.evidence(routes, &status, &reports);
         let mut report = StatusReport::new(status);
-        (report.losses, report.redis_problem) = (cluster.losses(routes), redis_problem);
+        (report.losses, report.redis_problem) = (self.losses.describe(routes), redis_problem);
         report.verdict = Some(judge(&report, &evidence));
         report
     }
@@ -64,19 +100,19 @@ impl Operations {
     fn evidence(&self, routes: &Routes, status: &Status, reports: &[Option<Report>]) -> Evidence {
         let has_bad_disk = |node: usize| reports[node].iter().any(|it| it.condition.disk.is_some());
         // A copy on a disk that fails is not one to count on.
-        let standing = |node: usize| match has_bad_disk(node) {
-            true => status.nodes[node].state.max(Standing::CatchingUp),
+        let node_state = |node: usize| match has_bad_disk(node) {
+            true => status.nodes[node].state.max(NodeState::CatchingUp),
             false => status.nodes[node].state,
         };
         let bad_disks = (0..reports.len()).filter(|&node| has_bad_disk(node));
         let node_clock = |node: &Arc<Node>| {
-            let (id, error) = (node.client.id(), node.clock_watch.error()?);
+            let (id, error) = (node.id(), node.clock_watch.error()?);
             Some(format!("the clock of node {id} {error}"))
         };
-        let own = self.cluster.clocks.own.error();
+        let own = self.clocks.own_error();
         let own = own.map(|error| format!("the clock of this proxy {error}"));
         Evidence {
-            cover: Cover::of(&routes.rings, standing),
+            coverage: Coverage::of(&routes.rings, node_state),
             bad_disks: bad_disks
                 .map(|at| status.nodes[at].id.to_string())
                 .collect(),
@@ -86,11 +122,11 @@ impl Operations {
                 .filter_map(node_clock)
                 .chain(own)
                 .collect(),
-            may_be_split: self.cluster.has_seen_other_proxy() || status.redis == "down",
+            may_be_split: self.prober.has_seen_other_proxy() || status.redis == "down",
         }
     }
 
-    /// The status, but for what Redis says of itself.
+    /// The status, without the state of Redis and its dead letters.
     fn figures(
         &self,
         routes: &Routes,
@@ -102,20 +138,20 @@ impl Operations {
         let healths: Vec<_> = reports.iter().map(health).collect();
         let own_pace = healths.iter().flatten().map(|h| h.files_per_second).next();
         let pace = state.files_per_second.or(own_pace);
-        let pace = pace.unwrap_or(self.cluster.config.files_per_second);
+        let pace = pace.unwrap_or(self.settings.nodes.files_per_second);
         let node = |(index, health): (usize, &Option<Health>)| {
-            let (node, id) = (&routes.nodes[index], routes.nodes[index].client.id());
-            let standing = match health {
+            let (node, id) = (&routes.nodes[index], routes.nodes[index].id());
+            let node_state = match health {
                 Some(health) if health.rounds.caught_up < health.rounds.needed => {
-                    node.standing().max(Standing::CatchingUp)
+                    node.state().max(NodeState::CatchingUp)
                 }
-                _ => node.standing(),
+                _ => node.state(),
             };
             let total = health.as_ref().and_then(|health| health.total);
             NodeStatus {
                 id: id.clone(),
                 address: node.client.address().to_owned(),
-                state: standing,
+                state: node_state,
                 role: match (state.current.member(id), state.settled().member(id)) {
                     (None, _) => Role::Leaving,
                     (_, None) => Role::Joining,
@@ -129,7 +165,7 @@ impl Operations {
                 free_bytes: health.as_ref().map(|health| health.free_bytes),
                 refill: health.as_ref().and_then(|health| health.refill),
                 lacking: health.as_ref().map(|health| health.doubted),
-                problem: problem(node, standing, reports[index].as_ref()),
+                problem: problem(node, node_state, reports[index].as_ref()),
             }
         };
         Status {
@@ -164,14 +200,14 @@ impl Operations {
             progress.bytes_done += work.bytes_done;
             progress.bytes_left += work.bytes_total.saturating_sub(work.bytes_done);
             most_left = most_left.max(left);
-            if !work.done || node.standing() != Standing::Up {
-                progress.waiting_for.push(node.client.id().clone());
+            if !work.done || node.state() != NodeState::Up {
+                progress.waiting_for.push(node.id().clone());
             }
         }
         // The busiest node sets the least time that the pace allows.
         let paced = (pace > 0).then(|| most_left.div_ceil(pace.into()));
         let speed = self
-            .speed
+            .migration_speed
             .files_per_second(routes.state().epoch, progress.files_done);
         let measured = speed.map(|speed| (progress.files_left as f64 / speed).ceil() as u64);
         progress.seconds_left = paced.max(measured);
@@ -180,71 +216,12 @@ impl Operations {
 }
 
 /// Why a node is not up, or what is wrong with its disk though it is.
-fn problem(node: &Node, standing: Standing, report: Option<&Report>) -> Option<String> {
+fn problem(node: &Node, node_state: NodeState, report: Option<&Report>) -> Option<String> {
     let condition = report.map(|it| it.condition.clone()).unwrap_or_default();
     let cause = node.problem().or(condition.disk).or(condition.behind);
-    cause.or_else(|| match (standing, report) {
-        (Standing::Up, _) => None,
+    cause.or_else(|| match (node_state, report) {
+        (NodeState::Up, _) => None,
         (_, None) => Some("it has not answered yet".into()),
         _ => Some("it may have missed writes, and is comparing with its partners".into()),
     })
-}
-
-/// Asks again rather than use the last probe, so that counts include the writes just made.
-pub async fn fresh_report(node: &Node) -> Option<Report> {
-    node.report()?;
-    let call = extended(GetHealth);
-    let ask = node.client.call(ANY_EPOCH, &call, ASK_TIMEOUT);
-    node.watching(ASK_TIMEOUT, ask).await.ok()
-}
-
-/// The fraction of the ring on which a node's claim passes a test.
-pub fn share(rings: &Rings, node: usize, test: impl Fn(Owner) -> bool) -> f64 {
-    let spans = rings.spans_where(|owners| Owner::find(owners, node).is_some_and(&test));
-    spans
-        .into_iter()
-        .fold(0.0, |total, span| total + span.share())
-}
-
-pub async fn locate(clock: &ClusterClock, routes: &Routes, key: &Key) -> Location {
-    let copy = |owner: Owner| async move {
-        let node = &routes.nodes[owner.node];
-        let found = node
-            .watching(ASK_TIMEOUT, node.client.get(ANY_EPOCH, key, None))
-            .await;
-        let found = found.map(|fetched| fetched.record.map(|it| it.at(clock.now_millis())));
-        let record = found.as_ref().ok().and_then(Option::as_ref);
-        let holds = match &found {
-            Ok(Some(record)) if record.stamp.deleted => "tombstone",
-            Ok(Some(_)) => "file",
-            Ok(None) => "nothing",
-            Err(_) => "unknown",
-        };
-        let ring = match (
-            owner.current,
-            owner.settled && routes.state().previous.is_some(),
-        ) {
-            (true, true) => "both",
-            (true, false) => "current",
-            (false, _) => "previous",
-        };
-        Copy {
-            id: node.client.id().clone(),
-            address: node.client.address().to_owned(),
-            ring: ring.into(),
-            state: node.standing(),
-            holds: holds.into(),
-            version: record.map(|record| record.stamp.version),
-            bytes: record
-                .filter(|r| !r.stamp.deleted)
-                .map(|record| record.length),
-        }
-    };
-    let mut owners = routes.rings.owners(key.position()).to_vec();
-    owners.sort_by_key(|owner| !owner.current);
-    Location {
-        key: String::from_utf8_lossy(key.name()).into_owned(),
-        position: format!("{:016x}", key.position()),
-        owners: join_all(owners.into_iter().map(copy)).await,
-    }
 }

@@ -2,26 +2,25 @@
 
 use std::time::Duration;
 
-use thumbring_cluster::Routes;
 use thumbring_protocol::admin::{NodePlan, Plan};
 use thumbring_protocol::api::{ANY_EPOCH, Digests};
 use thumbring_protocol::config::Size;
 use thumbring_protocol::report::percent;
-use thumbring_ring::{Digest, Owner, RingState, Rings, Span, SpanSet, Standing};
+use thumbring_ring::{Digest, NodeState, Owner, RingState, Rings, Span, SpanSet};
 
-use super::status::share;
+use super::vet::Vetted;
+use crate::coverage::share;
+use crate::routes::Routes;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(30);
 /// What a file takes on disk beyond its bytes, on average: its trailer and half a block.
 const OVERHEAD_BYTES: u64 = 2200;
 
-/// `free` is each member's room for files, in the order of the next state's members.
-pub async fn plan(
-    routes: &Routes,
-    next: RingState,
-    free: &[Option<u64>],
-    mut warnings: Vec<String>,
-) -> Plan {
+pub async fn plan(routes: &Routes, next: RingState, vetted: Vetted) -> Plan {
+    let Vetted {
+        mut warnings,
+        free_bytes,
+    } = vetted;
     let rings = Rings::new(next);
     let blank = |(index, node): (usize, &thumbring_ring::Member)| NodePlan {
         id: node.id.clone(),
@@ -31,7 +30,7 @@ pub async fn plan(
         bytes_in: 0,
         files_out: 0,
         bytes_out: 0,
-        free_bytes: free[index],
+        free_bytes: free_bytes[index],
     };
     let mut nodes: Vec<_> = rings.members().iter().enumerate().map(blank).collect();
 
@@ -47,7 +46,7 @@ pub async fn plan(
 
     let is_up = |owner: &Owner| {
         let node = routes.rings.index_of(&rings.members()[owner.node].id);
-        owner.settled && node.is_some_and(|node| routes.nodes[node].standing() == Standing::Up)
+        owner.settled && node.is_some_and(|node| routes.nodes[node].state() == NodeState::Up)
     };
     let unproven = SpanSet::from(rings.spans_where(|owners| !owners.iter().any(is_up)));
     let unproven = unproven.without(&gone);
@@ -63,9 +62,9 @@ pub async fn plan(
     for node in routes
         .nodes
         .iter()
-        .filter(|node| node.standing() != Standing::Down)
+        .filter(|node| node.state() != NodeState::Down)
     {
-        let index = rings.index_of(node.client.id());
+        let index = rings.index_of(node.id());
         let holds = |owners: &[Owner]| owners.iter().any(|o| Some(o.node) == index && o.settled);
         let arcs: Vec<_> = uncounted.extract_if(.., |arc| holds(arc.1)).collect();
         let spans = Digests(arcs.iter().map(|arc| arc.0).collect());

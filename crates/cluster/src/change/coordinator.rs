@@ -1,19 +1,20 @@
-//! Founding the ring, and moving it on when the nodes have done their part.
+//! Founding the ring, and moving a change to its next phase when the nodes have done their part.
 //!
-//! Every proxy does this, from the nodes' health alone. None is a leader and none keeps state for
-//! it, so any of them may die at any step.
+//! Every proxy does this, from the nodes' health alone. There is no leader, and no proxy keeps state
+//! for it, so any proxy may die at any step.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth};
-use thumbring_protocol::client::NodeClient;
-use thumbring_ring::{Owner, RingState, Standing};
+use thumbring_protocol::config::NodesConfig;
+use thumbring_ring::{NodeState, Owner, RingState};
 use tokio::time::{Instant, sleep};
 
-use super::{Cluster, Routes};
+use super::paxos::Proposer;
+use crate::error::AdminError;
+use crate::losses::has_all_losses_of;
+use crate::routes::Routes;
 
 const TICK: Duration = Duration::from_millis(100);
 const ASK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -22,33 +23,17 @@ const WAIT_FOR_ALL: Duration = Duration::from_secs(5);
 /// How long a half-made decision is left to the proxy that began it.
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
-pub async fn coordinate(cluster: Arc<Cluster>) {
-    // Apart, since a vote can take seconds.
-    let observe = async {
-        loop {
-            if let Some(routes) = cluster.routes() {
-                cluster.clocks.adjust(&routes);
-            }
-            let is_other = |&proxy: &u32| proxy != cluster.id;
-            if !cluster.has_seen_other_proxy() && cluster.live_proxies().iter().any(is_other) {
-                cluster.has_seen_other_proxy.store(true, Ordering::Relaxed);
-            }
-            sleep(TICK).await;
-        }
-    };
-    tokio::join!(observe, move_ring_on(&cluster));
-}
-
-async fn move_ring_on(cluster: &Arc<Cluster>) {
+/// Never returns.
+pub async fn coordinate(proposer: &Proposer, listed: &NodesConfig) {
     let began = Instant::now();
     let mut complaint = String::new();
     let mut undecided_since = None;
     loop {
-        let result = match cluster.routes() {
-            None => found(cluster, began.elapsed() > WAIT_FOR_ALL).await,
+        let result = match proposer.view.routes().ok() {
+            None => found(proposer, listed, began.elapsed() > WAIT_FOR_ALL).await,
             Some(routes) => match next_state(&routes, &mut undecided_since) {
-                Some(next) => match cluster.propose(Some(routes.state()), next).await {
-                    Err(error @ super::Disagreement::NoMajority { .. }) => Err(error.to_string()),
+                Some(next) => match proposer.propose(Some(routes.state()), next).await {
+                    Err(error @ AdminError::NoMajority { .. }) => Err(error.to_string()),
                     _ => Ok(()),
                 },
                 None => Ok(()),
@@ -66,47 +51,53 @@ async fn move_ring_on(cluster: &Arc<Cluster>) {
 }
 
 /// Learns the ring from whoever has it. Founds one only if Redis and the nodes all have none.
-async fn found(cluster: &Arc<Cluster>, most_will_do: bool) -> Result<(), String> {
-    let layout = &cluster.config.layout;
+///
+/// Fails with what it is waiting for. That is empty if a node has a ring that could not be fetched.
+async fn found(
+    proposer: &Proposer,
+    listed: &NodesConfig,
+    most_will_do: bool,
+) -> Result<(), String> {
+    let (view, layout) = (&proposer.view, &listed.layout);
     let answers = join_all(layout.nodes.iter().map(|node| async move {
-        let client = NodeClient::new(&cluster.caller, node);
+        let client = view.client(node);
         let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await;
         let health = health.map_err(|error| format!("waiting for node {}: {error}", node.id))?;
         if health.epoch > 0 {
-            cluster.exchange_rings(&client, health.epoch).await;
+            view.exchange_rings(&client, health.epoch).await;
             return Err(String::new());
         }
         Ok((node.id.clone(), health.disk))
     }))
     .await;
-    if cluster.routes().is_some() {
+    if view.routes().is_ok() {
         return Ok(());
     }
-    if let Some(bus) = &cluster.bus {
+    if let Some(bus) = &proposer.bus {
         let ring = bus
             .ring()
             .await
             .map_err(|error| format!("waiting for {error}"))?;
         if let Some(state) = ring {
-            cluster.adopt(state).await;
+            view.adopt(state).await;
             return Ok(());
         }
     }
-    let name = cluster.config.cluster.clone();
+    let name = listed.cluster.clone();
     let mut state = RingState::found(name, format!("{:032x}", fastrand::u128(..)), layout.clone());
     state.disks = answers.iter().flatten().cloned().collect();
     let enough = most_will_do && state.disks.len() > layout.nodes.len() / 2;
     let mut problems = answers.into_iter().filter_map(Result::err);
-    // An empty problem stands for a node whose ring could not be fetched.
     if let Some(problem) = problems.find(|problem| !enough || problem.is_empty()) {
         return Err(problem);
     }
-    cluster
+    proposer
         .propose(None, state)
         .await
         .map_err(|error| error.to_string())
 }
 
+/// The state to propose now, if there is one.
 fn next_state(routes: &Routes, undecided_since: &mut Option<Instant>) -> Option<RingState> {
     let state = routes.state();
     let healths: Vec<_> = routes.nodes.iter().map(|node| node.health()).collect();
@@ -129,21 +120,21 @@ fn next_state(routes: &Routes, undecided_since: &mut Option<Instant>) -> Option<
             all_done = false;
             continue;
         };
-        let id = node.client.id();
+        let id = node.id();
         let on_record = state.disks.get(id);
         if on_record.is_none_or(|disk| *disk != health.disk && health.replacement) {
             return Some(state.with_disk(id, &health.disk));
         }
-        // A node that leaves would take them with it.
-        all_done &= node.has_told_its_losses();
+        // A node that leaves would take its reports of lost files with it.
+        all_done &= has_all_losses_of(node);
         all_done &= health
             .work
             .is_some_and(|work| work.since == state.since && work.done);
     }
-    // Once the old ring is retired, reads depend on the current one alone. An owner that merely keeps
-    // its arcs may be behind, as a full one is until the clean-up gives it room.
+    // Once the old ring is retired, reads depend on the current one alone. An owner that only keeps
+    // its arcs is allowed to be behind, since a full node stays behind until clean-up gives it room.
     let is_served = |owners: &[Owner]| {
-        let is_up = |owner: &Owner| routes.nodes[owner.node].standing() == Standing::Up;
+        let is_up = |owner: &Owner| routes.node(owner).state() == NodeState::Up;
         owners.iter().all(|owner| owner.settled || is_up(owner))
             && (owners.iter().all(|owner| owner.current)
                 || owners.iter().any(|owner| owner.current && is_up(owner)))

@@ -3,52 +3,61 @@
 //! A proxy often shares its machine with a node, so one wrong clock can be most of the votes. Where
 //! the clocks leave doubt, the answer is therefore the one that keeps a file longer.
 
+mod errors;
+
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use thumbring_protocol::clock::{ClusterTime, Reading, SteadyClock, describe_offset};
+use thumbring_protocol::clock::{ClusterTime, Reading, SteadyClock};
+use thumbring_protocol::condition::Report;
+use thumbring_protocol::time::{SystemClock, WallClock};
+use thumbring_ring::NodeId;
+use tokio::time::Instant;
 
-use super::Routes;
+pub use errors::{ClockError, ClockWatch};
 
 /// A clock that is this far from the cluster's time is reported.
 const WRONG_MILLIS: u64 = 10_000;
-/// How long a wrong clock is still reported after it is right again, so that a short jump is seen.
-const REMEMBER: Duration = Duration::from_secs(300);
 const UNKNOWN: i64 = i64::MIN;
 
 /// The cluster's time, which decides when files expire. Clones share it, and reading takes no lock.
 ///
 /// The default is for a proxy with no nodes, and shows this machine's time.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct ClusterClock(Arc<Estimate>);
 
-#[derive(Debug)]
+/// Each atomic holds what a clock showed at `origin`, in microseconds.
 struct Estimate {
+    /// Stands in until the clocks have been compared.
+    local: Arc<dyn WallClock>,
+    origin: Instant,
     now: AtomicI64,
     /// The earliest and the latest that the time can be, if one machine's clock is wrong.
     earliest: AtomicI64,
     latest: AtomicI64,
 }
 
-impl Default for ClusterClock {
-    fn default() -> Self {
+impl ClusterClock {
+    /// For a proxy with no nodes: shows the time by this clock alone.
+    pub fn local(clock: Arc<dyn WallClock>) -> Self {
         Self(Arc::new(Estimate {
+            local: clock,
+            origin: Instant::now(),
             now: UNKNOWN.into(),
             earliest: UNKNOWN.into(),
             latest: UNKNOWN.into(),
         }))
     }
-}
 
-impl ClusterClock {
     /// Milliseconds since 1970.
     pub fn now_millis(&self) -> u64 {
         self.millis_by(&self.0.now)
     }
 
-    /// When a file that is uploaded now with this lifetime expires.
+    /// When a file that is uploaded now with this lifetime expires, in milliseconds since 1970.
     pub fn expiry_after(&self, lifetime: Duration) -> u64 {
         self.millis_by(&self.0.latest) + lifetime.as_millis() as u64
     }
@@ -60,9 +69,31 @@ impl ClusterClock {
 
     fn millis_by(&self, clock: &AtomicI64) -> u64 {
         match clock.load(Ordering::Relaxed) {
-            UNKNOWN => thumbring_protocol::time::now_millis(),
-            bits => Reading::from_bits(bits).now_millis(),
+            UNKNOWN => self.0.local.now_millis(),
+            micros => Reading::at(self.0.origin, micros).now_millis(),
         }
+    }
+
+    fn set(&self, earliest: Reading, now: Reading, latest: Reading) {
+        let store = |clock: &AtomicI64, reading: Reading| {
+            clock.store(reading.micros_at(self.0.origin), Ordering::Relaxed);
+        };
+        store(&self.0.now, now);
+        store(&self.0.earliest, earliest);
+        store(&self.0.latest, latest);
+    }
+}
+
+impl Default for ClusterClock {
+    fn default() -> Self {
+        Self::local(Arc::new(SystemClock))
+    }
+}
+
+impl fmt::Debug for ClusterClock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let now = self.now_millis();
+        f.debug_tuple("ClusterClock").field(&now).finish()
     }
 }
 
@@ -71,58 +102,32 @@ impl ClusterClock {
 pub struct NodeClock {
     pub wall: Reading,
     /// Without any recent jump, even one across a restart.
-    pub steady: Reading,
+    steady: Reading,
 }
 
-/// A clock that is wrong, or was a moment ago.
-#[derive(Debug, Clone, Copy)]
-pub struct ClockError {
-    /// How far it is ahead of the cluster's time.
-    pub millis: i64,
-    pub has_ended: bool,
-}
-
-impl std::fmt::Display for ClockError {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let offset = describe_offset(self.millis);
-        match self.has_ended {
-            true => write!(f, "was {offset} a moment ago"),
-            false => write!(f, "is {offset}"),
-        }
+impl NodeClock {
+    pub fn of(report: &Report) -> Self {
+        let wall = Reading::showing(report.health.time);
+        let steady = report.condition.steady_time.map_or(wall, Reading::showing);
+        Self { wall, steady }
     }
 }
 
-/// Remembers one clock's latest error.
-#[derive(Default)]
-pub struct ClockWatch(Mutex<Option<(ClockError, Instant)>>);
-
-impl ClockWatch {
-    pub fn error(&self) -> Option<ClockError> {
-        let recent = self.0.lock().filter(|(_, at)| at.elapsed() < REMEMBER);
-        recent.map(|(error, _)| error)
-    }
-
-    fn observe(&self, whose: std::fmt::Arguments, millis: i64) {
-        let mut latest = self.0.lock();
-        if millis.unsigned_abs() < WRONG_MILLIS {
-            return latest.iter_mut().for_each(|it| it.0.has_ended = true);
-        }
-        let has_ended = false;
-        let error = ClockError { millis, has_ended };
-        let before = latest.replace((error, Instant::now()));
-        if before.is_none_or(|(before, _)| before.has_ended) {
-            tracing::warn!("the clock of {whose} {error} of the others; set it right");
-        }
-    }
+/// The clock of one node that is within reach.
+pub struct Sample<'a> {
+    pub node: &'a NodeId,
+    pub clock: NodeClock,
+    pub watch: &'a ClockWatch,
 }
 
-#[derive(Default)]
+/// Compares the clocks, and sets the [`ClusterClock`] by them.
 pub struct Clocks {
-    pub(crate) clock: ClusterClock,
-    pub own: ClockWatch,
+    cluster: ClusterClock,
+    own_watch: ClockWatch,
     agreed: Mutex<Option<Agreed>>,
 }
 
+/// The outcome of the last comparison.
 struct Agreed {
     time: ClusterTime,
     median: Reading,
@@ -132,24 +137,45 @@ struct Agreed {
 }
 
 impl Clocks {
-    pub fn cluster_time(&self) -> Option<ClusterTime> {
+    pub fn new(own: Arc<dyn WallClock>) -> Self {
+        Self {
+            cluster: ClusterClock::local(own),
+            own_watch: ClockWatch::default(),
+            agreed: Mutex::default(),
+        }
+    }
+
+    pub fn cluster(&self) -> &ClusterClock {
+        &self.cluster
+    }
+
+    /// This proxy's own wall clock.
+    pub fn own(&self) -> Reading {
+        Reading::of(&*self.cluster.0.local)
+    }
+
+    pub fn own_error(&self) -> Option<ClockError> {
+        self.own_watch.error()
+    }
+
+    /// What a probe tells a node of the other clocks.
+    pub fn time_for_nodes(&self) -> Option<ClusterTime> {
         self.agreed.lock().as_ref().map(|agreed| agreed.time)
     }
 
-    pub(super) fn adjust(&self, routes: &Routes) {
-        let heard = routes.nodes.iter();
-        let heard: Vec<_> = heard.filter_map(|it| Some((it, it.clock()?))).collect();
-        let mut nodes: Vec<Reading> = heard.iter().map(|(_, clock)| clock.wall).collect();
+    /// `members` is the number of nodes in the ring, within reach or not.
+    pub fn adjust(&self, samples: &[Sample<'_>], members: usize) {
+        let mut nodes: Vec<Reading> = samples.iter().map(|it| it.clock.wall).collect();
         nodes.sort_unstable();
-        let is_checked = nodes.len() >= routes.nodes.len().min(2);
-        let (own, mut agreed) = (Reading::own(), self.agreed.lock());
+        let is_checked = nodes.len() >= members.min(2);
+        let (own, mut agreed) = (self.own(), self.agreed.lock());
         let median = median(own, &nodes, agreed.as_ref().map(|it| it.median));
         let (mut steady, mut at_first) = match agreed.take() {
             Some(agreed) => (agreed.steady, agreed.at_first),
             None => (SteadyClock::new(median), Vec::new()),
         };
-        // The first node to answer may be the wrong one. So may most clocks be, until they are set
-        // to what another has shown all along.
+        // The first node to answer may have the wrong clock. Most of the clocks may even be wrong,
+        // and then be set to what another has shown all along. Neither case counts as a jump.
         if at_first.is_empty() || at_first.iter().any(|first| first.agrees_with(median)) {
             steady = SteadyClock::new(median);
         }
@@ -159,27 +185,17 @@ impl Clocks {
         steady.observe(median, Instant::now());
         let now = median.min(steady.reading());
 
-        let later = |(_, clock): &(_, NodeClock)| clock.wall.max(clock.steady);
-        let mut later: Vec<Reading> = heard.iter().map(later).collect();
+        let later = |it: &Sample<'_>| it.clock.wall.max(it.clock.steady);
+        let mut later: Vec<Reading> = samples.iter().map(later).collect();
         later.sort_unstable();
         let apart = |clock: Option<&Reading>| clock.copied().filter(|it| !it.agrees_with(now));
         let earliest = apart(nodes.get(nodes.len().saturating_sub(1) / 2)).unwrap_or(now);
         let latest = apart(later.get(later.len() / 2)).unwrap_or(now);
-        self.clock.0.now.store(now.to_bits(), Ordering::Relaxed);
-        self.clock
-            .0
-            .earliest
-            .store(earliest.min(now).to_bits(), Ordering::Relaxed);
         let latest = latest.max(median).max(steady.reading());
-        self.clock
-            .0
-            .latest
-            .store(latest.to_bits(), Ordering::Relaxed);
+        self.cluster.set(earliest.min(now), now, latest);
 
         // A node that is alone in the ring has only the proxies to check it.
-        let witnesses = nodes
-            .iter()
-            .chain((routes.nodes.len() == 1).then_some(&own));
+        let witnesses = nodes.iter().chain((members == 1).then_some(&own));
         let slowest = witnesses.min().copied().filter(|_| is_checked);
         *agreed = Some(Agreed {
             time: ClusterTime::new(now, slowest),
@@ -194,12 +210,11 @@ impl Clocks {
             true => steady.reading(),
             false => median,
         };
-        self.own
-            .observe(format_args!("this proxy"), own.millis_ahead_of(right));
-        for (node, clock) in heard {
-            let whose = format_args!("node {}", node.client.id());
-            node.clock_watch
-                .observe(whose, clock.wall.millis_ahead_of(right));
+        let ahead = own.millis_ahead_of(right);
+        self.own_watch.observe(format_args!("this proxy"), ahead);
+        for Sample { node, clock, watch } in samples {
+            let ahead = clock.wall.millis_ahead_of(right);
+            watch.observe(format_args!("node {node}"), ahead);
         }
     }
 }
@@ -219,10 +234,13 @@ fn median(own: Reading, nodes: &[Reading], so_far: Option<Reading>) -> Reading {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::LazyLock;
+
     use super::*;
 
     fn hours(hours: i64) -> Reading {
-        Reading::from_bits(hours * 3_600_000_000)
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Reading::at(*ORIGIN, hours * 3_600_000_000)
     }
 
     #[test]

@@ -2,16 +2,16 @@
 
 use thumbring_protocol::admin::NodeStatus;
 use thumbring_protocol::report::{Level, StatusReport, Verdict, node_list, percent, sentence};
-use thumbring_ring::Standing;
+use thumbring_ring::NodeState;
 
-use super::cover::Cover;
+use crate::coverage::Coverage;
 
 const LOW_SPACE: u64 = 1 << 30;
 const LONG_BACKLOG: u64 = 1000;
 
 /// What a verdict needs beyond the status.
 pub struct Evidence {
-    pub cover: Cover,
+    pub coverage: Coverage,
     /// The nodes whose disks hang or fail.
     pub bad_disks: Vec<String>,
     /// A clause for each clock that is wrong.
@@ -27,12 +27,12 @@ pub fn judge(report: &StatusReport, evidence: &Evidence) -> Verdict {
     let bad_disks: Vec<_> = evidence.bad_disks.iter().map(String::as_str).collect();
     let causes = [
         about(
-            &nodes(|it| it.state == Standing::Down),
+            &nodes(|it| it.state == NodeState::Down),
             "is down",
             "are down",
         ),
         about(
-            &nodes(|it| it.state == Standing::CatchingUp),
+            &nodes(|it| it.state == NodeState::CatchingUp),
             "is catching up",
             "are catching up",
         ),
@@ -53,18 +53,18 @@ pub fn judge(report: &StatusReport, evidence: &Evidence) -> Verdict {
 
 fn weigh(report: &StatusReport, evidence: &Evidence) -> Verdict {
     use Level::{Danger, Safe, Warning};
-    let (status, cover) = (&report.status, &evidence.cover);
-    let (wanted, fewest) = (cover.wanted, cover.fewest);
-    if cover.lost > 0.0 || !report.losses.is_empty() {
-        let headline = match cover.lost > 0.0 {
+    let (status, coverage) = (&report.status, &evidence.coverage);
+    let (wanted, fewest) = (coverage.wanted, coverage.fewest);
+    if coverage.lost() > 0.0 || !report.losses.is_empty() {
+        let headline = match coverage.lost() > 0.0 {
             true => "Some files have lost every copy",
             false => "Some files may have lost every copy",
         };
         let remedy = "Import your backup, then run `thumbring acknowledge-loss`.";
         return Verdict::new(Danger, headline, remedy);
     }
-    if cover.unreachable > 0.0 {
-        let share = percent(cover.unreachable);
+    if coverage.unreachable() > 0.0 {
+        let share = percent(coverage.unreachable());
         let headline = match share.as_str() {
             "100%" => "No files can be read",
             _ => "Some files cannot be read",
@@ -90,7 +90,7 @@ fn weigh(report: &StatusReport, evidence: &Evidence) -> Verdict {
                 format!("Every file still has {fewest}."),
             ),
         };
-        let share = percent(cover.short);
+        let share = percent(coverage.short());
         let reason = format!("{share} of keys have fewer than {wanted} good copies. {left}");
         return Verdict::new(Warning, headline, reason);
     }
@@ -115,7 +115,7 @@ fn weigh(report: &StatusReport, evidence: &Evidence) -> Verdict {
 fn notes(report: &StatusReport, evidence: &Evidence) -> Vec<String> {
     let status = &report.status;
     let nodes = |test: fn(&NodeStatus) -> bool| ids_where(report, test);
-    let down = nodes(|it| it.state == Standing::Down);
+    let down = nodes(|it| it.state == NodeState::Down);
     let is_split = evidence.may_be_split && !down.is_empty() && down.len() < status.nodes.len();
     let split = is_split.then(|| {
         format!(

@@ -1,0 +1,207 @@
+//! Listing the live files under a prefix, each of them once.
+//!
+//! A cursor moves round the ring. Each batch is planned with the ring of that moment, and is either
+//! returned whole or tried again, so a change of ring can neither skip a key nor repeat one. The
+//! nodes' pages only supply the names. Each file's record then comes from an ordinary read.
+//!
+//! `completeness` decides whether the pages name every key.
+
+mod completeness;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use thumbring_protocol::api::{CheckLevel, List, PAGE_ENTRIES, Page};
+use thumbring_ring::{Key, NodeState, Record, Span};
+use tokio::time::{Instant, sleep};
+
+use crate::error::NoRing;
+use crate::node::Node;
+use crate::read::Found;
+use crate::routes::Routes;
+use crate::{Cluster, pages};
+use completeness::Trust;
+
+const FIRST_WIDTH: u64 = u64::MAX >> 8;
+/// One of a node's folders, which the node reads whole in any case.
+const NARROWEST: u64 = u64::MAX >> 16;
+const SPARSE: usize = PAGE_ENTRIES / 3;
+const READS_AT_ONCE: usize = 16;
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a batch is tried again: enough for a new ring to spread, or a node to catch up.
+const RETRY_FOR: Duration = Duration::from_secs(5);
+const RETRY_EVERY: Duration = Duration::from_millis(200);
+
+/// Why a listing cannot go on without leaving keys out.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum ListError {
+    #[error(transparent)]
+    NoRing(#[from] NoRing),
+    /// No owner can vouch for some of the keys. The text says what is wrong with the owners.
+    #[error("{0}")]
+    Incomplete(String),
+    #[error("no owner of {} can answer now; see `thumbring status`", .0.encoded_name())]
+    Unavailable(Key),
+}
+
+/// A listing in progress. Keys come in no useful order.
+pub struct KeyListing<'a> {
+    cluster: &'a Arc<Cluster>,
+    prefix: Key,
+    /// The first ring position of the next batch. `None` at the end.
+    next: Option<u64>,
+    /// How many positions the next batch asks for.
+    width: u64,
+    unreadable: usize,
+}
+
+/// The files from a span's start up to `last`, which may be short of the span's end.
+struct Batch {
+    files: Vec<(Key, Record)>,
+    last: u64,
+    /// The most entries that any node had there.
+    fullest: usize,
+    unreadable: usize,
+}
+
+impl Cluster {
+    /// Starts to list the files in the prefix's namespace whose names start with its name.
+    pub fn list(self: &Arc<Self>, prefix: Key) -> Result<KeyListing<'_>, NoRing> {
+        self.view.routes()?;
+        Ok(KeyListing {
+            cluster: self,
+            prefix,
+            next: Some(0),
+            width: FIRST_WIDTH,
+            unreadable: 0,
+        })
+    }
+}
+
+impl KeyListing<'_> {
+    /// The files in the next part of the ring, which may have none. `None` at the end.
+    pub async fn next_batch(&mut self) -> Result<Option<Vec<(Key, Record)>>, ListError> {
+        let Some(first) = self.next else {
+            return Ok(None);
+        };
+        let last = first.saturating_add(self.width);
+        let batch = self.batch_with_retries(Span { first, last }).await?;
+        // Aims at batches that fit in one page, since whatever lies past a cut is listed again.
+        self.width = match batch.fullest {
+            ..=SPARSE => self.width.saturating_mul(2),
+            PAGE_ENTRIES.. => (self.width / 2).max(NARROWEST),
+            _ => self.width,
+        };
+        self.next = batch.last.checked_add(1);
+        self.unreadable += batch.unreadable;
+        Ok(Some(batch.files))
+    }
+
+    /// How many keys have been left out so far, because no owner has a readable copy. Their names
+    /// are unknown, so they may not have the prefix.
+    pub fn unreadable(&self) -> usize {
+        self.unreadable
+    }
+
+    /// An unreadable key is a reason to try again only while the listing can still be complete.
+    async fn batch_with_retries(&self, span: Span) -> Result<Batch, ListError> {
+        let mut failing_since = None;
+        loop {
+            let batch = self.batch(span).await;
+            let will_do = |batch: &Batch| batch.unreadable == 0 || self.unreadable > 0;
+            if batch.as_ref().is_ok_and(will_do)
+                || failing_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR
+            {
+                return batch;
+            }
+            sleep(RETRY_EVERY).await;
+        }
+    }
+
+    async fn batch(&self, mut span: Span) -> Result<Batch, ListError> {
+        let routes = self.cluster.view.routes()?;
+        let asked = routes.nodes.iter().map(|node| page(&routes, node, span));
+        let (pages, trust): (Vec<_>, Vec<_>) = join_all(asked).await.into_iter().unzip();
+        for rest in pages.iter().filter_map(|page| page.rest) {
+            span.last = span.last.min(rest.first.saturating_sub(1).max(span.first));
+        }
+        completeness::check(&routes, span, &pages, &trust).map_err(ListError::Incomplete)?;
+
+        let mut wanted = Vec::new();
+        for (key, copies) in pages::owned_copies(&routes.rings, &pages) {
+            let stamps = || copies.iter().map(|copy| copy.1.stamp);
+            if span.contains(key.position())
+                && key.namespace() == self.prefix.namespace()
+                && key.name().starts_with(self.prefix.name())
+                && stamps().max().is_some_and(|highest| !highest.deleted)
+            {
+                wanted.push((key.clone(), stamps().min() == stamps().max()));
+            }
+        }
+        let files = stream::iter(wanted)
+            .map(|(key, owners_agree)| self.read_record(key, owners_agree))
+            .buffer_unordered(READS_AT_ONCE);
+        let files: Vec<_> = files.try_collect().await?;
+        let unreadable = pages::unreadable(&routes.rings, span, &pages).into_iter();
+        Ok(Batch {
+            files: files.into_iter().flatten().collect(),
+            last: span.last,
+            fullest: pages.iter().map(|p| p.entries.len()).max().unwrap_or(0),
+            unreadable: unreadable.map(|(at, _)| at).collect::<HashSet<_>>().len(),
+        })
+    }
+
+    /// `None` if the file has expired, or was deleted just now.
+    async fn read_record(
+        &self,
+        key: Key,
+        owners_agree: bool,
+    ) -> Result<Option<(Key, Record)>, ListError> {
+        let found = match owners_agree {
+            // The second read fails if the clocks disagree on whether the file has expired.
+            true => match self.cluster.read(&key, None).await {
+                Ok(Found::Tombstone) => self.cluster.read_highest(&key).await,
+                found => found,
+            },
+            false => self.cluster.read_highest(&key).await,
+        };
+        match found {
+            Ok(Found::File(file)) => Ok(Some((key, file.record))),
+            Ok(_) => Ok(None),
+            Err(_) => Err(ListError::Unavailable(key)),
+        }
+    }
+}
+
+/// One node's page for a span. A node that does not answer has an empty one.
+async fn page(routes: &Routes, node: &Node, span: Span) -> (Page, Trust) {
+    let silent = |why: String| (Page::default(), Trust::Silent(why));
+    let (epoch, was_up) = (routes.state().epoch, node.state() == NodeState::Up);
+    let Some(before) = node.health() else {
+        return silent("is down".into());
+    };
+    let scrutiny = CheckLevel::Trailers;
+    let page = match node
+        .call(epoch, &List { span, scrutiny }, CALL_TIMEOUT)
+        .await
+    {
+        Ok(page) => page,
+        Err(error) => return silent(format!("failed ({error})")),
+    };
+    // A node checks the epoch only as a page begins. By its end, it may have been cleaning up.
+    match node.fresh_report().await.map(|report| report.health) {
+        None => silent("is down".into()),
+        Some(after) if after.epoch > epoch => silent("has a later ring".into()),
+        Some(after) => {
+            let steady = after.boot == before.boot && after.rounds.caught_up >= after.rounds.needed;
+            match was_up && steady {
+                true => (page, Trust::Complete),
+                false => (page, Trust::Behind),
+            }
+        }
+    }
+}
