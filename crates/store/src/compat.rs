@@ -2,7 +2,7 @@
 
 use thumbring_ring::{Key, Record};
 
-use crate::{Directory, Error, OsDisk, Store};
+use crate::{Error, Store};
 
 impl Store {
     #[doc(hidden)]
@@ -27,9 +27,9 @@ impl Store {
 }
 
 // TEMPORARY
-impl Directory {
+impl crate::Directory {
     #[doc(hidden)]
     pub fn fingerprint(path: &std::path::Path) -> std::io::Result<String> {
-        Self::fingerprint_on(&OsDisk, path)
+        Self::fingerprint_on(&crate::OsDisk, path)
     }
 }

@@ -32,6 +32,7 @@
 //! - `ballast`: space that is set aside so that deletes work on a full disk
 //! - `directory`: the names in a data directory, its marker and its lock
 //! - [`state_file`]: small JSON files that are replaced atomically. Proxies use these too
+//! - `error`: why a call failed
 //! - [`disk`]: the trait through which everything above reaches the filesystem
 //!
 //! # Adding a storage engine

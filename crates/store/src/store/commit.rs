@@ -78,6 +78,8 @@ impl Store {
             placed: Placed::No,
         };
         let mut changes: Vec<_> = files.into_iter().zip(&mut outcomes).map(change).collect();
+
+        // 1. Sync the drafts.
         if !group.is_some_and(GroupCommit::join) {
             in_parallel(&**self.disk(), &mut changes, threads, |change| {
                 *change.outcome = change.sealed.sync().map(|()| None).map_err(Error::from);
@@ -85,6 +87,7 @@ impl Store {
             changes.retain(|change| change.outcome.is_ok());
         }
 
+        // 2. Lock each bucket, and rename each draft that wins into place.
         let failures = durability.latest_failures();
         changes.sort_by_key(|change| change.sealed.key.position());
         let (mut locks, mut folders) = (Vec::new(), BTreeSet::new());
@@ -95,6 +98,8 @@ impl Store {
                 .and_then(|bucket| self.place(bucket, change, &mut folders));
         }
         changes.retain(|change| change.outcome.is_ok());
+
+        // 3. Sync the folders.
         let sync = || {
             if !group.is_some_and(GroupCommit::join) {
                 self.sync_folders(&folders, threads)?;
@@ -136,27 +141,22 @@ impl Store {
             ..
         } = change.sealed;
         let path = self.folders.path_of(&key);
-        let undo = match change.placed {
+        let is_in_place = || {
+            let found = self.peek(&key, Wait::ForDisk);
+            found.is_ok_and(|it| it.as_ref() == Some(&record))
+        };
+        let is_undone = match change.placed {
             Placed::No | Placed::Replaced => return,
             // A later file of this commit could not be taken back.
-            _ if !self
-                .peek(&key, Wait::ForDisk)
-                .is_ok_and(|it| it.as_ref() == Some(&record)) =>
-            {
-                None
-            }
-            Placed::Added => draft.take_back(&path).ok(),
-            Placed::Exchanged => draft.exchange(&path).ok(),
+            _ if !is_in_place() => false,
+            Placed::Added => draft.take_back(&path).is_ok(),
+            Placed::Exchanged => draft.exchange(&path).is_ok(),
         };
         let lock = locks.iter_mut().find(|it| it.0.contains(key.position()));
-        if let (Some(()), Ok(before), Some((_, bucket))) = (undo, before, lock) {
-            self.index.replace(
-                bucket,
-                &key,
-                Some(&record),
-                before.as_ref(),
-                self.disk().now(),
-            );
+        if let (true, Ok(before), Some((_, bucket))) = (is_undone, before, lock) {
+            let now = self.disk().now();
+            self.index
+                .replace(bucket, &key, Some(&record), before.as_ref(), now);
         }
         let folder = path.parent().unwrap_or(&path);
         self.durability.suspect.mark(folder, Some(draft));
@@ -221,13 +221,9 @@ impl Store {
             Some(_) => Placed::Replaced,
         };
         folders.insert(folder.to_owned());
-        self.index.replace(
-            bucket,
-            key,
-            before.as_ref(),
-            Some(record),
-            self.disk().now(),
-        );
+        let now = self.disk().now();
+        self.index
+            .replace(bucket, key, before.as_ref(), Some(record), now);
         Ok(before)
     }
 

@@ -102,7 +102,7 @@ fn a_commit_whose_sync_fails_is_taken_back() {
 }
 
 #[test]
-fn nothing_is_vouched_for_until_its_folder_is_written_again() {
+fn nothing_is_reported_as_durable_until_its_folder_is_written_again() {
     let folder = TempDir::new().unwrap();
     let store = started(&folder);
     assert!(put(&store, cat(), 1));
