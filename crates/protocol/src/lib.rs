@@ -28,10 +28,12 @@ pub mod net;
 pub mod query;
 pub mod report;
 pub mod saved;
-mod secret;
 pub mod single_flight;
 pub mod time;
 
 pub use event::{Event, Fields, Reason};
 pub use host::Host;
-pub use secret::Secret;
+
+// A released path.
+#[doc(hidden)]
+pub use thumbring_config::Secret;

@@ -15,10 +15,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use thumbring_config::Secret;
 use thumbring_ring::{Member, NodeId};
 use tokio::time::timeout;
 
-use crate::Secret;
 pub use crate::api::CHUNK_BYTES;
 use crate::api::{ANY_EPOCH, Call, MAX_MESSAGE_BYTES, Probe, header};
 use crate::clock::ClusterTime;

@@ -1,16 +1,16 @@
-//! Reading configuration. Every error and warning names the file, the line and the remedy.
+//! `nodes.yaml`, which nodes, proxies and the command line all read.
+//!
+//! [`thumbring_config`] does the reading. This module says what the settings mean.
 
-mod advice;
 mod nodes;
 mod redis;
-mod setting;
-mod source;
-mod variables;
-mod walk;
-mod warnings;
 
 pub use self::redis::RedisConfig;
 pub use nodes::{NodeEntry, NodesConfig, Repair, Storage, read_layout};
-pub use setting::{Address, Setting, Size, Value, one_or_more, setting, unique_keys};
-pub use source::{Error, Source};
-pub use warnings::Warning;
+
+// Released paths.
+#[doc(hidden)]
+pub use thumbring_config::{Address, Error, Setting, Size, Source, Value, setting, unique_keys};
+// TEMPORARY
+#[doc(hidden)]
+pub use thumbring_config::{Warning, one_or_more};

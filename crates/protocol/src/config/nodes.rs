@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use thumbring_config::{Address, Error, Secret, Size, Source, Value, Warning, setting};
 use thumbring_ring::{Layout, LayoutError, Member, NodeId, Placement};
 
+use super::RedisConfig;
 use super::redis::Mapping;
-use super::{Address, Error, RedisConfig, Size, Source, Value, Warning, setting};
-use crate::Secret;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
 
+/// The whole of `nodes.yaml`, checked and with its defaults filled in.
 #[derive(Debug, Clone)]
 pub struct NodesConfig {
     pub cluster: String,
@@ -70,6 +71,7 @@ impl Default for Storage {
     expecting = "a mapping of repair settings"
 )]
 pub struct Repair {
+    /// The time between anti-entropy rounds.
     #[serde(deserialize_with = "setting")]
     pub compare_every: Duration,
     #[serde(deserialize_with = "setting")]
@@ -108,7 +110,7 @@ struct File {
     #[serde(default)]
     repair: Repair,
     inbox_limit: Option<Value<u32>>,
-    nodes: Vec<Own>,
+    nodes: Vec<LocalSettings>,
     #[serde(default, rename = "copies")]
     _copies: IgnoredAny,
     #[serde(default, rename = "virtual_nodes")]
@@ -117,9 +119,10 @@ struct File {
     _placement: IgnoredAny,
 }
 
+/// The settings of a node that only the node itself needs.
 #[derive(Deserialize)]
 #[serde(expecting = "a node, such as { id: a, address: \"127.0.0.1:7001\", data: data/a }")]
-struct Own {
+struct LocalSettings {
     listen: Option<Value<Address>>,
     data: Option<Value<PathBuf>>,
 }
@@ -132,7 +135,7 @@ struct PlacementFile {
     copies: Option<Value<u16>>,
     virtual_nodes: Option<Value<u32>>,
     placement: Option<Value<Placement>>,
-    nodes: Vec<Placed>,
+    nodes: Vec<PlacementSettings>,
     #[serde(default, rename = "cluster")]
     _cluster: IgnoredAny,
     #[serde(default, rename = "redis")]
@@ -154,7 +157,7 @@ struct PlacementFile {
     deny_unknown_fields,
     expecting = "a node, such as { id: a, address: \"127.0.0.1:7001\" }"
 )]
-struct Placed {
+struct PlacementSettings {
     id: Value<NodeId>,
     address: Value<Address>,
     weight: Option<Value<u32>>,
@@ -168,7 +171,7 @@ struct Placed {
 /// Reads the placement settings and the node list of a `nodes.yaml`.
 pub fn read_layout(source: &Source) -> Result<Layout, Error> {
     let file: PlacementFile = source.parse()?;
-    let member = |node: Placed| Member {
+    let member = |node: PlacementSettings| Member {
         id: node.id.0,
         address: node.address.0.0,
         weight: node.weight.map_or(1, |weight| weight.0),
@@ -207,7 +210,7 @@ impl NodesConfig {
     pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;
         let layout = read_layout(&source)?;
-        source.review()?;
+        source.review_values(&[])?;
         let file: File = source.parse()?;
         if !(1..=3).contains(&file.storage.depth) {
             return Err(source.error_at(&["storage", "depth"], "depth must be 1, 2 or 3"));
@@ -221,12 +224,12 @@ impl NodesConfig {
             let message = "copies travel through Redis; add `redis: redis://127.0.0.1:6379`";
             return Err(source.error_at(&["redis"], message));
         }
-        let entry = |(index, (own, member)): (usize, (Own, &Member))| {
-            let data = own.data.map(|data| data.0);
+        let entry = |(index, (local, member)): (usize, (LocalSettings, &Member))| {
+            let data = local.data.map(|data| data.0);
             let data = data.unwrap_or_else(|| Path::new("data").join(member.id.as_str()));
             NodeEntry {
                 id: member.id.clone(),
-                listen: own
+                listen: local
                     .listen
                     .map_or(Address(member.address.clone()), |listen| listen.0),
                 data: source.resolve_at(&["nodes", &index.to_string(), "data"], &data),

@@ -2,17 +2,15 @@
 //! or Sentinel.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::path::PathBuf;
 
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, de};
+use thumbring_config::{Error, Setting, Source, Value, setting};
 
-use super::setting::Reader;
-use super::{Error, Setting, Source, Value, setting};
-
+/// How to reach Redis. Its `Debug` output has no password.
 #[derive(Clone)]
 pub struct RedisConfig {
     /// With Sentinel, this gives all but the host and port.
@@ -29,7 +27,9 @@ impl fmt::Debug for RedisConfig {
     }
 }
 
-impl Setting for ConnectionInfo {
+struct Url(ConnectionInfo);
+
+impl Setting for Url {
     fn parse(text: &str) -> Result<Self, String> {
         // A `/`, `?` or `#` ends the host, so a user and password before it are read as the host.
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
@@ -42,7 +42,7 @@ impl Setting for ConnectionInfo {
         let before_at = before_at.filter(|_| !scheme.ends_with("unix"));
         // The URL may hold a password, so the error does not repeat it.
         match text.into_connection_info() {
-            Ok(info) if before_at.is_none_or(is_in_option) => Ok(info),
+            Ok(info) if before_at.is_none_or(is_in_option) => Ok(Self(info)),
             _ if before_at.is_some() => Err(
                 "not a Redis URL, since its password has a /, ? or #; write \
                                       `redis: { url: redis://host:port, password: … }`, or \
@@ -70,12 +70,12 @@ impl Setting for Password {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Mapping {
     #[serde(deserialize_with = "setting")]
-    url: Option<ConnectionInfo>,
+    url: Option<Url>,
     #[serde(deserialize_with = "setting")]
     password: Option<Password>,
     #[serde(deserialize_with = "setting")]
     ca_file: Option<PathBuf>,
-    sentinels: Vec<Value<ConnectionInfo>>,
+    sentinels: Vec<Value<Url>>,
     #[serde(deserialize_with = "setting")]
     master: Option<String>,
 }
@@ -93,7 +93,11 @@ impl Mapping {
                            with #, or remove the key";
             source.warn_at(&at, message);
         }
-        let sentinels: Vec<_> = self.sentinels.into_iter().map(|each| each.0).collect();
+        let sentinels: Vec<_> = self
+            .sentinels
+            .into_iter()
+            .map(|Value(Url(info))| info)
+            .collect();
         let sentinel = match (self.master, sentinels.is_empty()) {
             (None, true) => None,
             (Some(master), false) => Some((master, sentinels)),
@@ -109,7 +113,7 @@ impl Mapping {
                 .as_ref()
                 .and("redis://unused".into_connection_info().ok())
         };
-        let server = match (self.url.or_else(plain), self.password) {
+        let server = match (self.url.map(|url| url.0).or_else(plain), self.password) {
             (None, None) => return Ok(None),
             (None, Some(_)) => return Err(fault("password", "a password needs a `url`; add it")),
             (Some(server), None) => {
@@ -197,7 +201,7 @@ impl<'de> de::Visitor<'de> for UrlOrMapping {
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Mapping, E> {
         Ok(Mapping {
-            url: Reader(PhantomData).visit_str(text)?,
+            url: setting(de::value::StrDeserializer::<E>::new(text))?,
             ..Mapping::default()
         })
     }

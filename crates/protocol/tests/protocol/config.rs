@@ -4,7 +4,8 @@
 
 use std::path::Path;
 
-use thumbring_protocol::config::{NodesConfig, Size, Source, read_layout};
+use thumbring_config::{Size, Source};
+use thumbring_protocol::config::{NodesConfig, read_layout};
 use thumbring_ring::Placement;
 
 use crate::support::{MINIMAL, load, with, with_redis, with_secret};

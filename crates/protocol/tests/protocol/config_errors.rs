@@ -1,7 +1,8 @@
 //! A bad `nodes.yaml` is refused with its file, its line and a remedy.
 
 use proptest::prelude::*;
-use thumbring_protocol::config::{NodesConfig, Source, read_layout};
+use thumbring_config::Source;
+use thumbring_protocol::config::{NodesConfig, read_layout};
 
 use crate::support::{MINIMAL, cases, load, with, with_redis, with_secret};
 

@@ -7,6 +7,5 @@ mod events;
 mod purges;
 mod ring_file;
 mod secrets;
-mod settings;
 mod support;
 mod warnings;

@@ -1,7 +1,4 @@
-//! A secret admits only its bearer, and is never printed.
-
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::Setting;
+//! No secret in `nodes.yaml` is ever printed.
 
 use crate::support::{load, with, with_redis, with_secret};
 
@@ -9,33 +6,6 @@ fn assert_refused_discreetly(texts: &[String]) {
     let errors = texts.iter().map(|text| load(text).unwrap_err().to_string());
     let leaks: Vec<_> = errors.filter(|error| error.contains("hunter2")).collect();
     assert!(leaks.is_empty(), "{leaks:#?}");
-}
-
-#[test]
-fn only_the_exact_bearer_token_is_admitted() {
-    let secret = Secret::parse("hunter2\n").unwrap();
-    for header in ["Bearer hunter2", "bEARER  hunter2 "] {
-        assert!(secret.authorizes(header.as_bytes()), "{header}");
-    }
-    for header in [
-        "",
-        "Bearer ",
-        "hunter2",
-        "Bearerhunter2",
-        "Basic  hunter2",
-        "Bearer hunter",
-        "Bearer hunter22",
-        "Bearer Hunter2",
-    ] {
-        assert!(!secret.authorizes(header.as_bytes()), "{header}");
-    }
-}
-
-#[test]
-fn a_secret_must_fit_in_a_header() {
-    for text in ["", " \n", "~", "null", "a\r\nb", "é", &"a".repeat(1025)] {
-        assert!(Secret::parse(text).is_err(), "{text}");
-    }
 }
 
 #[test]

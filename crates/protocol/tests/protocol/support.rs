@@ -1,7 +1,8 @@
 //! Loading a `nodes.yaml` from memory, and the fixed seed of the property tests.
 
 use proptest::test_runner::{Config, RngSeed};
-use thumbring_protocol::config::{Error, NodesConfig};
+use thumbring_config::Error;
+use thumbring_protocol::config::NodesConfig;
 
 /// Five lines, ending in the node list so that a test can append a node or a setting.
 pub const MINIMAL: &str = "\

@@ -1,7 +1,8 @@
 //! A `nodes.yaml` that loads, but probably not as its author meant, is warned of.
 
 use proptest::prelude::*;
-use thumbring_protocol::config::{NodesConfig, Warning};
+use thumbring_config::Warning;
+use thumbring_protocol::config::NodesConfig;
 
 use crate::support::{MINIMAL, cases, load, with, with_redis, with_secret};
 

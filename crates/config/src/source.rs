@@ -8,9 +8,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::variables::{expand, with_environment};
-use super::walk::{self, Scalar};
-use super::{Warning, advice};
+use crate::variables::{expand, with_environment};
+use crate::walk::{self, Scalar};
+use crate::{Warning, advice};
 
 const MAX_BYTES: usize = 1 << 20;
 /// Far more than a thousand nodes need. The YAML scanner's time is quadratic in nesting.
@@ -18,6 +18,7 @@ const MAX_BRACKET_DEPTH: usize = 64;
 /// From 0x80, where it differs from Latin-1.
 const WINDOWS_1252: &str = "€\u{fffd}‚ƒ„…†‡ˆ‰Š‹Œ\u{fffd}Ž\u{fffd}\u{fffd}‘’“”•–—˜™š›œ\u{fffd}žŸ";
 
+/// Why a document cannot be used. The message says what to write instead.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
     pub file: String,
@@ -36,10 +37,12 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// A YAML document, and the warnings that have been noted about it.
 #[derive(Debug)]
 pub struct Source {
     path: PathBuf,
     text: String,
+    /// Whether `${NAME}` may read the environment.
     environment: bool,
     warnings: Mutex<Vec<Warning>>,
 }
@@ -92,20 +95,20 @@ impl Source {
         std::path::absolute(&path).unwrap_or(path)
     }
 
-    pub(super) fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         self.path.display().to_string()
     }
 
-    pub(super) fn nearest_line(&self, path: &[&str]) -> Option<usize> {
+    pub(crate) fn nearest_line(&self, path: &[&str]) -> Option<usize> {
         let mut lengths = (1..=path.len()).rev();
         lengths.find_map(|n| walk::line_of(&self.text, &path[..n], 0))
     }
 
-    pub(super) fn scalars(&self) -> Vec<(Vec<String>, Scalar)> {
+    pub(crate) fn scalars(&self) -> Vec<(Vec<String>, Scalar)> {
         walk::scalars(&self.text)
     }
 
-    pub(super) fn warnings(&self) -> MutexGuard<'_, Vec<Warning>> {
+    pub(crate) fn warnings(&self) -> MutexGuard<'_, Vec<Warning>> {
         self.warnings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

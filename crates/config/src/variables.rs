@@ -6,21 +6,22 @@
 use std::cell::Cell;
 
 /// `$$` cannot be the escape, since passwords that hold it are in use.
-pub(super) const REAL_DOLLAR: &str = "${$} for a real $";
+pub(crate) const REAL_DOLLAR: &str = "${$} for a real $";
 
 thread_local! {
-    /// Serde gives a field's reader no context, so this says whether it may see the environment.
+    /// Whether the document being parsed may read the environment. Serde has no other way to pass
+    /// context to a field's reader.
     static ENVIRONMENT: Cell<bool> = const { Cell::new(false) };
 }
 
-pub(super) fn with_environment<T>(allowed: bool, parse: impl FnOnce() -> T) -> T {
+pub(crate) fn with_environment<T>(allowed: bool, parse: impl FnOnce() -> T) -> T {
     let before = ENVIRONMENT.replace(allowed);
     let parsed = parse();
     ENVIRONMENT.set(before);
     parsed
 }
 
-pub(super) fn expand(mut text: &str) -> Result<String, String> {
+pub(crate) fn expand(mut text: &str) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, rest)) = text.split_once("${") {
         let (inside, after) = rest
@@ -60,19 +61,19 @@ fn value_of(inside: &str) -> Result<String, String> {
 }
 
 /// Refuses a secret that is all one `$NAME` or `$(…)`, since anyone could guess that password.
-pub(super) fn refuse_as_secret(text: &str) -> Result<(), String> {
+pub(crate) fn refuse_as_secret(text: &str) -> Result<(), String> {
     let Some(rest) = text.trim().strip_prefix('$') else {
         return Ok(());
     };
     let bracketed = rest.strip_prefix('(').and_then(|it| it.strip_suffix(')'));
     let name = bracketed.unwrap_or(rest);
     let is_set = is_name(name) && ENVIRONMENT.get() && std::env::var_os(name).is_some();
-    if !is_set && !is_shouted(name) && bracketed.is_none() {
+    if !is_set && !is_uppercase_name(name) && bracketed.is_none() {
         return Ok(());
     }
     // It may be a real password after all, so only what reads as words is repeated.
     let is_words = name.contains('_') || !name.contains(|c: char| c.is_ascii_digit());
-    let name = match is_set || (is_shouted(name) && is_words) {
+    let name = match is_set || (is_uppercase_name(name) && is_words) {
         true => name,
         false => "NAME",
     };
@@ -84,12 +85,12 @@ pub(super) fn refuse_as_secret(text: &str) -> Result<(), String> {
 
 /// Whether the text has a `$NAME` or `$(NAME)`, which a shell, NGINX or Kubernetes would expand.
 /// A `$` in the middle of a word is more often part of a password.
-pub(super) fn has_unbraced(text: &str) -> bool {
+pub(crate) fn has_unbraced(text: &str) -> bool {
     text.match_indices('$').any(|(at, _)| {
         let after = text[at + 1..].trim_start_matches('(');
         let name = after.split(|c| !is_in_name(c)).next().unwrap_or_default();
         let begins_word = !text[..at].ends_with(|c: char| c.is_alphanumeric() || c == '$');
-        is_name(name) && (begins_word || (is_shouted(name) && name.len() > 3))
+        is_name(name) && (begins_word || (is_uppercase_name(name) && name.len() > 3))
     })
 }
 
@@ -102,6 +103,6 @@ fn is_name(text: &str) -> bool {
 }
 
 /// A name in capitals, as the names of variables usually are.
-pub(super) fn is_shouted(text: &str) -> bool {
+pub(crate) fn is_uppercase_name(text: &str) -> bool {
     is_name(text) && !text.contains(|c: char| c.is_ascii_lowercase())
 }

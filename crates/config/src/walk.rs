@@ -7,12 +7,12 @@ use serde::de::{self, DeserializeSeed, IgnoredAny};
 const FOUND: &str = "the value sought";
 
 /// The line of the value at a path of keys and list indexes, after `skip` uses of the last key.
-pub(super) fn line_of(text: &str, path: &[&str], skip: usize) -> Option<usize> {
+pub(crate) fn line_of(text: &str, path: &[&str], skip: usize) -> Option<usize> {
     Some(seek(text, path, skip, &mut None)?.location()?.line())
 }
 
 /// The single value at a path, as it is written.
-pub(super) fn text_of(text: &str, path: &[&str]) -> Option<String> {
+pub(crate) fn text_of(text: &str, path: &[&str]) -> Option<String> {
     let mut found = None;
     seek(text, path, 0, &mut found);
     found
@@ -90,14 +90,14 @@ impl<'de> de::Visitor<'de> for Seek<'_> {
     }
 }
 
-pub(super) enum Scalar {
+pub(crate) enum Scalar {
     Text(String),
     /// Anything written after a `!tag`.
     Tagged,
 }
 
 /// Each piece of text with its path, up to the first tag. Numbers and the like are left out.
-pub(super) fn scalars(text: &str) -> Vec<(Vec<String>, Scalar)> {
+pub(crate) fn scalars(text: &str) -> Vec<(Vec<String>, Scalar)> {
     let mut all = Scalars::default();
     // Errors in the document are for the typed read to report.
     let _ = (&mut all).deserialize(yaml_serde::Deserializer::from_str(text));

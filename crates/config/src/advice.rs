@@ -1,13 +1,13 @@
 //! Turning the YAML reader's complaints into advice that repeats no secret.
 
 /// No-break and zero-width spaces, which come along with text that is copied from a web page.
-pub(super) const INVISIBLE: [char; 4] = ['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}'];
-pub(super) const RETYPE: &str = "it has a no-break space or an invisible character; type it again";
+pub(crate) const INVISIBLE: [char; 4] = ['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}'];
+pub(crate) const RETYPE: &str = "it has a no-break space or an invisible character; type it again";
 /// What comes before a secret on its line. A URL may hold a password.
 const SECRET_LEADS: [&str; 4] = ["token", "secret", "password", "://"];
 
 /// The remedy for a line that is not valid YAML.
-pub(super) fn for_syntax(line: &str) -> &'static str {
+pub(crate) fn for_syntax(line: &str) -> &'static str {
     let begins_value = |sign: char| {
         let leads = [": ", "- ", "[", "[ ", ", "];
         leads
@@ -28,7 +28,7 @@ pub(super) fn for_syntax(line: &str) -> &'static str {
 }
 
 /// Rewords an error about a key or a value of `document`.
-pub(super) fn reword(message: String, document: &str) -> String {
+pub(crate) fn reword(message: String, document: &str) -> String {
     if message.contains("missing key `") {
         format!("{message}; add it")
     } else if let Some((start, rest)) = message.split_once("unknown key `") {

@@ -1,14 +1,15 @@
-//! Warnings: settings that load, but probably do not mean what their author thought.
+//! Finding settings that load, but probably do not mean what their author thought.
 
 use std::fmt;
 use std::ops::RangeBounds;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::advice::{INVISIBLE, RETYPE};
-use super::variables::{REAL_DOLLAR, has_unbraced, is_shouted};
-use super::walk::Scalar;
-use super::{Error, Size, Source};
+use crate::advice::{INVISIBLE, RETYPE};
+use crate::variables::{REAL_DOLLAR, has_unbraced, is_uppercase_name};
+use crate::walk::Scalar;
+use crate::warning::key_of;
+use crate::{Error, Size, Source, Warning};
 
 /// Finding a line reads the document again, so later warnings go without.
 const MAX_WITH_LINE: usize = 50;
@@ -28,24 +29,6 @@ const PLACEHOLDERS: [&str; 12] = [
     "your_",
     "xxxxxxxx",
 ];
-
-/// A setting that loads, but probably does not mean what its author thought.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Warning {
-    pub file: String,
-    pub line: Option<usize>,
-    /// Such as `paths[1].prefix`.
-    pub key: String,
-    pub message: String,
-}
-
-impl fmt::Display for Warning {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
-        write!(f, "{}{line}: {}: {}", self.file, self.key, self.message)
-    }
-}
 
 impl Source {
     /// Notes a warning about the value at a path of keys and list indexes. A value gets only its
@@ -70,10 +53,18 @@ impl Source {
         warnings
     }
 
-    /// Looks at every value for habits from other tools, which mean something else here.
+    // TEMPORARY
+    #[doc(hidden)]
     pub fn review(&self) -> Result<(), Error> {
+        self.review_values(&["headers"])
+    }
+
+    /// Looks at every value for habits from other tools, which mean something else here. Values
+    /// under the keys in `free_text` may end in a semicolon.
+    pub fn review_values(&self, free_text: &[&str]) -> Result<(), Error> {
         for (path, scalar) in self.scalars() {
             let path: Vec<_> = path.iter().map(String::as_str).collect();
+            let is_free_text = path.iter().any(|key| free_text.contains(key));
             match scalar {
                 // The reader would drop the tag, and `!env TOKEN` would be the password `TOKEN`.
                 Scalar::Tagged => {
@@ -91,7 +82,7 @@ impl Source {
                     );
                     self.warn_at(&path, message);
                 }
-                Scalar::Text(text) if text.ends_with(';') && !path.contains(&"headers") => {
+                Scalar::Text(text) if text.ends_with(';') && !is_free_text => {
                     self.warn_at(&path, "the ; at its end is part of the value; remove it");
                 }
                 Scalar::Text(text) if text.starts_with(['“', '‘', '„']) => {
@@ -122,10 +113,10 @@ impl Source {
             ("`", "`"),
         ];
         let lower = secret.to_ascii_lowercase();
-        let is_words = is_shouted(secret) && !secret.contains(|c: char| c.is_ascii_digit());
+        let is_words = is_uppercase_name(secret) && !secret.contains(|c: char| c.is_ascii_digit());
         let is_placeholder = brackets.iter().any(is_within)
             || ["${", "{{"].iter().any(|open| secret.contains(open))
-            || is_shouted(secret.trim_start_matches('$')) && secret.starts_with('$')
+            || is_uppercase_name(secret.trim_start_matches('$')) && secret.starts_with('$')
             || is_words && secret.contains('_')
             || PLACEHOLDERS.iter().any(|word| lower.contains(word));
         let is_file = ["/run/", "/etc/", "/var/", "./", "file:", "env:"]
@@ -200,13 +191,4 @@ impl Source {
         self.warn_at(at, message);
         literal
     }
-}
-
-fn key_of(path: &[&str]) -> String {
-    let step = |step: &&str| match step.parse::<usize>() {
-        Ok(index) => format!("[{index}]"),
-        Err(_) => format!(".{}", step.escape_debug()),
-    };
-    let key: String = path.iter().map(step).collect();
-    key.trim_start_matches('.').to_owned()
 }

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use thumbring_protocol::config::{Address, Setting, Size};
-
-use crate::support::cases;
+use proptest::test_runner::RngSeed;
+use thumbring_config::{Address, Setting, Size};
 
 #[test]
 fn sizes_take_binary_and_decimal_units() {
@@ -93,7 +92,11 @@ fn an_address_is_a_host_and_a_port() {
 }
 
 proptest! {
-    #![proptest_config(cases(256))]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(256)
+    })]
 
     #[test]
     fn a_printed_size_reads_back_to_within_its_rounding(bits in any::<u64>(), shift in 2..64_u32) {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use subtle::ConstantTimeEq;
 
-use crate::config::Setting;
+use crate::Setting;
 
+/// A token or a password that travels in a header.
 #[derive(Clone)]
 pub struct Secret(Arc<str>);
 
