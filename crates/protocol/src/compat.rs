@@ -31,3 +31,27 @@ impl NodeClient {
         self.get_batched(epoch, key).await
     }
 }
+
+/// See [`thumbring_store::state_file`].
+pub mod saved {
+    use std::io;
+    use std::path::Path;
+
+    use serde::Serialize;
+    use serde::de::DeserializeOwned;
+    use thumbring_ring::RingState;
+    pub use thumbring_store::state_file::RING_FILE;
+    use thumbring_store::{OsDisk, state_file};
+
+    pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
+        state_file::load(&OsDisk, path)
+    }
+
+    pub fn save(path: &Path, value: &impl Serialize) -> io::Result<()> {
+        state_file::save(&OsDisk, path, value)
+    }
+
+    pub fn load_ring(folder: &Path, cluster: &str) -> io::Result<Option<RingState>> {
+        state_file::load_ring(&OsDisk, folder, cluster)
+    }
+}

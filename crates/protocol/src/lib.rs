@@ -27,13 +27,14 @@ pub mod metrics;
 pub mod net;
 pub mod query;
 pub mod report;
-pub mod saved;
 pub mod single_flight;
 pub mod time;
 
 pub use event::{Event, Fields, Reason};
 pub use host::Host;
 
-// A released path.
+// Released paths.
+#[doc(hidden)]
+pub use compat::saved;
 #[doc(hidden)]
 pub use thumbring_config::Secret;
