@@ -114,7 +114,11 @@ def circles(crate: Path) -> Iterator[str]:
 
 
 def wrong_dependencies(crate: Path) -> Iterator[str]:
-    for name in tomllib.loads((crate / "Cargo.toml").read_text())["dependencies"]:
+    manifest = tomllib.loads((crate / "Cargo.toml").read_text())
+    for name in manifest["dependencies"]:
+        # A released trait impl must stay beside its trait, whatever type it is for.
+        if f"dep:{name}" in manifest.get("features", {}).get("compat", []):
+            continue
         family, _, member = name.partition("-")
         if family == "thumbring":
             allowed = crate.name == "cli" or member in MAY_USE.get(crate.name, "").split()
