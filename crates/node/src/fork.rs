@@ -1,15 +1,15 @@
 //! Turning a copy of a node's data directory into a node of a new cluster.
 
 use std::io;
+use std::sync::Arc;
 
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
-use thumbring_protocol::saved;
 use thumbring_ring::RingState;
-use thumbring_store::{Directory, OpenError};
+use thumbring_store::{Directory, OpenError, OsDisk, state_file};
 
-use crate::last_run::LastRun;
-use crate::ledger::LedgerFile;
-use crate::start::StartError;
+use crate::error::StartError;
+use crate::state::last_run::LastRun;
+use crate::state::ledger::LedgerFile;
 
 /// Gives a directory the cluster name and the addresses in `config`. No stored file changes.
 ///
@@ -30,7 +30,8 @@ pub fn fork(
         Err(error) => return Err(error.into()),
     };
     let mut directory = Directory::lock(path, &old_name, &entry.id)?;
-    if !even_if_original && LastRun::load(path).is_none_or(|run| run.is_original(path)) {
+    let is_original = |run: LastRun| run.is_original(&OsDisk, path);
+    if !even_if_original && LastRun::load(&OsDisk, path).is_none_or(is_original) {
         return Err(refusal(format!(
             "{} may be the directory that node {} of {old_name} runs on, and not a copy. Point \
              `data` at a copy. A clone of a whole disk, or a backup from an earlier release, looks \
@@ -40,14 +41,16 @@ pub fn fork(
         )));
     }
     // The marker goes last, so a run that was cut short may have rewritten the ring already.
-    let ring = match saved::load_ring(path, name) {
+    let ring = match state_file::load_ring(&OsDisk, path, name) {
         Ok(_) => None,
-        Err(_) => saved::load_ring(path, &old_name)?,
+        Err(_) => state_file::load_ring(&OsDisk, path, &old_name)?,
     };
     if let Some(ring) = ring {
-        saved::save(&path.join(saved::RING_FILE), &forked(ring, config)?)?;
+        let ring_file = path.join(state_file::RING_FILE);
+        state_file::save(&OsDisk, &ring_file, &forked(ring, config)?)?;
     }
-    LedgerFile::open(path)?.update(|ledger| ledger.acceptor = Default::default())?;
+    let ledger = LedgerFile::open(Arc::new(OsDisk), path)?;
+    ledger.update(|ledger| ledger.acceptor = Default::default())?;
     directory.rename_cluster(name)?;
     Ok(Some(old_name))
 }

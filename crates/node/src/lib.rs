@@ -1,40 +1,47 @@
 //! A storage node: it keeps files, serves them to proxies, and copies them from other nodes.
 //!
-//! - `start`, `address`, `ring` and `ledger`: who this node is, and what it has agreed to
-//! - `server`: the routes of [`thumbring_protocol::api`]
-//! - `replication`: events out, events in, and the pull that they all lead to
-//! - `repair`: comparison with other owners, the scrub, quarantine, expiry and tombstone collection
-//! - `clock`, `disk_watch`, `last_run` and `condition`: finding this machine's faults, and saying so
-//! - `change`: this node's part in a ring change
-//! - [`fork`]: making a copy of a data directory part of a new cluster
+//! A node makes no routing decision, and knows nothing about users, caches or pictures. It reaches
+//! the clock, the network and Redis only through a [`Host`], and its files only through a [`Disk`].
+//!
+//! The modules are layers. Each uses only those above it in this table.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `error`, `metrics`, `kill_switch` | what every layer may use |
+//! | `state` | the small parts that hold the node's state |
+//! | `membership` | adopting ring states, and voting on them |
+//! | `replication` | group commit, events out, events in, and the pull that they lead to |
+//! | `repair` | anti-entropy, the scrub, quarantine, expiry and garbage collection |
+//! | `change` | this node's part in a ring change |
+//! | `server` | the routes of [`thumbring_protocol::api`] |
+//! | `data_dir`, [`fork`](fork()) | opening a data directory, and giving a copy of one to a new cluster |
+//! | `start` | builds the parts, gives each task those that it needs, and runs the tasks |
+//!
+//! An upload goes through `server/write.rs` to `replication/commit.rs`, which has
+//! `replication/outbox.rs` post an event. On each other owner it goes through
+//! `replication/consumer.rs` and `replication/pull.rs`, to `replication/commit.rs` again.
 
-mod address;
 mod change;
-mod clock;
-mod condition;
-mod disk_watch;
+mod data_dir;
 mod error;
 mod fork;
-mod last_run;
-mod ledger;
+mod kill_switch;
+mod membership;
 mod metrics;
-mod node;
-mod pool;
 mod repair;
 mod replication;
-mod ring;
 mod server;
 mod start;
+mod state;
 
 use std::sync::Arc;
 
+use thumbring_protocol::Host;
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
-use thumbring_protocol::listen;
-use tokio::task::JoinSet;
+use thumbring_store::{Disk, OsDisk};
 
+pub use error::StartError;
 pub use fork::fork;
-pub use start::StartError;
-use start::{Opened, Reopening};
 
 /// Runs a node until `shutdown`, or until it finds that it must not run.
 ///
@@ -45,72 +52,28 @@ pub async fn run(
     replace_disk: bool,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), StartError> {
-    let mut opened = start::open(config.clone(), &entry, replace_disk, None).await?;
-    let running = async {
-        loop {
-            let entries = serve(opened, &entry).await?;
-            tracing::warn!(
-                "{} was replaced or emptied under this node, which now opens it again",
-                entry.data.display()
-            );
-            // That also lets the last calls to the old directory end, and its lock go.
-            tokio::time::sleep(repair::audit::QUIET).await;
-            // A disk that has come unmounted must not be taken for a new one.
-            let reopening = Some(Reopening { entries });
-            opened = start::open(config.clone(), &entry, false, reopening).await?;
-        }
-    };
-    tokio::select! {
-        // So `shutdown` is first polled once the node has its directory and its port.
-        biased;
-        result = running => result,
-        () = shutdown => Ok(()),
-    }
+    let (host, disk) = (Host::system(), Arc::new(OsDisk));
+    run_on(host, disk, config, entry, replace_disk, shutdown).await
 }
 
-/// Runs until the data directory is no longer the one opened. Returns how many entries that had.
-async fn serve(opened: Opened, entry: &NodeEntry) -> Result<u64, StartError> {
-    let (node, outbox, mut refusals) = opened;
-    let listener = listen::bind(&entry.listen.0)?;
-    tracing::info!(
-        "node {} listens on {} and keeps its files in {}",
-        entry.id,
-        entry.listen,
-        entry.data.display()
-    );
-
-    let started_in = node.ring.view().map(|view| view.state().phase);
-    let mut tasks = JoinSet::new();
-    tasks.spawn(server::serve(Arc::clone(&node), listener));
-    node.note_undecided();
-    let listed = node.config.layout.member(&entry.id);
-    if let Some(listed) = listed {
-        tokio::select! {
-            confirmed = address::confirm(&node, &listed.address) => confirmed?,
-            Some(refusal) = refusals.recv() => return Err(refusal),
-        }
-    }
-    tasks.spawn(ring::follow(Arc::clone(&node)));
-    tasks.spawn(replication::outbox::post(Arc::clone(&node), outbox));
-    tasks.spawn(replication::outbox::nudge(Arc::clone(&node)));
-    tasks.spawn(replication::consumer::consume(Arc::clone(&node)));
-    tasks.spawn(repair::rounds::run(Arc::clone(&node)));
-    tasks.spawn(repair::salvage::run(Arc::clone(&node)));
-    tasks.spawn(repair::scrub::run(Arc::clone(&node)));
-    tasks.spawn(repair::sweep::run(Arc::clone(&node)));
-    tasks.spawn(repair::tombstones::run(Arc::clone(&node)));
-    tasks.spawn(change::run(Arc::clone(&node), started_in));
-
-    tokio::select! {
-        () = repair::audit::run(Arc::clone(&node)) => {}
-        Some(refusal) = refusals.recv() => return Err(refusal),
-        // A node that limps on without one of these would look healthy and not be.
-        Some(Err(crash)) = tasks.join_next() => return Err(std::io::Error::other(crash).into()),
-    }
-    tasks.shutdown().await;
-    // A listing may have taken removed files out of the count already.
-    Ok(match node.recovery.missing().0.is_empty() {
-        true => node.store.total().entries(),
-        false => u64::MAX,
-    })
+/// As [`run`], on the given host and disk. Several nodes may run in one process.
+///
+/// Dropping the future is like killing the process: no task or connection of the node runs again.
+/// The runtime frees the node's port and the lock on its directory when it is next idle, so sleep
+/// for a moment before starting the node again.
+pub async fn run_on(
+    host: Host,
+    disk: Arc<dyn Disk>,
+    config: NodesConfig,
+    entry: NodeEntry,
+    replace_disk: bool,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), StartError> {
+    let setup = start::Setup {
+        host,
+        disk,
+        config,
+        entry,
+    };
+    start::run(setup, replace_disk, shutdown).await
 }

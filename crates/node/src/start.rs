@@ -1,228 +1,307 @@
-//! Opening a node's data directory, and refusing one that is not its own.
+//! Starting a node: open its directory, give each task the parts that it needs, and run the tasks.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
-use thumbring_protocol::api::{ANY_EPOCH, GetHealth, GetRing};
-use thumbring_protocol::bus::Bus;
-use thumbring_protocol::client::{Caller, NodeClient};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use thumbring_protocol::Host;
+use thumbring_protocol::client::Caller;
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
-use thumbring_protocol::report::percent;
-use thumbring_protocol::saved;
-use thumbring_protocol::time::now_micros;
-use thumbring_ring::{NodeId, Owner, RingState, Rings, Span, SpanSet};
-use thumbring_store::{Directory, Marker, OpenError, Options, Store};
+use thumbring_store::Disk;
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
-use crate::clock::NodeClock;
-use crate::last_run::{LastRun, LastRunFile};
-use crate::ledger::LedgerFile;
-use crate::metrics::{self, METRICS};
-use crate::node::Node;
-use crate::repair::audit;
-use crate::repair::doubts::Doubts;
-use crate::repair::recovery::{Recovery, Setback};
-use crate::repair::rounds::Rounds;
-use crate::replication::outbox::{Outbox, Queue};
-use crate::ring::RingKeeper;
+use crate::change::RingChange;
+use crate::change::clean::Cleaning;
+use crate::change::migrate::Migration;
+use crate::data_dir::{self, Loaded};
+use crate::error::StartError;
+use crate::kill_switch::{KillOnDrop, KillSwitch};
+use crate::membership::address::AddressCheck;
+use crate::membership::{Membership, follow};
+use crate::metrics::{Metrics, RepairTask, ScrapeGauges};
+use crate::repair::anti_entropy::AntiEntropy;
+use crate::repair::anti_entropy::responder::Responder;
+use crate::repair::anti_entropy::rollback::RollbackRepair;
+use crate::repair::anti_entropy::session::Sessions;
+use crate::repair::audit::{self, Audit};
+use crate::repair::expiry::Expiry;
+use crate::repair::housekeeping::Housekeeping;
+use crate::repair::orphans::OrphanRemover;
+use crate::repair::salvage::Salvage;
+use crate::repair::tombstones::TombstoneCollector;
+use crate::repair::{index, scrub};
+use crate::replication::commit::Committer;
+use crate::replication::consumer::{Consumer, EventHandler};
+use crate::replication::lost_write::LostWrites;
+use crate::replication::outbox::Outbox;
+use crate::replication::pull::{Cause, KeyLocks, Puller};
+use crate::server::Server;
+use crate::server::calls::Calls;
+use crate::server::read::{DamageChecks, Reads};
+use crate::server::status::Status;
+use crate::server::write::Writes;
+use crate::state::peer::Connector;
+use crate::state::progress::{ChangeProgress, InboxProgress};
+use crate::state::proxies::RecentProxies;
+use crate::state::quarantine::Quarantine;
+use crate::state::ring::CurrentRing;
 
-const ASK_TIMEOUT: Duration = Duration::from_millis(750);
-
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error(transparent)]
-    Directory(#[from] OpenError),
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-    #[error(
-        "{1} is not the disk that the cluster knows as node {0}: it has been wiped, or it is not \
-         mounted. Mount it, or start once with --replace-disk to refill it from the other nodes"
-    )]
-    WrongDisk(NodeId, PathBuf),
-    #[error(
-        "{0} is from before the last ring change, so it is an old backup and may hold deleted \
-         files. Move it away, and start with --replace-disk to refill from the other nodes"
-    )]
-    OldBackup(PathBuf),
+/// `part!(Type: a, b; c: value)` is an `Arc<Type>`. It gets clones of the variables `a` and `b`.
+macro_rules! part {
+    ($type:ident: $($shared:ident),* $(; $($field:ident: $value:expr),*)?) => {
+        Arc::new($type { $($shared: $shared.clone(),)* $($($field: $value,)*)? })
+    };
 }
 
-pub type Opened = (Arc<Node>, Queue, mpsc::Receiver<StartError>);
-
-/// What a node remembers of a directory that was changed under it.
-pub struct Reopening {
-    pub entries: u64,
+/// What a node is started with.
+pub struct Setup {
+    pub host: Host,
+    pub disk: Arc<dyn Disk>,
+    pub config: NodesConfig,
+    pub entry: NodeEntry,
 }
 
-pub async fn open(
-    config: NodesConfig,
-    entry: &NodeEntry,
+/// A node whose directory is open, and whose tasks have yet to start.
+struct Wired {
+    server: Arc<Server>,
+    /// `None` for a node that the config file does not list.
+    address_check: Option<Arc<AddressCheck>>,
+    /// These start once the address is confirmed.
+    tasks: Vec<BoxFuture<'static, ()>>,
+    audit: Arc<Audit>,
+    fatal: mpsc::Receiver<StartError>,
+    kill: KillOnDrop,
+}
+
+pub async fn run(
+    setup: Setup,
     replace_disk: bool,
-    reopening: Option<Reopening>,
-) -> Result<Opened, StartError> {
-    let (id, path) = (&entry.id, &entry.data);
-    let caller = Caller {
-        cluster: config.cluster.clone(),
-        secret: config.secret.clone(),
-        user_agent: format!("thumbring-node/{id}"),
-    };
-    let bus = config
-        .redis
-        .as_ref()
-        .map(|redis| Bus::new(&config.cluster, redis));
-    // Asked before anything is written, since this may be the mount point of a missing disk.
-    let known = match Directory::is_marked(path) {
-        true => None,
-        false => ask_around(&config, &caller, bus.as_ref(), id).await,
-    };
-    if let Some(ring) = known.as_ref().filter(|it| disk_on_record(it, id).is_some()) {
-        if !replace_disk {
-            return Err(StartError::WrongDisk(id.clone(), path.clone()));
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), StartError> {
+    let mut node = wire(&setup, replace_disk, 0).await?;
+    let running = async {
+        loop {
+            let entries = serve(node, &setup).await?;
+            tracing::warn!(
+                "{} was replaced or emptied under this node, which now opens it again",
+                setup.entry.data.display()
+            );
+            // The wait also lets the last calls to the old directory end, which frees its lock.
+            tokio::time::sleep(audit::QUIET).await;
+            // No `replace_disk` now: a disk that has come unmounted must not be taken for a new one.
+            node = wire(&setup, false, entries).await?;
         }
-        warn_of_loss(ring, id, &caller).await;
-    }
-    let (directory, ledger, disk) = claim(&config, id, path, replace_disk)?;
-    let stored = saved::load_ring(path, &config.cluster)?;
-
-    let rounds = Arc::new(Rounds::default());
-    let doubts = Arc::new(Doubts::new(Arc::clone(&rounds)));
-    let watcher = Arc::clone(&doubts);
-    let options = Options {
-        fsync: config.storage.fsync,
-        reserve: config.storage.reserve.0,
-        on_quarantine: Box::new(move |position| {
-            METRICS.quarantined.inc();
-            watcher.lost(position);
-        }),
     };
-    let store = Store::open(directory, options)?;
-    for file in store.quarantined() {
-        doubts.lost(file.position);
+    tokio::select! {
+        // So `shutdown` is first polled once the node has its directory and its port.
+        biased;
+        result = running => result,
+        () = shutdown => Ok(()),
     }
-    let last_run = LastRun::load(path);
-    let ran_until = last_run.as_ref().map(|run| run.time);
-    let recovery = Recovery::open(path, ran_until.unwrap_or(0), Arc::clone(&rounds));
-    let recovery = Arc::new(recovery?);
-    store.on_outside_change(audit::observer(Arc::clone(&recovery)));
-    if last_run.as_ref().is_some_and(|run| !run.is_original(path)) {
-        recovery.begin(Setback::Copied, Span::ALL);
+}
+
+/// Runs until the data directory is no longer the one opened. Returns how many entries that had.
+async fn serve(mut node: Wired, Setup { host, entry, .. }: &Setup) -> Result<u64, StartError> {
+    let _kill = node.kill;
+    let listener = host.network.listen(&entry.listen.0)?;
+    tracing::info!(
+        "node {} listens on {} and keeps its files in {}",
+        entry.id,
+        entry.listen,
+        entry.data.display()
+    );
+
+    let mut tasks = JoinSet::new();
+    tasks.spawn(node.server.run(listener));
+    if let Some(address_check) = node.address_check {
+        tokio::select! {
+            confirmed = address_check.confirm() => confirmed?,
+            Some(fatal) = node.fatal.recv() => return Err(fatal),
+        }
     }
-    let counts = last_run.iter().map(|run| run.entries);
-    let expected_entries = counts.chain(reopening.map(|it| it.entries)).max();
-    let (outbox, queue) = Outbox::new();
-    let (refuse, mut refusals) = mpsc::channel(1);
-    let node = Arc::new(Node {
-        id: id.clone(),
+    for task in node.tasks {
+        tasks.spawn(task);
+    }
+    tokio::select! {
+        () = node.audit.run() => {}
+        Some(fatal) = node.fatal.recv() => return Err(fatal),
+        // A node that went on without one of its tasks would look healthy and not be.
+        Some(Err(crash)) = tasks.join_next() => return Err(std::io::Error::other(crash).into()),
+    }
+    tasks.shutdown().await;
+    Ok(node.audit.entries_before_change())
+}
+
+/// Opens the directory and builds every part, from the bottom layer up. `entries_before` is how many
+/// entries the directory had before it was changed under this node, or else 0.
+async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<Wired, StartError> {
+    let Setup {
+        host,
         disk,
-        boot: now_micros(),
-        free_bytes: store.space().map_or(0, |space| space.free_bytes).into(),
-        ring: RingKeeper::new(replace_disk, refuse),
         config,
-        caller,
-        store,
-        clock: NodeClock::new(ran_until),
-        ledger,
-        last_run: LastRunFile::new(path, last_run),
-        expected_entries: expected_entries.unwrap_or(0),
-        recovery,
-        stranded: Default::default(),
-        bus,
-        outbox,
-        disk_watch: Default::default(),
-        commits: Default::default(),
-        drained: Default::default(),
-        pulls: Default::default(),
-        rounds,
-        doubts,
-        proxies: Default::default(),
-        work: Default::default(),
-        offered: Default::default(),
-    });
-    for state in stored.into_iter().chain(known) {
-        if let Err(error) = node.adopt(state).await {
-            let error = std::io::Error::other(error.to_string());
-            return Err(refusals.try_recv().unwrap_or(error.into()));
-        }
-    }
-    metrics::declare(&node);
-    Ok((node, queue, refusals))
-}
-
-/// The disk that a ring expects a node to have, if the node is a member.
-pub fn disk_on_record<'a>(ring: &'a RingState, id: &NodeId) -> Option<&'a String> {
-    let is_member = ring.members().iter().any(|member| member.id == *id);
-    ring.disks.get(id).filter(|_| is_member)
-}
-
-fn claim(
-    config: &NodesConfig,
-    id: &NodeId,
-    path: &Path,
-    replace_disk: bool,
-) -> Result<(Directory, LedgerFile, String), StartError> {
-    let mut directory = Directory::lock(path, &config.cluster, id)?;
-    let ledger = LedgerFile::open(path)?;
-    let marker = match directory.marker() {
-        Some(marker) => marker.clone(),
-        None => {
-            // Before the marker, so that a crash between the two cannot forget it.
-            ledger.update(|ledger| {
-                ledger.replacement = replace_disk;
-                ledger.refilling = replace_disk;
-            })?;
-            let marker = Marker::new(&config.cluster, id, config.storage.depth);
-            directory.mark(marker.clone())?;
-            marker
-        }
+        entry,
+    } = setup;
+    let (id, wall, registry) = (&entry.id, &host.clock, &host.metrics);
+    let metrics = Arc::new(Metrics::declare(registry, Arc::clone(wall)));
+    let connector = Connector {
+        network: Arc::clone(&host.network),
+        caller: Caller {
+            cluster: config.cluster.clone(),
+            secret: config.secret.clone(),
+            user_agent: format!("thumbring-node/{id}"),
+        },
     };
-    if marker.depth != config.storage.depth {
-        let depth = marker.depth;
-        tracing::warn!("storage.depth applies to new directories; this one keeps depth {depth}");
+    let redis = config.redis.as_ref();
+    let bus = redis.map(|redis| Arc::new(host.bus(&config.cluster, redis)));
+    let kill_switch = KillSwitch::default();
+
+    // State.
+    let known_ring = data_dir::check_if_new(
+        &**disk,
+        config,
+        entry,
+        replace_disk,
+        &connector,
+        bus.as_deref(),
+    )
+    .await?;
+    let Loaded {
+        identity,
+        storage,
+        ledger,
+        last_run,
+        clock,
+        rounds,
+        stale_keys,
+        recovery,
+        stored_ring,
+        last_run_entries,
+    } = data_dir::open(disk, config, entry, replace_disk, wall, &metrics)?;
+    let ring = Arc::new(CurrentRing::new(config.files_per_second));
+    let proxies = Arc::new(RecentProxies::default());
+    let inbox_progress = Arc::new(InboxProgress::new(bus.is_some()));
+    let change_progress = Arc::new(ChangeProgress::default());
+    let quarantine = part!(Quarantine:
+        identity, storage, recovery, last_run, wall;
+        findings: Default::default()
+    );
+
+    // Membership.
+    let (stop, mut fatal) = mpsc::channel(1);
+    let membership = part!(Membership:
+        identity, storage, ring, ledger, recovery, replace_disk;
+        connector: connector, fatal: stop, deciding: Default::default(),
+        accepted: Default::default()
+    );
+    for state in stored_ring.into_iter().chain(known_ring) {
+        if let Err(error) = membership.adopt(state).await {
+            let error = std::io::Error::other(error.to_string());
+            return Err(fatal.try_recv().unwrap_or(error.into()));
+        }
     }
-    Ok((directory, ledger, marker.disk))
-}
-
-/// The latest ring that Redis or any listed node has.
-async fn ask_around(
-    config: &NodesConfig,
-    caller: &Caller,
-    bus: Option<&Bus>,
-    id: &NodeId,
-) -> Option<RingState> {
-    let others = config.layout.nodes.iter().filter(|node| node.id != *id);
-    let nodes = join_all(others.map(|node| async {
-        let client = NodeClient::new(caller, node);
-        client.call(ANY_EPOCH, &GetRing, ASK_TIMEOUT).await.ok()?
-    }));
-    let redis = async { bus?.ring().await.ok()? };
-    let (nodes, redis) = tokio::join!(nodes, redis);
-    let rings = nodes.into_iter().chain([redis]).flatten();
-    rings.max_by_key(|ring| ring.epoch)
-}
-
-/// Says, before a new disk is claimed, if some of the old one's keys have no whole copy in reach.
-async fn warn_of_loss(ring: &RingState, id: &NodeId, caller: &Caller) {
-    let rings = Rings::new(ring.clone());
-    let is_whole = join_all(rings.members().iter().map(|node| async {
-        let client = NodeClient::new(caller, node);
-        let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT);
-        node.id != *id
-            && health
-                .await
-                .is_ok_and(|it| it.rounds.caught_up >= it.rounds.needed)
-    }));
-    let (is_whole, me) = (is_whole.await, rings.index_of(id));
-    let at_risk = rings.spans_where(|owners| {
-        let mut settled = owners.iter().filter(|owner| owner.settled);
-        let is_me = |owner: &Owner| Some(owner.node) == me;
-        settled.clone().any(is_me) && !settled.any(|owner| is_whole[owner.node])
+    membership.load_accepted();
+    let started_in = ring.view().map(|view| view.state().phase);
+    let address_check = config.layout.member(id).map(|listed| {
+        part!(AddressCheck:
+            identity, ring, proxies;
+            data: storage.store.root().to_owned(), configured: listed.address.clone()
+        )
     });
-    if !at_risk.is_empty() {
-        tracing::warn!(
-            "files may be lost: no other owner of {} of keys is running and caught up. Keep this \
-             node's old disk or its backup until `thumbring status` says that the files are safe",
-            percent(SpanSet::from(at_risk).share())
+
+    // Replication.
+    let (outbox, queue) = Outbox::new(id.clone(), bus.clone(), config.inbox_limit, metrics.clone());
+    let committer = part!(Committer: storage, ring, stale_keys, outbox; queues: Default::default());
+    let key_locks = Arc::new(KeyLocks::default());
+    let puller = part!(Puller: storage, ring, rounds, clock, key_locks, committer, metrics);
+    let lost_writes = part!(LostWrites: id, storage, ledger, quarantine, recovery);
+    let handler = part!(EventHandler: id, ring, stale_keys, puller, lost_writes, wall);
+
+    // Repair.
+    let tombstones = part!(TombstoneCollector:
+        id, storage, ring, ledger, rounds, clock, last_run, metrics;
+        keep: config.repair.keep_tombstones
+    );
+    let rollback = part!(RollbackRepair: storage, ledger, last_run, metrics);
+    let sessions = part!(Sessions:
+        id, storage, ring, ledger, rounds, recovery, puller, tombstones, rollback, metrics
+    );
+    let anti_entropy = part!(AntiEntropy:
+        id, storage, ring, ledger, rounds, stale_keys, recovery, inbox_progress, change_progress,
+        membership, sessions, metrics;
+        interval: config.repair.compare_every
+    );
+    let responder = part!(Responder: storage, ledger, stale_keys, recovery, quarantine);
+    let orphans = part!(OrphanRemover:
+        id, storage, ring, ledger, last_run, change_progress, metrics
+    );
+    let salvage = part!(Salvage:
+        id, storage, ring, ledger, clock, rounds, stale_keys, recovery, quarantine, outbox, orphans,
+        metrics
+    );
+    let expiry = part!(Expiry: storage, ring, clock, metrics);
+    let housekeeping = part!(Housekeeping: storage, clock, rounds, recovery, last_run, metrics);
+    let audit = part!(Audit: storage, ledger, recovery);
+
+    // Ring changes.
+    let migration = part!(Migration:
+        storage, ring, change_progress, inbox_progress, membership, outbox, sessions
+    );
+    let cleaning = part!(Cleaning: storage, change_progress, orphans);
+    let ring_change = part!(RingChange: ring, rounds, change_progress, migration, cleaning);
+
+    // The server.
+    let damage = part!(DamageChecks: storage, key_locks, kill_switch; tasks: Default::default());
+    let reads = part!(Reads:
+        storage, ring, ledger, clock, rounds, stale_keys, recovery, quarantine, damage, metrics
+    );
+    let writes = part!(Writes: storage, ring, ledger, clock, key_locks, committer, puller, metrics);
+    let status = part!(Status:
+        identity, storage, ring, ledger, clock, proxies, rounds, stale_keys, recovery, quarantine,
+        change_progress, membership, bus, registry;
+        reserve: config.storage.reserve.0, gauges: ScrapeGauges::declare(registry)
+    );
+    let calls = part!(Calls:
+        storage, ring, clock, proxies, rounds, recovery, quarantine, membership, responder,
+        tombstones, orphans, status
+    );
+    let server = part!(Server:
+        identity, reads, writes, calls, status, metrics, kill_switch;
+        secret: config.secret.clone()
+    );
+
+    let scrub_every = config.repair.scrub_every;
+    registry.on_scrape(&status, Status::set_gauges);
+    metrics.expect_steps(RepairTask::AntiEntropy, config.repair.compare_every);
+    metrics.expect_steps(RepairTask::Scrub, scrub::step_interval(scrub_every));
+    Cause::declare_all(&metrics);
+
+    let mut tasks = Vec::new();
+    if let Some(bus) = bus {
+        let consumer = part!(Consumer:
+            id, bus, ring, rounds, inbox_progress, handler, metrics, kill_switch
         );
+        tasks.extend([follow::run(membership, bus).boxed(), consumer.run().boxed()]);
     }
+    let expected_entries = last_run_entries.max(entries_before);
+    let index = index::build(Arc::clone(&storage), recovery, expected_entries);
+    tasks.extend([
+        Arc::clone(&outbox).post(queue).boxed(),
+        outbox.request_catch_ups(ring).boxed(),
+        index.then(|()| anti_entropy.run()).boxed(),
+        salvage.run().boxed(),
+        scrub::run(storage, metrics, scrub_every).boxed(),
+        housekeeping.run().boxed(),
+        expiry.run().boxed(),
+        tombstones.run().boxed(),
+        ring_change.run(started_in).boxed(),
+    ]);
+    Ok(Wired {
+        server,
+        address_check,
+        tasks,
+        audit,
+        fatal,
+        kill: KillOnDrop(kill_switch),
+    })
 }

@@ -1,19 +1,17 @@
-//! A node's metrics. `requests` has those of the server, and `state` those read at each scrape.
+//! A node's metrics. `requests` has those of the server, and `gauges` those set at each scrape.
 
+mod gauges;
 mod requests;
-mod state;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus::{Counter, GaugeVec, IntCounter, IntCounterVec, IntGauge};
 use thumbring_protocol::Reason;
-use thumbring_protocol::metrics::{counter, counters, float_gauges, gauge, on_scrape, seconds};
-use thumbring_protocol::time::now_millis;
+use thumbring_protocol::metrics::Registry;
+use thumbring_protocol::time::WallClock;
 
-use crate::node::Node;
-use crate::repair::scrub;
-use crate::replication::pull::Cause;
+pub use gauges::ScrapeGauges;
 pub use requests::Operation;
 use requests::Requests;
 
@@ -23,15 +21,15 @@ pub struct Metrics {
     pub writes: IntCounter,
     pub pulls: IntCounterVec,
     pub pulled_bytes: IntCounter,
-    pub events_posted: IntCounterVec,
+    events_posted: IntCounterVec,
     pub events_unposted: IntCounter,
     pub events_waiting: IntGauge,
     pub dead_letters: IntCounter,
     pub quarantined: IntCounter,
     pub salvaged: IntCounter,
-    pub comparisons: IntCounter,
-    pub comparison_bytes: IntCounter,
-    pub comparison_seconds: Counter,
+    pub anti_entropy_rounds: IntCounter,
+    pub anti_entropy_bytes: IntCounter,
+    pub anti_entropy_seconds: Counter,
     pub scrubbed_files: IntCounter,
     pub expired: IntCounter,
     pub tombstones_collected: IntCounter,
@@ -46,104 +44,102 @@ pub struct Metrics {
     pub disk_errors: IntCounter,
     repair_times: GaugeVec,
     repair_intervals: GaugeVec,
+    wall: Arc<dyn WallClock>,
 }
-
-pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
-    let total = |name: &str| format!("thumbring_node_{name}_total");
-    let count = |name, help| counter(&total(name), help);
-    let level = |name: &str, help| gauge(&format!("thumbring_node_{name}"), help);
-    Metrics {
-        requests: Requests::declare(),
-        reads: count("reads", "Reads by proxies and other nodes"),
-        writes: count("writes", "Files and tombstones sent by proxies"),
-        pulls: counters(
-            &total("pulls"),
-            "Copies fetched from other nodes",
-            &["cause"],
-        ),
-        pulled_bytes: count("pulled_bytes", "Bytes fetched from other nodes"),
-        events_posted: counters(&total("events_posted"), "Events posted", &["reason"]),
-        events_waiting: gauge("thumbring_node_events_waiting", "Events about to be posted"),
-        events_unposted: count("events_unposted", "Events left for a comparison to make up"),
-        dead_letters: count("dead_letters", "Events that could never succeed"),
-        quarantined: count("quarantined", "Files moved to quarantine"),
-        salvaged: count("salvaged_files", "Files put back from quarantine"),
-        comparisons: count("comparisons", "Comparisons that covered every partner"),
-        comparison_bytes: count("comparison_bytes", "Digests and listings exchanged"),
-        comparison_seconds: seconds(&total("comparison_seconds"), "Time spent comparing"),
-        scrubbed_files: count("scrubbed_files", "Files that the scrub has checked"),
-        expired: count("expired_files", "Expired files swept"),
-        tombstones_collected: count("tombstones_collected", "Old tombstones removed"),
-        orphans_removed: count("orphans_removed", "Copies removed that belong elsewhere"),
-        files: level("files", "Files held"),
-        tombstones: level("tombstones", "Tombstones held"),
-        stored_bytes: level("stored_bytes", "Bytes of the files held"),
-        free_bytes: level("disk_free_bytes", "Free space on the data disk"),
-        disk_bytes: level("disk_size_bytes", "Size of the data disk"),
-        free_inodes: level(
-            "disk_free_inodes",
-            "Free inodes, or -1 if they cannot run out",
-        ),
-        disk_full: level(
-            "disk_full",
-            "1 while the disk has no room for a file of 1 MiB",
-        ),
-        disk_errors: count(
-            "disk_errors",
-            "Disk operations that failed, other than for room",
-        ),
-        repair_times: float_gauges(
-            "thumbring_node_repair_timestamp_seconds",
-            "When a repair task last ended a step, or else when the node started",
-            &["task"],
-        ),
-        repair_intervals: float_gauges(
-            "thumbring_node_repair_interval_seconds",
-            "The time that the settings put between the steps of a repair task",
-            &["task"],
-        ),
-    }
-});
 
 /// Repair work that runs on a timer, and would stall unseen.
 #[derive(Debug, Clone, Copy)]
-pub enum Task {
-    /// A step is a comparison that covered every partner.
-    Comparison,
+pub enum RepairTask {
+    /// A step is a round that covered every partner.
+    AntiEntropy,
     /// A step is a run of folders.
     Scrub,
 }
 
-impl Task {
-    /// From now on, a step is due this often.
-    fn expect_every(self, interval: Duration) {
-        let series = METRICS.repair_intervals.with_label_values(&[self.as_str()]);
-        series.set(interval.as_secs_f64());
-        self.stepped();
-    }
-
-    pub fn stepped(self) {
-        let series = METRICS.repair_times.with_label_values(&[self.as_str()]);
-        series.set(now_millis() as f64 / 1000.0);
-    }
-
-    fn as_str(self) -> &'static str {
+impl RepairTask {
+    fn label(self) -> &'static str {
         match self {
-            Self::Comparison => "comparison",
+            Self::AntiEntropy => "comparison",
             Self::Scrub => "scrub",
         }
     }
 }
 
-/// Makes every series exist from the start, so that its first rise shows as one.
-pub fn declare(node: &Arc<Node>) {
-    on_scrape(node, state::show);
-    Task::Comparison.expect_every(node.config.repair.compare_every);
-    Task::Scrub.expect_every(scrub::step_interval(node.config.repair.scrub_every));
-    for cause in Cause::ALL {
-        METRICS.pulls.with_label_values(&[cause.as_str()]);
+impl Metrics {
+    pub fn declare(registry: &Registry, wall: Arc<dyn WallClock>) -> Self {
+        let total = |name: &str| format!("thumbring_node_{name}_total");
+        let count = |name, help| registry.counter(&total(name), help);
+        let count_by = |name, help, label| registry.counters(&total(name), help, &[label]);
+        let level = |name: &str, help| registry.gauge(&format!("thumbring_node_{name}"), help);
+        let metrics = Self {
+            requests: Requests::declare(registry),
+            reads: count("reads", "Reads by proxies and other nodes"),
+            writes: count("writes", "Files and tombstones sent by proxies"),
+            pulls: count_by("pulls", "Copies fetched from other nodes", "cause"),
+            pulled_bytes: count("pulled_bytes", "Bytes fetched from other nodes"),
+            events_posted: count_by("events_posted", "Events posted", "reason"),
+            events_waiting: level("events_waiting", "Events about to be posted"),
+            events_unposted: count("events_unposted", "Events left for a comparison to make up"),
+            dead_letters: count("dead_letters", "Events that could never succeed"),
+            quarantined: count("quarantined", "Files moved to quarantine"),
+            salvaged: count("salvaged_files", "Files put back from quarantine"),
+            anti_entropy_rounds: count("comparisons", "Comparisons that covered every partner"),
+            anti_entropy_bytes: count("comparison_bytes", "Digests and listings exchanged"),
+            anti_entropy_seconds: registry
+                .seconds(&total("comparison_seconds"), "Time spent comparing"),
+            scrubbed_files: count("scrubbed_files", "Files that the scrub has checked"),
+            expired: count("expired_files", "Expired files swept"),
+            tombstones_collected: count("tombstones_collected", "Old tombstones removed"),
+            orphans_removed: count("orphans_removed", "Copies removed that belong elsewhere"),
+            files: level("files", "Files held"),
+            tombstones: level("tombstones", "Tombstones held"),
+            stored_bytes: level("stored_bytes", "Bytes of the files held"),
+            free_bytes: level("disk_free_bytes", "Free space on the data disk"),
+            disk_bytes: level("disk_size_bytes", "Size of the data disk"),
+            free_inodes: level(
+                "disk_free_inodes",
+                "Free inodes, or -1 if they cannot run out",
+            ),
+            disk_full: level(
+                "disk_full",
+                "1 while the disk has no room for a file of 1 MiB",
+            ),
+            disk_errors: count(
+                "disk_errors",
+                "Disk operations that failed, other than for room",
+            ),
+            repair_times: registry.float_gauges(
+                "thumbring_node_repair_timestamp_seconds",
+                "When a repair task last ended a step, or else when the node started",
+                &["task"],
+            ),
+            repair_intervals: registry.float_gauges(
+                "thumbring_node_repair_interval_seconds",
+                "The time that the settings put between the steps of a repair task",
+                &["task"],
+            ),
+            wall,
+        };
+        // Every series exists from the start, so that its first rise shows as one.
+        for reason in Reason::ALL {
+            metrics.events_posted(reason);
+        }
+        metrics
     }
-    for reason in Reason::ALL {
-        METRICS.events_posted.with_label_values(&[reason.as_str()]);
+
+    pub fn events_posted(&self, reason: Reason) -> IntCounter {
+        self.events_posted.with_label_values(&[reason.as_str()])
+    }
+
+    /// From now on, a step of this task is due at this interval.
+    pub fn expect_steps(&self, task: RepairTask, interval: Duration) {
+        let series = self.repair_intervals.with_label_values(&[task.label()]);
+        series.set(interval.as_secs_f64());
+        self.end_step(task);
+    }
+
+    pub fn end_step(&self, task: RepairTask) {
+        let series = self.repair_times.with_label_values(&[task.label()]);
+        series.set(self.wall.now_millis() as f64 / 1000.0);
     }
 }

@@ -6,7 +6,7 @@ use http::{Method, Request, StatusCode};
 use prometheus::Histogram;
 use thumbring_protocol::api::FILES;
 use thumbring_protocol::batch;
-use thumbring_protocol::metrics::{Kind, StatusCounts, durations};
+use thumbring_protocol::metrics::{Kind, Registry, StatusCounts};
 
 /// In the order of [`Operation`].
 const OPERATIONS: [Kind; 4] = [
@@ -21,7 +21,7 @@ pub enum Operation {
     Read,
     Write,
     Confirm,
-    /// A probe, or a step of a comparison or a ring change.
+    /// A probe, or a step of anti-entropy or of a ring change.
     Call,
 }
 
@@ -44,8 +44,8 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub(super) fn declare() -> Self {
-        let durations = durations(
+    pub(super) fn declare(registry: &Registry) -> Self {
+        let durations = registry.durations(
             "thumbring_node_request_duration_seconds",
             "Time from a request's head to the start of its reply",
             &["operation"],
@@ -53,7 +53,7 @@ impl Requests {
         let name = "thumbring_node_requests_total";
         let help = "Requests from proxies and other nodes";
         Self {
-            counts: StatusCounts::new(name, help, "operation", &OPERATIONS),
+            counts: StatusCounts::declare(registry, name, help, "operation", &OPERATIONS),
             durations: OPERATIONS.map(|(operation, _)| durations.with_label_values(&[operation])),
         }
     }

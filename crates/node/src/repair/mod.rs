@@ -1,18 +1,21 @@
-//! Mending what the streams miss, and removing what has had its time.
+//! Mending what the events miss, and removing what is no longer needed.
 //!
-//! - `rounds` decides when to compare and whether this node is caught up. `compare` does one partner.
-//! - `doubts` lists the keys on which this node must not be believed meanwhile.
-//! - `audit` finds changes from outside, and `recovery` follows a damaged disk until it is refilled.
-//! - `scrub` checks every byte, and `salvage` and `stranded` look after the files in quarantine.
-//! - `sweep` removes expired files, and `tombstones` collects old ones.
+//! | Module | Job |
+//! |---|---|
+//! | `anti_entropy` | fetches whatever a partner has that is newer |
+//! | `index` | reads the stored files at the start |
+//! | `audit` | finds changes that something else made to the disk |
+//! | `scrub`, `salvage` | check every byte, and decide what becomes of the files in quarantine |
+//! | `expiry`, `tombstones` | turn expired files into tombstones, and collect old tombstones |
+//! | `orphans` | removes the copies that this node no longer owns |
+//! | `housekeeping` | measures the disk and saves the node's state, each second |
 
+pub mod anti_entropy;
 pub mod audit;
-pub mod compare;
-pub mod doubts;
-pub mod recovery;
-pub mod rounds;
+pub mod expiry;
+pub mod housekeeping;
+pub mod index;
+pub mod orphans;
 pub mod salvage;
 pub mod scrub;
-pub mod stranded;
-pub mod sweep;
 pub mod tombstones;

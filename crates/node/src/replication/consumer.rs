@@ -1,64 +1,135 @@
-//! Reading this node's inbox.
+//! Reading this node's inbox, and pulling the file that each event names.
 //!
 //! An event is acknowledged once its file is synced here, or once no owner has that file any more.
-//! One that fails stays pending in Redis and is tried again on a later pass over the pending list,
-//! so failures take no memory here and survive a crash.
+//! An event that fails stays pending in Redis, and is tried again on a later pass over the pending
+//! list. So failures take no memory here, and they survive a crash.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use thumbring_protocol::Event;
 use thumbring_protocol::bus::{self, Bus, Delivery, Inbox};
-use thumbring_protocol::time::{Backoff, now_millis};
-use tokio::sync::watch;
+use thumbring_protocol::time::{Backoff, WallClock};
+use thumbring_ring::NodeId;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::lost_write;
-use super::pull::Cause;
+use super::lost_write::LostWrites;
+use super::pull::{Cause, Puller};
 use crate::error::Error;
-use crate::metrics::METRICS;
-use crate::node::Node;
+use crate::kill_switch::KillSwitch;
+use crate::metrics::Metrics;
+use crate::state::progress::InboxProgress;
+use crate::state::ring::CurrentRing;
+use crate::state::rounds::Rounds;
+use crate::state::stale_keys::StaleKeys;
 
 const EVENTS_AT_ONCE: usize = 256;
-/// The part of that which retries may take.
+/// How many of those may be retries.
 const RETRIES_AT_ONCE: usize = 64;
-/// How long events in progress get before the inbox is looked at again.
+/// How long the consumer waits for events in progress before it reads the inbox again.
 const TURN: Duration = Duration::from_millis(5);
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const LAST_RETRY: Duration = Duration::from_secs(3);
-const AUDIT_EVERY: Duration = Duration::from_secs(1);
+const TRIM_CHECK_EVERY: Duration = Duration::from_secs(1);
 /// How long an event may wait for the ring that it was posted under.
 const RING_WAIT_MILLIS: u64 = 10_000;
 
-/// The time up to which every event posted has been tried, or Redis was out of reach.
-pub struct Drained(watch::Sender<Instant>);
-
-impl Default for Drained {
-    fn default() -> Self {
-        Self(watch::Sender::new(Instant::now()))
-    }
-}
-
-impl Node {
-    /// Waits until every event that was posted before `time` has been tried.
-    pub async fn inbox_drained(&self, time: Instant) {
-        if self.bus.is_some() {
-            let _ = self.drained.0.subscribe().wait_for(|at| *at >= time).await;
-        }
-    }
+/// Applies one event.
+pub struct EventHandler {
+    pub id: NodeId,
+    pub ring: Arc<CurrentRing>,
+    pub stale_keys: Arc<StaleKeys>,
+    pub puller: Arc<Puller>,
+    pub lost_writes: Arc<LostWrites>,
+    pub wall: Arc<dyn WallClock>,
 }
 
 enum Outcome {
     Done,
     Retry,
-    Dead(String),
+    DeadLetter(String),
 }
 
-struct Consumer<'a> {
-    node: &'a Arc<Node>,
-    bus: &'a Bus,
+impl EventHandler {
+    async fn handle(&self, delivery: &Delivery) -> Outcome {
+        let Some(fields) = &delivery.fields else {
+            return Outcome::Done;
+        };
+        let event = match Event::from_fields(fields) {
+            Ok(event) => event,
+            Err(reason) => return Outcome::DeadLetter(reason),
+        };
+        let Some(view) = self.ring.view() else {
+            return Outcome::Retry;
+        };
+        let (state, position) = (view.state(), event.key.position());
+        let source = view.peer(&event.source);
+        let age = self.wall.now_millis().saturating_sub(delivery.posted_at());
+        if event.epoch > state.epoch && age <= RING_WAIT_MILLIS {
+            return Outcome::Retry;
+        }
+        // Under an earlier ring, the source may have been a member.
+        if source.is_none() && event.epoch >= state.since && view.me.is_some() {
+            return Outcome::DeadLetter(format!("it names an unknown node, {}", event.source));
+        }
+        if !view.owns(position) {
+            return Outcome::Done;
+        }
+
+        let source = source.filter(|_| event.source != self.id);
+        let others = view.partners(position);
+        let others = others.filter(|peer| *peer.id() != event.source);
+        let (mut outcome, mut all_lack) = (Outcome::Done, true);
+        for peer in source.into_iter().chain(others) {
+            let cause = Cause::Event(event.reason);
+            let pulled = self.puller.pull(&event.key, event.stamp, peer, cause).await;
+            all_lack &= matches!(pulled, Err(Error::SourceLacks));
+            match pulled {
+                Ok(_) | Err(Error::NotOwner) => {
+                    outcome = Outcome::Done;
+                    break;
+                }
+                // The file may come back from the source's quarantine, or turn out to be lost.
+                Err(Error::SourceUnsure) if *peer.id() == event.source => outcome = Outcome::Retry,
+                Err(error) if error.is_missing_at_source() => {}
+                Err(error) => {
+                    tracing::debug!("cannot pull {} yet: {error}", event.key);
+                    self.stale_keys.mark_outdated(position, event.stamp);
+                    outcome = Outcome::Retry;
+                    if error.is_local() {
+                        break;
+                    }
+                }
+            }
+        }
+        if all_lack {
+            self.lost_writes.report(&event, delivery.posted_at()).await;
+        }
+        if matches!(outcome, Outcome::Done) {
+            self.stale_keys.clear(position, event.stamp);
+        }
+        outcome
+    }
+}
+
+/// The task that reads the inbox, and gives each event to the handler.
+pub struct Consumer {
+    pub id: NodeId,
+    pub bus: Arc<Bus>,
+    pub ring: Arc<CurrentRing>,
+    pub rounds: Arc<Rounds>,
+    pub inbox_progress: Arc<InboxProgress>,
+    pub handler: Arc<EventHandler>,
+    pub metrics: Arc<Metrics>,
+    pub kill_switch: KillSwitch,
+}
+
+/// The consumer's place in the inbox, and the events in progress.
+struct Reader<'a> {
+    consumer: &'a Consumer,
     inbox: Inbox,
     tasks: JoinSet<(Delivery, Outcome)>,
     started: HashMap<String, Instant>,
@@ -70,52 +141,50 @@ struct Consumer<'a> {
     retry_wait: Duration,
 }
 
-pub async fn consume(node: Arc<Node>) {
-    let Some(bus) = &node.bus else {
-        return std::future::pending().await;
-    };
-    let _ = node.ring.phases().wait_for(|&since| since > 0).await;
-    let mut consumer = Consumer {
-        node: &node,
-        bus,
-        inbox: bus.inbox(&node.id),
-        tasks: JoinSet::new(),
-        started: HashMap::new(),
-        mark: None,
-        pass: None,
-        next_pass: None,
-        retry_wait: FIRST_RETRY,
-    };
-    let mut interrupted = false;
-    loop {
-        let mut backoff = Backoff::default();
-        while consumer.inbox.open().await.is_err() {
-            node.drained.0.send_replace(Instant::now());
+impl Consumer {
+    pub async fn run(self: Arc<Self>) {
+        self.ring.wait_for_first().await;
+        let mut reader = Reader {
+            consumer: &self,
+            inbox: self.bus.inbox(&self.id),
+            tasks: JoinSet::new(),
+            started: HashMap::new(),
+            mark: None,
+            pass: None,
+            next_pass: None,
+            retry_wait: FIRST_RETRY,
+        };
+        let mut interrupted = false;
+        loop {
+            let mut backoff = Backoff::default();
+            while reader.inbox.open().await.is_err() {
+                self.inbox_progress.advance_to(Instant::now());
+                backoff.wait().await;
+            }
+            let Err(error) = reader.run(interrupted).await;
+            tracing::debug!("the inbox cannot be read: {error}");
+            self.inbox_progress.advance_to(Instant::now());
+            interrupted = true;
             backoff.wait().await;
         }
-        let Err(error) = consumer.run(interrupted).await;
-        tracing::debug!("the inbox cannot be read: {error}");
-        node.drained.0.send_replace(Instant::now());
-        interrupted = true;
-        backoff.wait().await;
     }
 }
 
-impl Consumer<'_> {
-    async fn run(&mut self, mut interrupted: bool) -> Result<std::convert::Infallible, bus::Error> {
+impl Reader<'_> {
+    async fn run(&mut self, mut interrupted: bool) -> Result<Infallible, bus::Error> {
         // A read that failed may still have been delivered, so the pending list comes first.
         self.pass = Some("0".into());
         self.mark = None;
         let mut recovered = false;
-        let mut next_audit = Instant::now();
+        let mut next_trim_check = Instant::now();
         loop {
             let began = Instant::now();
-            if began >= next_audit {
-                next_audit = began + AUDIT_EVERY;
+            if began >= next_trim_check {
+                next_trim_check = began + TRIM_CHECK_EVERY;
                 // A restart, a flush or a failover may have lost events with no trace.
                 if self.inbox.was_trimmed().await? | std::mem::take(&mut interrupted) {
                     tracing::info!("events may have been lost; comparing with the other owners");
-                    self.node.rounds.request();
+                    self.consumer.rounds.request();
                 }
             }
             self.retry_some().await?;
@@ -134,7 +203,7 @@ impl Consumer<'_> {
             self.finish_some().await?;
             let all_tried = |mark: &mut (_, Instant)| self.started.values().all(|at| *at > mark.1);
             if let Some((posted_by, _)) = self.mark.take_if(all_tried) {
-                self.node.drained.0.send_replace(posted_by);
+                self.consumer.inbox_progress.advance_to(posted_by);
             }
         }
     }
@@ -169,11 +238,13 @@ impl Consumer<'_> {
         for delivery in deliveries {
             if !self.started.contains_key(&delivery.id) {
                 self.started.insert(delivery.id.clone(), now);
-                let node = Arc::clone(self.node);
-                self.tasks.spawn(async move {
-                    let outcome = handle(&node, &delivery).await;
+                let handler = Arc::clone(&self.consumer.handler);
+                let task = move || async move {
+                    let outcome = handler.handle(&delivery).await;
                     (delivery, outcome)
-                });
+                };
+                self.tasks
+                    .spawn(self.consumer.kill_switch.clone().run(task));
             }
         }
     }
@@ -187,19 +258,15 @@ impl Consumer<'_> {
             match outcome {
                 Outcome::Done => finished.push(delivery.id),
                 Outcome::Retry => self.retry_later(),
-                Outcome::Dead(reason) => {
+                Outcome::DeadLetter(reason) => {
                     let fields = delivery.fields.unwrap_or_default();
-                    if self
-                        .bus
-                        .bury(&self.node.id, &reason, &fields)
-                        .await
-                        .is_err()
-                    {
+                    let Consumer { id, bus, .. } = self.consumer;
+                    if bus.add_dead_letter(id, &reason, &fields).await.is_err() {
                         self.retry_later();
                         continue;
                     }
                     tracing::warn!("event {} is a dead letter: {reason}", delivery.id);
-                    METRICS.dead_letters.inc();
+                    self.consumer.metrics.dead_letters.inc();
                     finished.push(delivery.id);
                 }
             }
@@ -214,67 +281,4 @@ impl Consumer<'_> {
         self.next_pass
             .get_or_insert(Instant::now() + self.retry_wait);
     }
-}
-
-async fn handle(node: &Arc<Node>, delivery: &Delivery) -> Outcome {
-    let Some(fields) = &delivery.fields else {
-        return Outcome::Done;
-    };
-    let event = match Event::from_fields(fields) {
-        Ok(event) => event,
-        Err(reason) => return Outcome::Dead(reason),
-    };
-    let Some(view) = node.ring.view() else {
-        return Outcome::Retry;
-    };
-    let (state, position) = (view.state(), event.key.position());
-    let source = view.peer(&event.source);
-    let has_waited = now_millis().saturating_sub(delivery.posted_at()) > RING_WAIT_MILLIS;
-    if event.epoch > state.epoch && !has_waited {
-        return Outcome::Retry;
-    }
-    // Under an earlier ring, the source may have been a member.
-    if source.is_none() && event.epoch >= state.since && view.me.is_some() {
-        return Outcome::Dead(format!("it names an unknown node, {}", event.source));
-    }
-    if !view.owns(position) {
-        return Outcome::Done;
-    }
-
-    let source = source.filter(|_| event.source != node.id);
-    let others = view
-        .partners(position)
-        .filter(|peer| *peer.client.id() != event.source);
-    let (mut outcome, mut all_lack) = (Outcome::Done, true);
-    for peer in source.into_iter().chain(others) {
-        let cause = Cause::Event(event.reason);
-        let pulled = node.pull(&event.key, event.stamp, peer, cause).await;
-        all_lack &= matches!(pulled, Err(Error::SourceLacks));
-        match pulled {
-            Ok(_) | Err(Error::NotOwner) => {
-                outcome = Outcome::Done;
-                break;
-            }
-            // The file may come back from the source's quarantine, or turn out to be lost.
-            Err(Error::SourceUnsure) if *peer.client.id() == event.source => {
-                outcome = Outcome::Retry
-            }
-            Err(Error::SourceLacks | Error::SourceUnsure | Error::SourceForgot) => {}
-            Err(error) => {
-                tracing::debug!("cannot pull {} yet: {error}", event.key);
-                node.doubts.awaited(position, event.stamp);
-                outcome = Outcome::Retry;
-                if error.is_local() {
-                    break;
-                }
-            }
-        }
-    }
-    if all_lack {
-        lost_write::report(node, &event, delivery.posted_at()).await;
-    }
-    if matches!(outcome, Outcome::Done) {
-        node.doubts.resolve(position, event.stamp);
-    }
-    outcome
 }

@@ -1,11 +1,12 @@
-//! How a write reaches the other owners.
+//! How a write reaches the disk, and then the other owners.
 //!
-//! The node that took it posts an event to each one's inbox (`outbox`). Each reads its own inbox
-//! (`consumer`), fetches the file (`pull`), stores it (`receive`), and only then acknowledges.
+//! The node that takes a write stores it (`commit`), and posts an event to each other owner's inbox
+//! (`outbox`). Each owner reads its own inbox (`consumer`), fetches the file (`pull`), stores it
+//! (`commit` again), and only then acknowledges the event. If no owner has the file any more,
+//! `lost_write` reports that.
 
 pub mod commit;
 pub mod consumer;
-mod lost_write;
+pub mod lost_write;
 pub mod outbox;
 pub mod pull;
-pub mod receive;

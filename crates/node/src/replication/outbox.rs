@@ -1,7 +1,7 @@
 //! Posting events to other nodes' inboxes.
 //!
-//! An event that cannot be posted is not kept. Its node is asked to compare instead, which finds
-//! the same file and needs no memory here however long Redis is away.
+//! An event that cannot be posted is dropped, and its addressee is asked to run anti-entropy
+//! instead. That finds the same file, and needs no memory here however long Redis is away.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,15 +9,16 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use prometheus::IntGauge;
 use thumbring_protocol::api::{ANY_EPOCH, CatchUp};
+use thumbring_protocol::bus::Bus;
 use thumbring_protocol::{Event, Reason};
-use thumbring_ring::{Key, NodeId, Stamp};
+use thumbring_ring::{Key, NodeId, Record, Stamp};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use crate::metrics::METRICS;
-use crate::node::Node;
-use crate::ring::View;
+use crate::metrics::Metrics;
+use crate::state::ring::{CurrentRing, View};
 
 const QUEUE_EVENTS: usize = 16_384;
 const BATCH_EVENTS: usize = 256;
@@ -26,8 +27,14 @@ const LINGER: Duration = Duration::from_millis(2);
 /// The same while no write waits for its event, since a proxy then asks the owners to pull anyway.
 const LONG_LINGER: Duration = Duration::from_millis(25);
 const RECEIPT_TIMEOUT: Duration = Duration::from_millis(500);
-const NUDGE_EVERY: Duration = Duration::from_millis(250);
+const CATCH_UP_EVERY: Duration = Duration::from_millis(250);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+/// Backpressure on migration: it waits while an inbox has this many events, so that the event of a
+/// live write never waits behind more.
+const LONG_INBOX: u32 = 256;
+const LONG_INBOX_WAIT: Duration = Duration::from_millis(10);
 
+/// How to tell the other owners of a write.
 #[derive(Clone, Copy)]
 pub struct Announcement {
     pub reason: Reason,
@@ -35,7 +42,20 @@ pub struct Announcement {
     pub awaited: bool,
 }
 
-pub struct Letter {
+pub struct Outbox {
+    id: NodeId,
+    bus: Option<Arc<Bus>>,
+    inbox_limit: u32,
+    metrics: Arc<Metrics>,
+    queue: mpsc::Sender<QueuedEvent>,
+    /// The nodes that have missed an event, and have yet to be asked to catch up.
+    missed: Mutex<BTreeSet<NodeId>>,
+}
+
+/// The far end of the outbox, for [`Outbox::post`].
+pub struct Queue(mpsc::Receiver<QueuedEvent>);
+
+struct QueuedEvent {
     to: NodeId,
     event: Event,
     awaited: bool,
@@ -44,30 +64,23 @@ pub struct Letter {
     _waiting: Waiting,
 }
 
-/// Counts an event from its making until it is posted or given up.
-struct Waiting;
+/// Counts an event from its making until it is posted or dropped.
+struct Waiting(IntGauge);
 
 impl Waiting {
-    fn begin() -> Self {
-        METRICS.events_waiting.inc();
-        Self
+    fn begin(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
     }
 }
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        METRICS.events_waiting.dec();
+        self.0.dec();
     }
 }
 
-pub type Queue = mpsc::Receiver<Letter>;
-
-pub struct Outbox {
-    queue: mpsc::Sender<Letter>,
-    /// Nodes that have missed an event and have not been told.
-    owed: Mutex<BTreeSet<NodeId>>,
-}
-
+/// Lets a write wait for its events.
 #[derive(Default)]
 pub struct Receipts(Vec<oneshot::Receiver<()>>);
 
@@ -79,105 +92,141 @@ impl Receipts {
 }
 
 impl Outbox {
-    pub fn new() -> (Self, Queue) {
+    pub fn new(
+        id: NodeId,
+        bus: Option<Arc<Bus>>,
+        inbox_limit: u32,
+        metrics: Arc<Metrics>,
+    ) -> (Arc<Self>, Queue) {
         let (queue, receiver) = mpsc::channel(QUEUE_EVENTS);
-        let owed = Mutex::default();
-        (Self { queue, owed }, receiver)
+        let outbox = Self {
+            id,
+            bus,
+            inbox_limit,
+            metrics,
+            queue,
+            missed: Mutex::default(),
+        };
+        (Arc::new(outbox), Queue(receiver))
     }
 
-    fn give_up(&self, to: NodeId, events: usize) {
-        METRICS.events_unposted.inc_by(events as u64);
-        self.owed.lock().insert(to);
-    }
-}
-
-impl Node {
     /// Tells a key's other owners that this node has it. Never waits.
     pub fn announce(&self, view: &View, key: &Key, stamp: Stamp, how: Announcement) -> Receipts {
-        let Announcement { reason, awaited } = how;
         let send = |to: &NodeId| {
             let (posted, receipt) = oneshot::channel();
-            let event = Event {
-                key: key.clone(),
-                stamp,
-                source: self.id.clone(),
-                epoch: view.state().epoch,
-                reason,
-            };
-            let letter = Letter {
+            let queued = QueuedEvent {
                 to: to.clone(),
-                event,
-                awaited,
+                event: self.event(view, key, stamp, how.reason),
+                awaited: how.awaited,
                 posted,
-                _waiting: Waiting::begin(),
+                _waiting: Waiting::begin(&self.metrics.events_waiting),
             };
-            if let Err(full) = self.outbox.queue.try_send(letter) {
-                self.outbox.give_up(full.into_inner().to, 1);
+            if let Err(full) = self.queue.try_send(queued) {
+                self.give_up(full.into_inner().to, 1);
             }
             receipt
         };
         let partners = view.partners(key.position());
-        Receipts(partners.map(|peer| send(peer.client.id())).collect())
+        Receipts(partners.map(|peer| send(peer.id())).collect())
     }
-}
 
-pub async fn post(node: Arc<Node>, mut queue: Queue) {
-    let mut batch = Vec::new();
-    while queue.recv_many(&mut batch, BATCH_EVENTS).await > 0 {
-        let is_awaited = batch.iter().any(|letter| letter.awaited);
-        let linger = if is_awaited { LINGER } else { LONG_LINGER };
-        let mut by_inbox = BTreeMap::<NodeId, Vec<Letter>>::new();
-        for letter in batch.drain(..) {
-            by_inbox.entry(letter.to.clone()).or_default().push(letter);
-        }
-        let posts = by_inbox.into_iter();
-        join_all(posts.map(|(to, letters)| post_to(&node, to, letters))).await;
-        if queue.len() < BATCH_EVENTS {
-            sleep(linger).await;
-        }
-    }
-}
-
-async fn post_to(node: &Node, to: NodeId, letters: Vec<Letter>) {
-    let events: Vec<_> = letters.iter().map(|letter| &letter.event).collect();
-    // They go in together, so there must be room for all of them.
-    let full_at = (u64::from(node.config.inbox_limit) + 1).saturating_sub(events.len() as u64);
-    // While Redis is down, the ring's follower is the one to find out when it is back.
-    let posted = match node.bus.as_ref().filter(|bus| bus.is_up()) {
-        Some(bus) => bus.post(&to, &events, full_at).await,
-        None => Ok(false),
-    };
-    if !posted.unwrap_or(false) {
-        return node.outbox.give_up(to, letters.len());
-    }
-    for letter in letters {
-        let reason = letter.event.reason.as_str();
-        METRICS.events_posted.with_label_values(&[reason]).inc();
-        let _ = letter.posted.send(());
-    }
-}
-
-/// Asks each node that has missed an event to compare, until it has heard.
-pub async fn nudge(node: Arc<Node>) {
-    // The last run may have died between storing a file and posting its event.
-    if let Some(view) = node.ring.view() {
-        let partners = view.others().map(|(_, peer)| peer.client.id().clone());
-        node.outbox.owed.lock().extend(partners);
-    }
-    loop {
-        sleep(NUDGE_EVERY).await;
-        let owed = std::mem::take(&mut *node.outbox.owed.lock());
-        let view = node.ring.view();
-        let peers = owed.iter().filter_map(|id| view.as_ref()?.peer(id));
-        join_all(peers.map(|peer| async {
-            if peer
-                .call(ANY_EPOCH, &CatchUp, Duration::from_secs(1))
-                .await
-                .is_err()
-            {
-                node.outbox.owed.lock().insert(peer.client.id().clone());
+    /// The task that posts the queued events, in one batch for each inbox.
+    pub async fn post(self: Arc<Self>, Queue(mut queue): Queue) {
+        let mut batch = Vec::new();
+        while queue.recv_many(&mut batch, BATCH_EVENTS).await > 0 {
+            let is_awaited = batch.iter().any(|queued| queued.awaited);
+            let linger = if is_awaited { LINGER } else { LONG_LINGER };
+            let mut by_inbox = BTreeMap::<NodeId, Vec<QueuedEvent>>::new();
+            for queued in batch.drain(..) {
+                by_inbox.entry(queued.to.clone()).or_default().push(queued);
             }
-        }))
-        .await;
+            let posts = by_inbox.into_iter();
+            join_all(posts.map(|(to, batch)| self.post_to(to, batch))).await;
+            if queue.len() < BATCH_EVENTS {
+                sleep(linger).await;
+            }
+        }
+    }
+
+    /// The task that asks each node that has missed an event to run anti-entropy, until it answers.
+    pub async fn request_catch_ups(self: Arc<Self>, ring: Arc<CurrentRing>) {
+        // The last run may have died between storing a file and posting its event.
+        if let Some(view) = ring.view() {
+            let partners = view.others().map(|(_, peer)| peer.id().clone());
+            self.missed.lock().extend(partners);
+        }
+        loop {
+            sleep(CATCH_UP_EVERY).await;
+            let missed = std::mem::take(&mut *self.missed.lock());
+            let view = ring.view();
+            let peers = missed.iter().filter_map(|id| view.as_ref()?.peer(id));
+            join_all(peers.map(|peer| async {
+                let answer = peer.call(ANY_EPOCH, &CatchUp, CATCH_UP_TIMEOUT).await;
+                if answer.is_err() {
+                    self.missed.lock().insert(peer.id().clone());
+                }
+            }))
+            .await;
+        }
+    }
+
+    /// Offers a batch of files to their new owners in a migration, past the queue. With Redis away
+    /// the events are skipped, and the anti-entropy that ends the phase moves those files instead.
+    pub async fn offer(&self, view: &View, batch: &[(Key, Record)], to: &[NodeId]) {
+        let Some(bus) = self.bus_if_up() else {
+            return;
+        };
+        let event =
+            |(key, record): &(Key, Record)| self.event(view, key, record.stamp, Reason::Rebalance);
+        let events: Vec<_> = batch.iter().map(event).collect();
+        let events: Vec<_> = events.iter().collect();
+        let limit = LONG_INBOX.min(self.inbox_limit).into();
+        for to in to {
+            while let Ok(posted) = bus.post(to, &events, limit).await {
+                if posted {
+                    let counter = self.metrics.events_posted(Reason::Rebalance);
+                    counter.inc_by(events.len() as u64);
+                    break;
+                }
+                sleep(LONG_INBOX_WAIT).await;
+            }
+        }
+    }
+
+    async fn post_to(&self, to: NodeId, batch: Vec<QueuedEvent>) {
+        let events: Vec<_> = batch.iter().map(|queued| &queued.event).collect();
+        // The events go in together, so there must be room for all of them.
+        let full_at = (u64::from(self.inbox_limit) + 1).saturating_sub(events.len() as u64);
+        let posted = match self.bus_if_up() {
+            Some(bus) => bus.post(&to, &events, full_at).await,
+            None => Ok(false),
+        };
+        if !posted.unwrap_or(false) {
+            return self.give_up(to, batch.len());
+        }
+        for queued in batch {
+            self.metrics.events_posted(queued.event.reason).inc();
+            let _ = queued.posted.send(());
+        }
+    }
+
+    fn event(&self, view: &View, key: &Key, stamp: Stamp, reason: Reason) -> Event {
+        Event {
+            key: key.clone(),
+            stamp,
+            source: self.id.clone(),
+            epoch: view.state().epoch,
+            reason,
+        }
+    }
+
+    /// While Redis is down, only the task that follows the ring state tries to reach it.
+    fn bus_if_up(&self) -> Option<&Bus> {
+        self.bus.as_deref().filter(|bus| bus.is_up())
+    }
+
+    fn give_up(&self, to: NodeId, events: usize) {
+        self.metrics.events_unposted.inc_by(events as u64);
+        self.missed.lock().insert(to);
     }
 }

@@ -9,29 +9,29 @@ use thumbring_protocol::batch::{self, File, KEYS_HEADER, MAX_FILE_BYTES, MAX_KEY
 use thumbring_ring::Key;
 use thumbring_store::{Contents, Opened, Wait};
 
-use super::{Reply, reply, required};
+use super::message::{Reply, reply, required};
+use super::read::Reads;
 use crate::error::Error;
-use crate::metrics::METRICS;
-use crate::node::Node;
 
-pub fn get(node: &Node, epoch: u64, headers: &HeaderMap) -> Result<Reply, Error> {
+pub fn get(reads: &Reads, epoch: u64, headers: &HeaderMap) -> Result<Reply, Error> {
     let keys: String = required(headers, KEYS_HEADER)?;
-    node.ring.admit_read(epoch)?;
+    reads.ring.admit_read(epoch)?;
     let (mut files, mut room) = (Vec::with_capacity(MAX_KEYS), Some(MAX_FILE_BYTES));
     for key in keys.split(' ') {
         let key = key.parse().ok().filter(|_| files.len() < MAX_KEYS);
         let malformed = || Error::BadRequest(format!("{KEYS_HEADER} is malformed or too long"));
         let key = key.ok_or_else(malformed)?;
-        let file = room.and_then(|_| plain_file(node, &key));
+        let file = room.and_then(|_| plain_file(reads, &key));
         room = room.and_then(|room| room.checked_sub(file.as_ref().map_or(0, |it| it.1.len())));
         files.push(file.filter(|_| room.is_some()));
     }
     // As for a single read, whatever may have changed meanwhile is checked again.
-    node.ring.admit_read(epoch)?;
-    if node.rounds.is_behind() {
+    reads.ring.admit_read(epoch)?;
+    if reads.rounds.is_behind() {
         files.fill(None);
     }
-    METRICS.reads.inc_by(files.iter().flatten().count() as u64);
+    let served = files.iter().flatten().count();
+    reads.metrics.reads.inc_by(served as u64);
 
     let parts = batch::encode(files);
     let length: usize = parts.iter().map(Bytes::len).sum();
@@ -42,16 +42,18 @@ pub fn get(node: &Node, epoch: u64, headers: &HeaderMap) -> Result<Reply, Error>
     Ok(reply)
 }
 
-fn plain_file(node: &Node, key: &Key) -> Option<File> {
-    let doubt = node.doubts.about(key.position());
+/// A small, live file that is in the page cache and is not stale. The caller asks for any other key
+/// on its own.
+fn plain_file(reads: &Reads, key: &Key) -> Option<File> {
+    let was_stale = reads.stale_keys.contains(key.position());
     let Opened {
         record,
         contents: Contents::Whole(bytes),
-    } = node.store.read(key, Wait::Never).ok()??
+    } = reads.storage.store.read(key, Wait::Never).ok()??
     else {
         return None;
     };
-    let record = node.clock.view(record);
+    let record = reads.clock.apply_expiry(record);
     let is_live = !record.stamp.deleted;
-    (is_live && !doubt && !node.doubts.about(key.position())).then_some((record, bytes))
+    (is_live && !was_stale && !reads.stale_keys.contains(key.position())).then_some((record, bytes))
 }

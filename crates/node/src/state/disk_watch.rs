@@ -1,33 +1,36 @@
 //! Noticing a disk that hangs or fails while the process still answers.
 //!
-//! Without this, each write would wait out the proxy's whole limit and leave its bytes queued here.
+//! A node with a hung disk refuses writes at once. Otherwise each write would wait for the proxy's
+//! whole time limit, with its bytes queued here.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::time::Instant;
 
 use crate::error::Error;
-use crate::metrics::METRICS;
 
-/// As long as a proxy waits for a small write, so that none is refused that would have succeeded.
+/// A proxy waits this long for a small write, so no write is refused that would have succeeded.
 const STALL: Duration = Duration::from_secs(10);
 /// A shorter stall is reported, though writes are still taken.
 const SLOW: Duration = Duration::from_secs(3);
-/// Longer than the wait before any chore tries again, so that a fault that lasts is always shown.
+/// Longer than any retry interval of housekeeping, so that a lasting fault is always shown.
 const SHOW_FAILURE: Duration = Duration::from_secs(20);
 
-/// How many are unfinished, and when one last ended or the first began.
+/// How many writes are unfinished, and when the last one ended or else the first one began.
 type Unfinished = Mutex<(usize, Option<Instant>)>;
 
-#[derive(Default)]
 pub struct DiskWatch {
     /// Small writes.
     writes: Unfinished,
-    /// The same for chores, whose end says nothing about a write that hangs.
-    chores: Unfinished,
+    /// Counted apart, since the end of such a write says nothing about an upload that hangs.
+    housekeeping: Unfinished,
     failure: Mutex<Option<(String, Instant)>>,
+    errors: IntCounter,
 }
 
+/// Counts a write as unfinished until it is dropped.
 pub struct Busy<'a>(&'a Unfinished);
 
 impl<'a> Busy<'a> {
@@ -40,12 +43,21 @@ impl<'a> Busy<'a> {
 }
 
 impl DiskWatch {
-    pub fn begin(&self) -> Busy<'_> {
+    pub fn new(errors: IntCounter) -> Self {
+        Self {
+            writes: Mutex::default(),
+            housekeeping: Mutex::default(),
+            failure: Mutex::default(),
+            errors,
+        }
+    }
+
+    pub fn begin_write(&self) -> Busy<'_> {
         Busy::among(&self.writes)
     }
 
-    pub fn begin_chore(&self) -> Busy<'_> {
-        Busy::among(&self.chores)
+    pub fn begin_housekeeping(&self) -> Busy<'_> {
+        Busy::among(&self.housekeeping)
     }
 
     pub fn check(&self) -> Result<(), Error> {
@@ -55,10 +67,10 @@ impl DiskWatch {
         }
     }
 
-    /// Notes an error, if it is the disk's own.
+    /// Records an error, if the disk caused it.
     pub fn count(&self, error: &Error) {
         if let Error::Disk(thumbring_store::Error::Io(error)) = error {
-            METRICS.disk_errors.inc();
+            self.errors.inc();
             let problem = match error.kind() {
                 std::io::ErrorKind::ReadOnlyFilesystem => "its disk is read-only".into(),
                 _ => format!("its disk fails: {error}"),
@@ -69,7 +81,7 @@ impl DiskWatch {
 
     /// What is wrong with the disk, for the operator.
     pub fn problem(&self) -> Option<String> {
-        let progress = [&self.writes, &self.chores].map(|each| each.lock().1);
+        let progress = [&self.writes, &self.housekeeping].map(|each| each.lock().1);
         let waited = progress.into_iter().flatten().min().map(|at| at.elapsed());
         if let Some(waited) = waited.filter(|&waited| waited > SLOW) {
             let seconds = waited.as_secs();
@@ -96,11 +108,11 @@ mod tests {
 
     #[test]
     fn a_stall_lasts_until_any_write_ends() {
-        let watch = DiskWatch::default();
-        let (first, _second) = (watch.begin(), watch.begin());
+        let watch = DiskWatch::new(IntCounter::new("errors", "Errors").unwrap());
+        let (first, _second) = (watch.begin_write(), watch.begin_write());
         assert!(watch.check().is_ok());
         watch.writes.lock().1 = Some(Instant::now() - 2 * STALL);
-        let _third = watch.begin();
+        let _third = watch.begin_write();
         assert!(watch.check().is_err());
         assert!(watch.problem().is_some_and(|it| it.contains("hangs")));
         drop(first);

@@ -1,43 +1,46 @@
 //! What a node knows to be wrong with its whole disk, in `recovery.json`. This is a stored format.
 //!
 //! A disk that was replaced, restored or tampered with may lack files, and nothing on it says
-//! which. The node notes where on the ring that may be so. Each comparison with a partner that is
-//! whole there shrinks that part. What is left after a comparison with every partner is a loss.
+//! which. The node notes where on the ring that may be so. That part shrinks with each anti-entropy
+//! session with a partner that has all its files there. What is left after a round with every
+//! partner is a loss.
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::report::percent;
-use thumbring_protocol::saved;
-use thumbring_protocol::time::{now_micros, now_millis};
+use thumbring_protocol::time::WallClock;
 use thumbring_ring::{NodeId, Span, SpanSet};
+use thumbring_store::{Disk, state_file};
+use tokio::time::Instant;
 
 use super::rounds::Rounds;
+use super::storage::Storage;
+use crate::error::Error;
 
 const FILE: &str = "recovery.json";
 const FORMAT: u32 = 1;
 /// Past this many spans, the missing part is rounded up to whole 256ths of the ring.
 const MAX_SPANS: usize = 4096;
 
-/// In rising order of how little the node may be believed.
+/// What has happened to the disk, from the least serious to the most.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Setback {
-    /// It may be a fresh copy or an old one.
+pub enum Incident {
+    /// The directory is a copy, which may be fresh or old.
     Copied,
     FilesRemoved,
     DiskReplaced,
-    /// It has gone back in time, and so may hold deleted files.
+    /// The disk has gone back in time, and so may hold deleted files.
     RolledBack,
 }
 
-impl Setback {
+impl Incident {
     pub fn describe(self) -> &'static str {
         match self {
             Self::Copied => "its data directory was copied or restored",
@@ -52,12 +55,13 @@ impl Setback {
 #[serde(default)]
 struct Saved {
     format: u32,
-    setback: Option<Setback>,
+    #[serde(rename = "setback")]
+    incident: Option<Incident>,
     /// The disk's contents are from this time or later, in milliseconds since 1970.
     intact_until: u64,
-    /// Where it may lack files, and has not been compared with a whole partner.
+    /// Where the disk may lack files, until a session with a partner that lacks none there.
     missing: SpanSet,
-    /// Where it may hold deleted files, and has not been compared with any partner.
+    /// Where the disk may hold deleted files, until a session with any partner.
     outdated: SpanSet,
     losses: LossLog,
 }
@@ -65,16 +69,17 @@ struct Saved {
 #[derive(Default)]
 struct State {
     saved: Saved,
-    /// Counts setbacks. A comparison that began before the latest one proves nothing.
+    /// Counts incidents. A session that began before the latest incident proves nothing.
     generation: u64,
-    /// When a change from outside was last found, until the changes have stopped.
-    disturbed: Option<Instant>,
+    /// When an outside change was last found. `None` once the changes have stopped.
+    outside_change: Option<Instant>,
     /// When the run that left this directory last saved its time.
     last_run: u64,
     has_rolled_back: bool,
 }
 
 pub struct Recovery {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
     state: Mutex<State>,
     is_outdated: AtomicBool,
@@ -82,65 +87,74 @@ pub struct Recovery {
     revision: AtomicU64,
     /// The revision that is on disk.
     on_disk: Mutex<u64>,
+    wall: Arc<dyn WallClock>,
     rounds: Arc<Rounds>,
 }
 
 impl Recovery {
-    pub fn open(folder: &Path, last_run: u64, rounds: Arc<Rounds>) -> io::Result<Self> {
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        folder: &Path,
+        last_run: u64,
+        wall: Arc<dyn WallClock>,
+        rounds: Arc<Rounds>,
+    ) -> io::Result<Self> {
         let path = folder.join(FILE);
-        let mut saved: Saved = saved::load(&path)?.unwrap_or_default();
+        let mut saved: Saved = state_file::load(&*disk, &path)?.unwrap_or_default();
         if saved.format > FORMAT {
             let (path, format) = (path.display(), saved.format);
             let later = format!("{path} has format {format}; upgrade Thumbring");
             return Err(io::Error::other(later));
         }
         saved.format = FORMAT;
-        if saved.setback.is_some() {
-            rounds.lose_track();
+        if saved.incident.is_some() {
+            rounds.require_complete_round();
         }
         Ok(Self {
+            disk,
             path,
             is_outdated: AtomicBool::new(!saved.outdated.is_empty()),
             state: Mutex::new(State {
                 last_run,
-                has_rolled_back: saved.setback == Some(Setback::RolledBack),
+                has_rolled_back: saved.incident == Some(Incident::RolledBack),
                 saved,
                 ..State::default()
             }),
             revision: AtomicU64::new(0),
             on_disk: Mutex::new(0),
+            wall,
             rounds,
         })
     }
 
-    /// Takes the node out of trust until it has compared with every partner. It may lack files
-    /// within `missing`.
-    pub fn begin(&self, setback: Setback, missing: Span) {
+    /// Marks the node as behind until it has finished a round with every partner. The disk may lack
+    /// files within `missing`.
+    pub fn begin(&self, incident: Incident, missing: Span) {
         let is_news = self.edit(|state| {
             let saved = &mut state.saved;
-            let is_news = saved.setback < Some(setback);
-            if state.disturbed.is_some() {
+            let is_news = saved.incident < Some(incident);
+            if state.outside_change.is_some() {
                 saved.intact_until = 0;
-            } else if saved.setback.is_none() {
+            } else if saved.incident.is_none() {
                 saved.intact_until = state.last_run;
             }
-            saved.setback = saved.setback.max(Some(setback));
+            saved.incident = saved.incident.max(Some(incident));
             saved.missing.insert(missing);
             if saved.missing.spans().len() > MAX_SPANS {
                 let parts = saved.missing.spans().iter().flat_map(|span| span.cut(8));
                 let widen = |part: Span| Span::with_prefix(part.first >> 56, 8);
                 saved.missing = parts.map(widen).collect();
             }
-            if setback == Setback::RolledBack {
+            if incident == Incident::RolledBack {
                 saved.outdated = SpanSet::all();
                 state.has_rolled_back = true;
             }
             state.generation += 1;
-            self.rounds.lose_track();
+            self.rounds.require_complete_round();
             is_news
         });
         if is_news {
-            let what = setback.describe();
+            let what = incident.describe();
             tracing::warn!(
                 "{what}; this node stays catching-up until it has compared with every partner"
             );
@@ -148,22 +162,25 @@ impl Recovery {
     }
 
     /// As [`Recovery::begin`], for a change that may still be going on.
-    pub fn disturb(&self, setback: Setback, span: Span) {
-        self.state.lock().disturbed = Some(Instant::now());
-        self.begin(setback, span);
+    pub fn note_outside_change(&self, incident: Incident, span: Span) {
+        self.state.lock().outside_change = Some(Instant::now());
+        self.begin(incident, span);
     }
 
-    pub fn disturbed_at(&self) -> Option<Instant> {
-        self.state.lock().disturbed
+    pub fn outside_change_at(&self) -> Option<Instant> {
+        self.state.lock().outside_change
     }
 
-    /// Ends the disturbance, unless a change has been found since `at`.
-    pub fn calm(&self, at: Instant) {
-        self.state.lock().disturbed.take_if(|latest| *latest == at);
+    /// Records that the outside changes have stopped, unless another has been found since `at`.
+    pub fn end_outside_change(&self, at: Instant) {
+        self.state
+            .lock()
+            .outside_change
+            .take_if(|latest| *latest == at);
     }
 
-    pub fn setback(&self) -> Option<Setback> {
-        self.state.lock().saved.setback
+    pub fn incident(&self) -> Option<Incident> {
+        self.state.lock().saved.incident
     }
 
     pub fn generation(&self) -> u64 {
@@ -179,7 +196,7 @@ impl Recovery {
         let saved = &self.state.lock().saved;
         (
             saved.missing.clone(),
-            saved.setback == Some(Setback::Copied),
+            saved.incident == Some(Incident::Copied),
         )
     }
 
@@ -198,10 +215,11 @@ impl Recovery {
             && self.state.lock().saved.outdated.contains(position)
     }
 
-    /// The node has all that a partner has within `shared`, where the partner may lack `theirs`.
-    pub fn compared(&self, generation: u64, shared: &SpanSet, theirs: &SpanSet) {
+    /// A session has fetched all that a partner has within `shared`. The partner itself may lack
+    /// files within `theirs`.
+    pub fn end_session(&self, generation: u64, shared: &SpanSet, theirs: &SpanSet) {
         self.edit(|state| {
-            if state.generation == generation && state.disturbed.is_none() {
+            if state.generation == generation && state.outside_change.is_none() {
                 let saved = &mut state.saved;
                 saved.missing = saved.missing.without(&shared.without(theirs));
                 saved.outdated = saved.outdated.without(shared);
@@ -209,23 +227,25 @@ impl Recovery {
         });
     }
 
-    /// The node has compared with every partner. `owned` is what it is meant to have all of.
+    /// A round has covered every partner. `owned` is where this node should have every file.
     pub fn finish(&self, generation: u64, node: &NodeId, owned: &SpanSet) {
         let lost = self.edit(|state| {
-            let is_current = state.generation == generation && state.disturbed.is_none();
+            let is_current = state.generation == generation && state.outside_change.is_none();
             let saved = &mut state.saved;
-            let setback = saved.setback.take_if(|_| is_current)?;
+            let incident = saved.incident.take_if(|_| is_current)?;
             saved.outdated = SpanSet::default();
             let lost = std::mem::take(&mut saved.missing).intersect(owned);
-            let (cause, share) = (setback.describe(), percent(lost.share()));
+            let (cause, share) = (incident.describe(), percent(lost.share()));
             let what = format!(
                 "Node {node} could not be refilled after {cause}: no other owner of {share} of \
                  keys had a whole copy."
             );
             // In the same step, so that no proxy sees the node recovered and the loss unrecorded.
-            let id = format!("refill/{node}/{}", now_micros());
-            let is_new =
-                !lost.is_empty() && saved.losses.record(id, now_millis(), what.clone(), lost);
+            let id = format!("refill/{node}/{}", self.wall.now_micros());
+            let is_new = !lost.is_empty()
+                && saved
+                    .losses
+                    .record(id, self.wall.now_millis(), what.clone(), lost);
             is_new.then_some(what)
         });
         lost.inspect(|what| tracing::error!("files may be lost. {what}"));
@@ -236,7 +256,7 @@ impl Recovery {
             state
                 .saved
                 .losses
-                .record(id, now_millis(), what.clone(), spans)
+                .record(id, self.wall.now_millis(), what.clone(), spans)
         }) {
             tracing::error!("files may be lost. {what}");
         }
@@ -260,13 +280,26 @@ impl Recovery {
         })
     }
 
-    /// Writes any change to disk. Memory comes first, since the disk may be what is wrong. Blocks.
-    pub fn save(&self) -> io::Result<()> {
+    /// Writes any change to disk. Changes take effect in memory first, since the disk may be what is
+    /// wrong. Blocks.
+    pub fn save(&self, storage: &Storage) -> Result<(), Error> {
+        Ok(storage.store.with_ballast(|| Ok(self.write()?))?)
+    }
+
+    /// As [`Recovery::save`], but a failure only shows as the disk's problem. Housekeeping tries
+    /// again each second.
+    pub fn try_save(&self, storage: &Storage) {
+        if let Err(error) = self.save(storage) {
+            storage.watch.count(&error);
+        }
+    }
+
+    fn write(&self) -> io::Result<()> {
         let mut on_disk = self.on_disk.lock();
         let revision = self.revision();
         if *on_disk != revision {
             let saved = self.state.lock().saved.clone();
-            saved::save(&self.path, &saved)?;
+            state_file::save(&*self.disk, &self.path, &saved)?;
             *on_disk = revision;
         }
         Ok(())

@@ -5,12 +5,13 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use thumbring_protocol::saved;
-use thumbring_store::Directory;
+use thumbring_store::{Directory, Disk, state_file};
+use tokio::time::Instant;
 
 const FILE: &str = "last-run.json";
 const FORMAT: u32 = 1;
@@ -25,24 +26,25 @@ pub struct LastRun {
     pub time: u64,
     /// The directory holds at least this many files and tombstones.
     pub entries: u64,
-    /// See [`Directory::fingerprint`].
+    /// See [`Directory::fingerprint_on`].
     pub fingerprint: String,
 }
 
 impl LastRun {
-    pub fn load(root: &Path) -> Option<Self> {
-        let found = saved::load::<Self>(&root.join(FILE));
+    pub fn load(disk: &dyn Disk, root: &Path) -> Option<Self> {
+        let found = state_file::load::<Self>(disk, &root.join(FILE));
         let found = found.inspect_err(|error| tracing::warn!("{error}; starting without it"));
         found.ok()?.filter(|run| run.format == FORMAT)
     }
 
     /// Whether this is the very directory that wrote the record.
-    pub fn is_original(&self, root: &Path) -> bool {
-        Directory::fingerprint(root).is_ok_and(|now| now == self.fingerprint)
+    pub fn is_original(&self, disk: &dyn Disk, root: &Path) -> bool {
+        Directory::fingerprint_on(disk, root).is_ok_and(|now| now == self.fingerprint)
     }
 }
 
 pub struct LastRunFile {
+    disk: Arc<dyn Disk>,
     root: PathBuf,
     state: Mutex<State>,
 }
@@ -55,20 +57,21 @@ struct State {
 }
 
 impl LastRunFile {
-    pub fn new(root: &Path, saved: Option<LastRun>) -> Self {
+    pub fn new(disk: Arc<dyn Disk>, root: &Path, saved: Option<LastRun>) -> Self {
         let state = State {
             saved,
             saved_at: None,
             counted: None,
         };
         Self {
+            disk,
             root: root.to_owned(),
             state: Mutex::new(state),
         }
     }
 
-    /// Saves, if that is due. Blocks.
-    pub fn keep_up(&self, time: u64, entries: u64) -> io::Result<()> {
+    /// Blocks.
+    pub fn save_if_due(&self, time: u64, entries: u64) -> io::Result<()> {
         let mut state = self.state.lock();
         let earlier = match state.counted {
             Some((_, at)) if at.elapsed() < COUNT_EVERY => return Ok(()),
@@ -80,7 +83,7 @@ impl LastRunFile {
             format: FORMAT,
             time,
             entries: earlier.min(entries),
-            fingerprint: Directory::fingerprint(&self.root)?,
+            fingerprint: Directory::fingerprint_on(&*self.disk, &self.root)?,
         };
         let is_same = |saved: &LastRun| {
             *saved
@@ -96,8 +99,9 @@ impl LastRunFile {
         }
     }
 
-    /// Call this before the node itself takes out an entry, so that a crash does not make that look
-    /// like a loss. A failure costs only a false alarm, and must not stop work that frees space.
+    /// Call this before the node itself removes an entry, so that after a crash the removal does not
+    /// look like a loss. A failure to save is ignored: it costs only a false alarm, and must not
+    /// stop work that frees space.
     pub fn expect_removal(&self) {
         let mut state = self.state.lock();
         state.counted = Some((0, Instant::now()));
@@ -107,7 +111,7 @@ impl LastRunFile {
     }
 
     fn save(&self, state: &mut State, run: LastRun) -> io::Result<()> {
-        saved::save(&self.root.join(FILE), &run)?;
+        state_file::save(&*self.disk, &self.root.join(FILE), &run)?;
         (state.saved, state.saved_at) = (Some(run), Some(Instant::now()));
         Ok(())
     }
@@ -115,13 +119,15 @@ impl LastRunFile {
 
 #[cfg(test)]
 mod tests {
+    use thumbring_store::OsDisk;
+
     use super::*;
 
     #[test]
     fn a_format_1_record_opens_whole() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1");
-        let run = LastRun::load(&folder).unwrap();
+        let run = LastRun::load(&OsDisk, &folder).unwrap();
         assert_eq!((run.time, run.entries), (1_798_000_000_000, 60));
-        assert!(!run.is_original(&folder));
+        assert!(!run.is_original(&OsDisk, &folder));
     }
 }
