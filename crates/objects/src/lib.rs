@@ -1,1 +1,221 @@
-//! The one API that Thumbring's front ends call.
+//! The one API that every front end of Thumbring calls: the cache, the origin, preconditions,
+//! access rules and spooling.
+//!
+//! A front end parses a request, checks it with [`AccessRules`], calls [`Objects`], and turns the
+//! result or the [`Error`] into its own reply. All of a proxy's front ends share one [`Objects`],
+//! and so one cache, one upload budget and one set of locks for conditional writes.
+//!
+//! This crate must not know Pingora, or the statuses of its callers' replies. It does speak HTTP to
+//! the origin, through [`origin::Transport`].
+//!
+//! ```no_run
+//! # use thumbring_objects::{Attributes, Conditions, Error, Objects};
+//! # async fn example(objects: &Objects, key: &thumbring_ring::Key) -> Result<(), Error> {
+//! let mut spool = objects.spool();
+//! spool.push("hello".into()).await?;
+//! let body = spool.finish().await?;
+//! objects.put(key, &body, Attributes::default(), Conditions::NONE).await?;
+//!
+//! if let Some(mut object) = objects.get(key, Some(0..u64::MAX)).await?.object {
+//!     assert_eq!(object.read_whole().await?, "hello");
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `read` | [`Objects::get`]: from the cache, the nodes or the origin, whichever has the key |
+//! | `write` | [`Objects::put`] and [`Objects::delete`], and the lock for conditional writes |
+//! | `list` | [`Objects::list`] |
+//! | `purge` | dropping a key from every proxy's cache, and telling the [`Observer`] |
+//! | `object`, `metadata` | what a read returns |
+//! | `access`, [`signing`], `conditions` | whether a request may go ahead, as pure functions |
+//! | `cache` | the memory cache, and how long its entries may be served |
+//! | [`origin`] | the old server that is asked for keys that the cluster never had |
+//! | `spool`, `spill` | uploads and replies that are too large to hold in memory |
+
+mod access;
+mod cache;
+mod conditions;
+mod error;
+mod list;
+mod metadata;
+mod object;
+pub mod origin;
+mod purge;
+mod read;
+mod settings;
+pub mod signing;
+mod spill;
+mod spool;
+mod write;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use thumbring_cluster::{Cluster, ClusterClock};
+use thumbring_protocol::key_locks::KeyLocks;
+use thumbring_ring::{Key, Namespace};
+
+pub use access::{AccessRules, Credentials, Paths, Rule};
+use cache::Cache;
+pub use cache::CacheConfig;
+pub use conditions::Conditions;
+pub use error::{Error, OriginError, TokenError};
+pub use list::Listing;
+pub use metadata::{Freshness, Metadata, Provenance};
+pub use object::Object;
+use origin::{Origin, OriginUrl, Transport};
+pub use purge::Observer;
+use purge::PurgePublisher;
+pub use read::{Generation, Lookup, OriginStatus};
+pub use settings::Settings;
+pub use spill::SendGuard;
+use spill::SpillSpace;
+use spool::UploadBudget;
+pub use spool::{Spool, Spooled};
+pub use write::{Attributes, Deleted, Stored};
+
+/// A proxy's objects, wherever they are kept. Make one with [`Objects::builder`], and keep
+/// [`Objects::run`] running beside it.
+///
+/// The methods check no credentials. Call those of [`AccessRules`] first.
+pub struct Objects {
+    settings: ArcSwap<Settings>,
+    /// `None` for a proxy that only caches its origin.
+    cluster: Option<Arc<Cluster>>,
+    clock: ClusterClock,
+    cache: Option<Cache>,
+    origin: Option<Origin>,
+    observer: Option<Arc<dyn Observer>>,
+    publisher: PurgePublisher,
+    conditional_writes: KeyLocks<Key>,
+    upload_budget: UploadBudget,
+    spill_space: Arc<SpillSpace>,
+}
+
+/// Collects the parts of an [`Objects`] that cannot change while it runs. Each part is optional.
+#[must_use]
+pub struct Builder {
+    settings: Arc<Settings>,
+    cluster: Option<Arc<Cluster>>,
+    cache: Option<Cache>,
+    origin: Option<(OriginUrl, Arc<dyn Transport>)>,
+    observer: Option<Arc<dyn Observer>>,
+}
+
+/// Figures for a front end's metrics.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Entries in the memory cache.
+    pub cache_entries: u64,
+    /// The memory that those entries take.
+    pub cache_bytes: u64,
+    /// The memory that large bodies take while replies send them.
+    pub sending_bytes: u64,
+    /// The length of the replies that are being sent from temporary files.
+    pub spilled_bytes: u64,
+    /// `GET` requests to the origin since the start.
+    pub origin_fetches: u64,
+}
+
+impl Objects {
+    /// Starts with no nodes, no cache and no origin.
+    pub fn builder(settings: Arc<Settings>) -> Builder {
+        Builder {
+            settings,
+            cluster: None,
+            cache: None,
+            origin: None,
+            observer: None,
+        }
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.load_full()
+    }
+
+    /// Replaces the settings. An upload that is being spooled keeps its old limits.
+    pub fn reload(&self, settings: Arc<Settings>) {
+        self.settings.store(settings);
+    }
+
+    /// False for a proxy that only caches its origin, and so takes no writes.
+    pub fn has_nodes(&self) -> bool {
+        self.cluster.is_some()
+    }
+
+    /// The clock by which objects are dated and expire.
+    pub fn clock(&self) -> &ClusterClock {
+        &self.clock
+    }
+
+    /// The figures at this moment.
+    pub fn stats(&self) -> Stats {
+        let (cache_entries, cache_bytes) = self.cache.as_ref().map_or((0, 0), Cache::size);
+        Stats {
+            cache_entries: cache_entries as u64,
+            cache_bytes,
+            sending_bytes: self.cache.as_ref().map_or(0, Cache::sending_bytes),
+            spilled_bytes: self.spill_space.used_bytes(),
+            origin_fetches: self.origin.as_ref().map_or(0, Origin::fetches),
+        }
+    }
+
+    fn cluster(&self) -> Result<&Arc<Cluster>, Error> {
+        self.cluster.as_ref().ok_or(Error::NoNodes)
+    }
+
+    /// The origin is never asked for the cluster's own files, such as templates.
+    fn origin_of(&self, key: &Key) -> Option<&Origin> {
+        let is_public = key.namespace() == Namespace::Public;
+        self.origin.as_ref().filter(|_| is_public)
+    }
+}
+
+impl Builder {
+    /// Stores objects on these nodes. The caller runs the cluster's own tasks.
+    pub fn cluster(self, cluster: Option<Arc<Cluster>>) -> Self {
+        Self { cluster, ..self }
+    }
+
+    /// Keeps hot objects in memory, unless `config` gives the cache none.
+    pub fn cache(self, config: &CacheConfig) -> Self {
+        let cache = Cache::new(config);
+        Self { cache, ..self }
+    }
+
+    /// Asks this server for the keys that the nodes never had.
+    pub fn origin(self, url: OriginUrl, transport: Arc<dyn Transport>) -> Self {
+        let origin = Some((url, transport));
+        Self { origin, ..self }
+    }
+
+    /// Tells `observer` of uploads and purges.
+    pub fn observer(self, observer: Option<Arc<dyn Observer>>) -> Self {
+        Self { observer, ..self }
+    }
+
+    /// Does no I/O, and starts no task.
+    pub fn build(self) -> Arc<Objects> {
+        let cluster = self.cluster;
+        let clock = cluster.as_ref().map(|cluster| cluster.clock().clone());
+        let clock = clock.unwrap_or_default();
+        let origin = |(url, transport)| Origin::new(url, transport, cluster.clone(), clock.clone());
+        Arc::new(Objects {
+            settings: ArcSwap::new(self.settings),
+            origin: self.origin.map(origin),
+            cluster,
+            clock,
+            cache: self.cache,
+            observer: self.observer,
+            publisher: PurgePublisher::default(),
+            conditional_writes: KeyLocks::default(),
+            upload_budget: UploadBudget::default(),
+            spill_space: Arc::default(),
+        })
+    }
+}

@@ -24,7 +24,7 @@ pub struct AccessLog {
 }
 
 /// What the log says of a request beyond the exchange itself.
-pub struct Visit<'a> {
+pub struct RequestInfo<'a> {
     pub client: IpAddr,
     pub id: &'a [u8],
     pub cache: Option<&'static str>,
@@ -55,25 +55,25 @@ impl AccessLog {
         Ok(())
     }
 
-    pub fn record(&self, config: &LogConfig, exchange: &Exchange, visit: &Visit<'_>) {
+    pub fn record(&self, config: &LogConfig, exchange: &Exchange, info: &RequestInfo<'_>) {
         let is_success = exchange.status().as_u16() < 400 && exchange.cut_short().is_none();
-        let passed_over = || {
+        let is_sampled_out = || {
             config
                 .sample
                 .is_some_and(|share| fastrand::f64() >= share.0)
         };
-        if config.to == LogTarget::Off || (is_success && passed_over()) {
+        if config.to == LogTarget::Off || (is_success && is_sampled_out()) {
             return;
         }
         let line = match config.format {
-            LogFormat::Combined => combined(exchange, visit),
-            LogFormat::Json => json(exchange, visit),
+            LogFormat::Combined => combined(exchange, info),
+            LogFormat::Json => json(exchange, info),
         };
         self.append(&line);
     }
 
     /// For a request whose head could not be read, so that little is known of it.
-    pub fn record_unread(&self, config: &LogConfig, client: IpAddr, status: StatusCode) {
+    pub fn record_unparsed(&self, config: &LogConfig, client: IpAddr, status: StatusCode) {
         let status = status.as_u16();
         if config.to != LogTarget::Off {
             self.append(&match config.format {
@@ -142,15 +142,15 @@ pub fn cannot_open(path: &Path, error: &io::Error) -> io::Error {
     ))
 }
 
-fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
+fn combined(exchange: &Exchange, info: &RequestInfo<'_>) -> String {
     let request = exchange.request();
-    let field = |name| escaped(&unsigned(exchange.header(name).unwrap_or(b"-")));
+    let field = |name| escaped(&without_signature(exchange.header(name).unwrap_or(b"-")));
     format!(
         "{} - - [{}] \"{} {} {:?}\" {} {} \"{}\" \"{}\"",
-        visit.client,
+        info.client,
         combined_time(),
         request.method,
-        escaped(&unsigned(request.raw_path())),
+        escaped(&without_signature(request.raw_path())),
         request.version,
         exchange.status().as_u16(),
         exchange.bytes_sent(),
@@ -159,21 +159,21 @@ fn combined(exchange: &Exchange, visit: &Visit<'_>) -> String {
     )
 }
 
-fn json(exchange: &Exchange, visit: &Visit<'_>) -> String {
+fn json(exchange: &Exchange, info: &RequestInfo<'_>) -> String {
     let request = exchange.request();
     let field = |name| exchange.header(name).map(String::from_utf8_lossy);
     let mut line = serde_json::json!({
         "time": json_time(),
-        "client": visit.client,
+        "client": info.client,
         "method": request.method.as_str(),
-        "target": String::from_utf8_lossy(&unsigned(request.raw_path())),
+        "target": String::from_utf8_lossy(&without_signature(request.raw_path())),
         "protocol": format!("{:?}", request.version),
         "status": exchange.status().as_u16(),
         "bytes": exchange.bytes_sent(),
         "seconds": exchange.began().elapsed().as_micros() as f64 / 1e6,
-        "cache": visit.cache,
-        "request_id": String::from_utf8_lossy(visit.id),
-        "referer": field(header::REFERER).map(|url| String::from_utf8_lossy(&unsigned(url.as_bytes())).into_owned()),
+        "cache": info.cache,
+        "request_id": String::from_utf8_lossy(info.id),
+        "referer": field(header::REFERER).map(|url| String::from_utf8_lossy(&without_signature(url.as_bytes())).into_owned()),
         "user_agent": field(header::USER_AGENT),
     });
     if let Some(cause) = exchange.cut_short() {
@@ -199,7 +199,7 @@ fn json_time() -> String {
 }
 
 /// A signature is a credential until it expires, so it is not logged.
-fn unsigned(url: &[u8]) -> Vec<u8> {
+fn without_signature(url: &[u8]) -> Vec<u8> {
     let parts = url.split_inclusive(|byte| b"?&".contains(byte));
     let hide = |part: &'_ [u8]| -> Vec<u8> {
         match (part.starts_with(b"signature="), part.ends_with(b"&")) {

@@ -1,43 +1,56 @@
-//! The proxy: every request enters here and is routed to the nodes that own its key.
+//! The proxy's listeners and their front ends. Every request enters here.
+//!
+//! A front end parses a request, calls another crate, and writes the reply. This crate must not know
+//! how a write reaches its owners, or how an object is cached.
 //!
 //! ```text
-//! http -> public -> files -> cache
-//!      \-> admin          -> cluster -> nodes
-//!                         -> origin
-//!         public -> variants -> files
+//! http -+-> web ---+-> thumbring_objects
+//!       |          '-> thumbring_variants
+//!       '-> admin ---> thumbring_cluster, thumbring_objects
 //! ```
 //!
-//! - `http`: what the Pingora listeners share. `public` and `admin` hold their routes.
-//! - `files`: a key's file from wherever it is, and writes that keep every cache in step
-//! - `variants`: resized pictures and cards, and their pool and folder. `templates` keeps what
-//!   cards are drawn from.
-//! - `lifecycle`: starting, reloading, upgrading and stopping. `preflight` says whether a start
-//!   would work.
+//! | Module | Job |
+//! |---|---|
+//! | `http` | what every listener shares: connections, TLS, limits, reading a request and writing a reply |
+//! | `web` | the front end of the public listener, on which every path is a key |
+//! | `admin` | the front end of the admin listener |
+//! | `origin` | the HTTP client that carries requests to the origin |
+//! | [`config`] | `proxy.yaml` |
+//! | `lifecycle` | starting, reloading, upgrading and stopping |
+//! | [`preflight`] | whether a start would work |
+//! | `access_log`, `metrics` | what the proxy reports |
+//!
+//! To add a front end, implement `http::handler::Handler`, and give it a listener in `lifecycle`.
 
 mod access_log;
 mod admin;
-mod cache;
 pub mod config;
-mod files;
 mod http;
 mod lifecycle;
 mod metrics;
+mod origin;
 pub mod preflight;
-mod public;
-pub mod signing;
 pub mod templates;
 mod variants;
+mod web;
+mod writable;
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use thumbring_cluster::Cluster;
+use thumbring_objects::Objects;
+#[doc(hidden)]
+pub use thumbring_objects::signing;
 
 pub use lifecycle::{Order, run};
 
 /// What both listeners work with.
 struct Shared {
-    config: ArcSwap<config::ProxyConfig>,
-    files: Arc<files::Files>,
+    config: ArcSwap<config::Snapshot>,
+    objects: Arc<Objects>,
+    /// `None` for a proxy that only caches its origin.
+    cluster: Option<Arc<Cluster>>,
     variants: Option<variants::Variants>,
     log: Arc<access_log::AccessLog>,
 }

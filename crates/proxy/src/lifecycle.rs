@@ -6,20 +6,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use thumbring_cluster::{Cluster, Settings};
+use thumbring_objects::{Objects, Observer};
 use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::access_log::AccessLog;
 use crate::admin::Admin;
-use crate::config::ProxyConfig;
-use crate::files::Files;
-use crate::http::load::Load;
+use crate::config::{ProxyConfig, Snapshot};
+use crate::http::in_flight::InFlight;
 use crate::http::server::serve;
 use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
-use crate::public::Public;
-use crate::variants::{self, Variants};
-use crate::{Shared, metrics, preflight};
+use crate::origin::OriginClient;
+use crate::variants::{self, Folder, Variants};
+use crate::web::Web;
+use crate::{Shared, metrics, preflight, writable};
 
 /// How long an open connection gets to send one more request, whose reply then closes it. A request
 /// may be on its way at any moment, and closing under it would fail it.
@@ -50,29 +52,34 @@ pub async fn run(
         preflight::listeners(&config, &[])?;
     }
     prepare_state_folder(&config)?;
-    metrics::declare(&config);
     let log = AccessLog::open(&config.access_log.to)?;
+    let config = Arc::new(Snapshot::new(config));
+    let cluster = open_cluster(&config).await?;
     let (uploaded, uploads) = mpsc::channel(variants::EAGER_QUEUE);
-    let files = Arc::new(Files::open(&config, uploaded).await?);
     let render = config.render.as_ref();
-    let variants = render.map(|render| Variants::new(Arc::clone(&files), &render.capacity));
+    let folder = render.and_then(|render| Folder::new(&render.capacity));
+    let observer = render.map(|_| variants::observer(folder.clone(), uploaded));
+    let objects = build_objects(&config, cluster.clone(), observer);
+    metrics::declare(&config, &objects);
+    let variants =
+        render.map(|render| Variants::new(Arc::clone(&objects), folder.clone(), &render.capacity));
     let shared = Arc::new(Shared {
-        log,
-        files,
+        config: ArcSwap::new(Arc::clone(&config)),
+        objects,
+        cluster,
         variants: variants.transpose()?,
-        config: ArcSwap::from_pointee(config),
+        log,
     });
-    let config = shared.config.load_full();
     let mut tasks = JoinSet::new();
-    tasks.spawn(Arc::clone(&shared.files).keep_in_step());
-    if let Some(cluster) = &shared.files.cluster {
+    tasks.spawn(Arc::clone(&shared.objects).run());
+    if let Some(cluster) = &shared.cluster {
         tasks.spawn(Arc::clone(cluster).run());
     }
     if shared.variants.is_some() {
         tasks.spawn(variants::render_eagerly(Arc::clone(&shared), uploads));
     }
-    if let Some(folder) = &shared.files.variants {
-        tasks.spawn(Arc::clone(folder).keep(take_over));
+    if let Some(folder) = folder {
+        tasks.spawn(folder.keep(take_over));
     }
     let mut sockets = match take_over {
         false => Sockets::none(),
@@ -91,25 +98,25 @@ pub async fn run(
         public.push((sockets.claim(&tls.listen)?, Some(certificate.acceptor()?)));
     }
     let admin = vec![(sockets.claim(&config.admin.listen)?, None)];
-    sockets.settle(&config.state);
+    sockets.close_unused(&config.state);
     let _running = preflight::note_running(&config.state);
     announce(&config);
 
     let (stop, stopping) = watch::channel(false);
-    let loads = [Arc::<Load>::default(), Arc::default()];
+    let in_flight = [Arc::<InFlight>::default(), Arc::default()];
     let table = || Arc::clone(&sockets.table);
     tasks.spawn(serve(
-        Public::new(Arc::clone(&shared)),
+        Web::new(Arc::clone(&shared)),
         public,
         table(),
-        Arc::clone(&loads[0]),
+        Arc::clone(&in_flight[0]),
         stopping.clone(),
     ));
     tasks.spawn(serve(
         Admin::new(Arc::clone(&shared)),
         admin,
         table(),
-        Arc::clone(&loads[1]),
+        Arc::clone(&in_flight[1]),
         stopping,
     ));
 
@@ -143,12 +150,35 @@ pub async fn run(
     stop.send_replace(true);
     let limit = shared.config.load().limits.drain_timeout.max(at_least);
     tokio::select! {
-        _ = async { tokio::join!(loads[0].drain(grace, limit), loads[1].drain(grace, limit)) } => {}
+        _ = async { tokio::join!(in_flight[0].drain(grace, limit), in_flight[1].drain(grace, limit)) } => {}
         () = told_to_stop(&mut orders) => {}
     }
     let flush = spawn_blocking(move || shared.log.flush());
     let _ = tokio::time::timeout(Duration::from_secs(1), flush).await;
     Ok(())
+}
+
+/// `None` for a proxy that only caches its origin.
+async fn open_cluster(config: &ProxyConfig) -> io::Result<Option<Arc<Cluster>>> {
+    let Some((path, nodes)) = &config.nodes else {
+        return Ok(None);
+    };
+    let name = config.listen.to_string();
+    let settings = Settings::new(nodes.clone(), path, &config.state, name);
+    Cluster::open(settings).await.map(Some)
+}
+
+fn build_objects(
+    config: &Snapshot,
+    cluster: Option<Arc<Cluster>>,
+    observer: Option<Arc<dyn Observer>>,
+) -> Arc<Objects> {
+    let mut builder = Objects::builder(Arc::clone(&config.objects));
+    if let Some(url) = config.origin.clone() {
+        builder = builder.origin(url, Arc::new(OriginClient::default()));
+    }
+    let builder = builder.cluster(cluster).cache(&config.cache);
+    builder.observer(observer).build()
 }
 
 async fn told_to_stop(orders: &mut mpsc::Receiver<Order>) {
@@ -170,7 +200,7 @@ fn prepare_state_folder(config: &ProxyConfig) -> io::Result<()> {
             .create(folder)
     });
     let usable = made.and_then(|()| tempfile::tempfile_in(folder)).map(drop);
-    usable.map_err(|error| preflight::cannot_use(folder, &error))
+    usable.map_err(|error| writable::cannot_use(folder, &error))
 }
 
 fn announce(config: &ProxyConfig) {
@@ -236,6 +266,8 @@ fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Cert
     if let Some((certificate, tls)) = certificate.zip(config.tls.as_ref()) {
         certificate.replace(Arc::clone(&tls.key));
     }
+    let config = Snapshot::new(config);
+    shared.objects.reload(Arc::clone(&config.objects));
     shared.config.store(Arc::new(config));
     tracing::info!("reloaded {}", started_with.path.display());
 }

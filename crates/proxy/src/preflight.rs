@@ -6,17 +6,18 @@ use std::net::SocketAddr;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::fs::Access;
 use rustix::io::Errno;
-use thumbring_protocol::{listen, saved};
+use thumbring_protocol::listen;
+use thumbring_store::{OsDisk, state_file};
 
-use crate::access_log;
 use crate::config::{LogTarget, ProxyConfig};
+use crate::http::sockets::LISTENERS;
+pub use crate::writable::folder;
+use crate::{access_log, writable};
 
 /// In the state folder. Each proxy that has its sockets holds a shared lock on it.
 const RUNNING: &str = "running.lock";
-/// In the state folder: the addresses of the last proxy to start.
-const LISTENERS: &str = "listeners";
 const MAX_LINKS: usize = 40;
 
 /// Fails as a start would. The addresses in `held` count as free, as do those of a proxy that runs
@@ -30,7 +31,7 @@ pub fn proxy(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
         appendable.map_err(|error| access_log::cannot_open(path, &error))?;
     }
     if let Some((_, nodes)) = &config.nodes {
-        saved::load_ring(&config.state, &nodes.cluster)?;
+        state_file::load_ring(&OsDisk, &config.state, &nodes.cluster)?;
     }
     listeners(
         config,
@@ -61,22 +62,6 @@ pub(crate) fn listeners(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result
     Ok(())
 }
 
-/// Fails unless this process could make the folder, if it is missing, and write in it.
-pub fn folder(path: &Path) -> io::Result<()> {
-    let is_missing = |path: &&Path| {
-        let found = fs::symlink_metadata(path);
-        found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
-    };
-    let nearest = path.ancestors().find(|path| !is_missing(path));
-    writable_folder(nearest.unwrap_or(Path::new("."))).map_err(|error| cannot_use(path, &error))
-}
-
-pub(crate) fn cannot_use(folder: &Path, error: &io::Error) -> io::Error {
-    let folder = folder.display();
-    let message = format!("cannot use {folder}: {error}; name a folder that this user may write");
-    io::Error::new(error.kind(), message)
-}
-
 /// Tells [`proxy`] who holds the ports, until the file is dropped.
 pub(crate) fn note_running(state: &Path) -> io::Result<File> {
     let mut options = File::options();
@@ -102,7 +87,7 @@ fn appendable(path: &Path, state: &Path) -> io::Result<()> {
             File::options().append(true).open(path).map(drop)
         }
         // Opening a pipe would wait for its reader, and closing it would end that reader.
-        Ok(_) => may(path, Access::WRITE_OK),
+        Ok(_) => writable::check_access(path, Access::WRITE_OK),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         Err(_) if names_folder || state.starts_with(path) => Err(Errno::ISDIR.into()),
         Err(_) => {
@@ -112,24 +97,8 @@ fn appendable(path: &Path, state: &Path) -> io::Result<()> {
             match target.parent().unwrap_or(&target) {
                 // A start makes the state folder before it opens the log.
                 parent if state.starts_with(parent) && !parent.exists() => Ok(()),
-                parent => writable_folder(parent),
+                parent => writable::existing_folder(parent),
             }
         }
     }
-}
-
-fn writable_folder(path: &Path) -> io::Result<()> {
-    if !fs::metadata(path)?.is_dir() {
-        return Err(Errno::NOTDIR.into());
-    }
-    // By their permissions root may write here, but these hold only the kernel's own files.
-    let real = fs::canonicalize(path)?;
-    if real.starts_with("/proc") || real.starts_with("/sys") {
-        return Err(Errno::PERM.into());
-    }
-    may(path, Access::WRITE_OK | Access::EXEC_OK)
-}
-
-fn may(path: &Path, access: Access) -> io::Result<()> {
-    Ok(accessat(CWD, path, access, AtFlags::EACCESS)?)
 }

@@ -1,18 +1,18 @@
 //! Templates as the cluster keeps them: files in its own namespace, which no public path can name.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use http::StatusCode;
 use quick_cache::sync::Cache;
+use thumbring_objects::Objects;
 use thumbring_protocol::config::{Error, Size, Source};
 use thumbring_render::Document;
 pub use thumbring_render::Template;
 use thumbring_ring::{Key, Namespace, Stamp};
+use tokio::time::Instant;
 
-use crate::config::{Parameters, ProxyConfig};
-use crate::files::{File, Files};
+use crate::config::Parameters;
 use crate::http::refusal::Refusal;
 
 pub const MAX_SIZE: Size = Size(64 << 10);
@@ -75,20 +75,19 @@ impl Default for Templates {
 impl Templates {
     pub async fn find(
         &self,
-        files: &Files,
-        config: &ProxyConfig,
+        objects: &Objects,
         name: &str,
     ) -> Result<(Arc<Template>, (Key, Stamp)), Refusal> {
         let bad = |cause: &str| Refusal::bad_request(format!("template: {cause}"));
         let key = key(name).map_err(|cause| bad(&cause))?;
-        if files.cluster.is_none() {
+        if !objects.has_nodes() {
             return Err(bad("this proxy has no nodes, and so no templates"));
         }
-        let file = match files.cached(&key, Instant::now()) {
-            Some(entry) => Some(File::Cached(entry)),
-            None => files.find(config, &key, Some(0..u64::MAX)).await?.file,
+        let file = match objects.cached(&key, Instant::now()) {
+            Some(object) => Some(object),
+            None => objects.get(&key, Some(0..u64::MAX)).await?.object,
         };
-        let found = file.and_then(|file| Some((file.details().stamp()?, file)));
+        let found = file.and_then(|file| Some((file.metadata().stamp()?, file)));
         let (stamp, mut file) =
             found.ok_or_else(|| bad(&format!("there is none called {name:?}")))?;
         let version = (key, stamp);

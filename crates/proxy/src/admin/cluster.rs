@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use serde_json::json;
 use thumbring_cluster::Cluster;
+use thumbring_objects::Objects;
 use thumbring_protocol::bus::Bus;
 use thumbring_ring::Key;
 
@@ -14,6 +15,7 @@ use crate::http::refusal::Refusal;
 
 pub async fn route(
     cluster: &Arc<Cluster>,
+    objects: &Objects,
     exchange: &mut Exchange,
     path: &[u8],
 ) -> Result<(), Refusal> {
@@ -38,11 +40,11 @@ pub async fn route(
         }
         b"/keys" => {
             allow(exchange, "GET")?;
-            keys::public(cluster, exchange).await?;
+            keys::public(objects, exchange).await?;
         }
         b"/templates" => {
             allow(exchange, "GET")?;
-            keys::templates(cluster, exchange).await?;
+            keys::templates(objects, exchange).await?;
         }
         b"/verify" => {
             allow(exchange, "POST")?;

@@ -1,20 +1,18 @@
 //! `GET /keys`: every live public key, once. `GET /templates` lists the templates in the same way.
 
 use std::pin::pin;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http::HeaderValue;
 use serde_json::json;
-use thumbring_cluster::{Cluster, KeyListing};
+use thumbring_objects::{Listing as KeyListing, Metadata, Objects};
 use thumbring_protocol::admin::{Listed, Listing};
 use thumbring_protocol::query;
-use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace, Record};
+use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace};
 use tokio::time::timeout;
 
 use super::json_lines;
-use crate::files::Details;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 use crate::templates;
@@ -22,15 +20,15 @@ use crate::templates;
 /// After this long with nothing to send, an empty line shows each side that the other is there.
 const QUIET: Duration = Duration::from_secs(10);
 
-pub async fn public(cluster: &Arc<Cluster>, exchange: &mut Exchange) -> Result<(), Refusal> {
+pub async fn public(objects: &Objects, exchange: &mut Exchange) -> Result<(), Refusal> {
     let prefix = Key::new(Namespace::Public, &prefix(exchange.target().1)?)?;
-    reply(cluster.list(prefix)?, exchange).await;
+    reply(objects.list(prefix)?, exchange).await;
     Ok(())
 }
 
-pub async fn templates(cluster: &Arc<Cluster>, exchange: &mut Exchange) -> Result<(), Refusal> {
+pub async fn templates(objects: &Objects, exchange: &mut Exchange) -> Result<(), Refusal> {
     let prefix = Key::new(Namespace::Cluster, templates::PREFIX.as_bytes())?;
-    reply(cluster.list(prefix)?, exchange).await;
+    reply(objects.list(prefix)?, exchange).await;
     Ok(())
 }
 
@@ -80,16 +78,17 @@ async fn send_files(listing: &mut KeyListing<'_>, exchange: &mut Exchange) -> Re
 }
 
 /// A template is listed by its name alone.
-fn describe((key, record): (Key, Record)) -> Listed {
-    let details = Details::of(&key, &record);
+fn describe((key, metadata): (Key, Metadata)) -> Listed {
+    let modified = metadata.modified.as_ref();
+    let modified = modified.and_then(|(time, _)| time.duration_since(UNIX_EPOCH).ok());
     let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_owned();
     let template = key.name().strip_prefix(templates::PREFIX.as_bytes());
     Listed {
-        size: record.length,
-        etag: details.etag.as_ref().map(text).unwrap_or_default(),
-        modified: record.modified / 1000,
-        content_type: text(&details.content_type),
-        expires: record.expires,
+        size: metadata.length.unwrap_or(0),
+        etag: metadata.etag.as_ref().map(text).unwrap_or_default(),
+        modified: modified.map_or(0, |time| time.as_secs()),
+        content_type: text(&metadata.content_type),
+        expires: metadata.expires(),
         key: template.map_or_else(|| key.clone(), Key::public),
     }
 }

@@ -17,17 +17,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
-use thumbring_cluster::NoRing;
+use thumbring_cluster::{Cluster, NoRing};
+use thumbring_objects::Error;
 use thumbring_protocol::metrics;
 use thumbring_ring::Key;
 
 use crate::Shared;
-use crate::cache::Cache;
 use crate::config::Limits;
 use crate::http::exchange::{Exchange, Head};
+use crate::http::handler::Handler;
 use crate::http::refusal::Refusal;
-use crate::http::server::Handler;
-use crate::metrics::METRICS;
 
 /// A socket takes more only once a megabyte or so has been read from it. For a client that fetches
 /// each file of a listing as it goes, that can be many minutes.
@@ -43,19 +42,19 @@ impl Admin {
     }
 
     async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let (path, files) = (exchange.target().0.to_vec(), &self.shared.files);
+        let (path, objects) = (exchange.target().0.to_vec(), &self.shared.objects);
         if let Some(asset) = page::Asset::at(&path) {
             return asset.serve(exchange).await;
         }
         if !matches!(&path[..], b"/healthz" | b"/readyz" | b"/metrics") {
             let token = &self.shared.config.load_full().admin.token;
-            exchange.require_token([token].into_iter(), "admin")?;
+            exchange.credentials().check_token("admin", [token])?;
         }
         let ok = || Head::new(StatusCode::OK);
         match &path[..] {
             b"/healthz" => exchange.text(ok(), "ok").await,
             b"/readyz" => {
-                if let Some(cluster) = &files.cluster {
+                if let Some(cluster) = &self.shared.cluster {
                     if !cluster.has_ring() {
                         return Err(NoRing.into());
                     }
@@ -66,9 +65,6 @@ impl Admin {
                 exchange.text(ok(), "ready").await;
             }
             b"/metrics" => {
-                let (entries, bytes) = files.cache.as_ref().map_or((0, 0), Cache::size);
-                METRICS.cache_entries.set(entries as i64);
-                METRICS.cache_bytes.set(bytes as i64);
                 let head = ok().with_static(header::CONTENT_TYPE, metrics::CONTENT_TYPE);
                 exchange.reply(head, metrics::render().into()).await;
             }
@@ -76,7 +72,7 @@ impl Admin {
                 if exchange.method() != Method::POST {
                     return Err(Refusal::method("POST"));
                 }
-                files.purge(Key::from_path(&path["/purge".len()..])?.position(), None);
+                objects.purge(&Key::from_path(&path["/purge".len()..])?);
                 exchange
                     .reply(Head::new(StatusCode::NO_CONTENT), Default::default())
                     .await;
@@ -89,9 +85,13 @@ impl Admin {
             _ if path.starts_with(b"/page/") => {
                 self.feed_page(exchange, &path["/page".len()..]).await?;
             }
-            _ => cluster::route(files.cluster()?, exchange, &path).await?,
+            _ => cluster::route(self.cluster()?, objects, exchange, &path).await?,
         }
         Ok(())
+    }
+
+    fn cluster(&self) -> Result<&Arc<Cluster>, Error> {
+        self.shared.cluster.as_ref().ok_or(Error::NoNodes)
     }
 }
 

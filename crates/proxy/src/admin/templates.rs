@@ -2,15 +2,12 @@
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header};
-use thumbring_cluster::Write;
-use thumbring_protocol::client::Payload;
-use thumbring_ring::{Checksummer, Record, Stamp, Version};
+use thumbring_objects::{Attributes, Conditions, Spooled};
 
 use super::Admin;
-use crate::files::etag;
+use crate::http::COPIES;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
-use crate::public::COPIES;
 use crate::templates;
 
 const CONTENT_TYPE: &str = "application/yaml";
@@ -21,8 +18,8 @@ impl Admin {
         exchange: &mut Exchange,
         name: &str,
     ) -> Result<(), Refusal> {
-        let (config, files) = (self.shared.config.load_full(), &self.shared.files);
-        files.cluster()?;
+        let objects = &self.shared.objects;
+        self.cluster()?;
         let key = templates::key(name).map_err(Refusal::bad_request)?;
         let missing = || {
             let cause = format!("there is no template called {name:?}");
@@ -30,12 +27,12 @@ impl Admin {
         };
         match *exchange.method() {
             Method::GET | Method::HEAD => {
-                let file = files.find(&config, &key, Some(0..u64::MAX)).await?.file;
+                let file = objects.get(&key, Some(0..u64::MAX)).await?.object;
                 let mut file = file.ok_or_else(missing)?;
                 let head = Head::new(StatusCode::OK)
                     .with_static(header::CONTENT_TYPE, CONTENT_TYPE)
                     .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-                    .maybe(header::ETAG, file.details().etag.clone());
+                    .maybe(header::ETAG, file.metadata().etag.clone());
                 exchange.reply(head, file.read_whole().await?).await;
             }
             Method::PUT => {
@@ -44,48 +41,28 @@ impl Admin {
                     Some(line) => Refusal::bad_request(format!("line {line}: {}", error.message)),
                     None => Refusal::bad_request(error),
                 })?;
-                let (record, payload) = (
-                    record_of(&bytes, files.clock.now_millis()),
-                    Payload::Memory(bytes.into()),
-                );
-                let written = files
-                    .write(&config, Write::new(&key, record, &payload))
-                    .await?;
-                let status = match written.replaced() {
+                let body = Spooled::from(Bytes::from(bytes));
+                let attributes = Attributes::default().with_content_type(CONTENT_TYPE)?;
+                let put = objects.put(&key, &body, attributes, Conditions::NONE);
+                let stored = put.await?;
+                let status = match stored.replaced {
                     true => StatusCode::NO_CONTENT,
                     false => StatusCode::CREATED,
                 };
                 let head = Head::new(status)
-                    .with(COPIES, written.copies)
-                    .with(header::ETAG, etag(&written.record));
+                    .with(COPIES, stored.copies)
+                    .with(header::ETAG, stored.etag);
                 exchange.reply(head, Bytes::new()).await;
             }
             Method::DELETE => {
-                let (written, existed) = files.delete(&config, &key, None).await?;
-                exchange.always(COPIES, written.copies.into());
-                existed.then_some(()).ok_or_else(missing)?;
+                let deleted = objects.delete(&key, Conditions::NONE).await?;
+                exchange.always(COPIES, deleted.copies.into());
+                deleted.existed.then_some(()).ok_or_else(missing)?;
                 let head = Head::new(StatusCode::NO_CONTENT);
                 exchange.reply(head, Bytes::new()).await;
             }
             _ => return Err(Refusal::method("GET, HEAD, PUT, DELETE")),
         }
         Ok(())
-    }
-}
-
-fn record_of(bytes: &[u8], modified: u64) -> Record {
-    let mut checksummer = Checksummer::default();
-    checksummer.update(bytes);
-    Record {
-        stamp: Stamp {
-            version: Version::default(),
-            deleted: false,
-        },
-        length: bytes.len() as u64,
-        checksum: Checksummer::combine(&checksummer.finish()),
-        modified,
-        expires: None,
-        lasting: false,
-        content_type: CONTENT_TYPE.into(),
     }
 }

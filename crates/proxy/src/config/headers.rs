@@ -1,9 +1,9 @@
-//! What the headers in a `paths` rule tell caches, and the usual slips in writing them.
+//! What the headers in a `paths` rule tell caches, and the usual mistakes in writing them.
 
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue, header};
-use thumbring_protocol::config::Setting;
+use thumbring_config::Setting;
 
 /// The directives of a reply's `Cache-Control`, from IANA's registry.
 const FLAGS: [&str; 9] = [
@@ -41,12 +41,12 @@ pub(crate) fn lets_shared_caches_keep(name: &HeaderName, value: &HeaderValue) ->
 }
 
 /// Why a header will not do what it seems to.
-pub(super) fn slip_in(name: &HeaderName, value: &HeaderValue) -> Option<String> {
+pub(super) fn mistake_in(name: &HeaderName, value: &HeaderValue) -> Option<String> {
     let text = String::from_utf8_lossy(value.as_bytes());
     if text.trim_end_matches(';').ends_with(" always") {
         Some("NGINX's `always` would be sent as part of the value; remove it".into())
     } else if name == header::CACHE_CONTROL {
-        directives(value).find_map(|directive| slip_in_directive(&directive, &text))
+        directives(value).find_map(|directive| mistake_in_directive(&directive, &text))
     } else if name == header::CONTENT_SECURITY_POLICY && !text.split(',').any(rules_on_scripts) {
         Some(
             "this replaces the `sandbox` policy, so scripts in uploaded SVG and HTML files will \
@@ -85,7 +85,7 @@ fn rules_on_scripts(policy: &str) -> bool {
     sources("sandbox").is_some() || (forbids("script-src-elem") && forbids("script-src-attr"))
 }
 
-fn slip_in_directive(directive: &str, whole: &str) -> Option<String> {
+fn mistake_in_directive(directive: &str, whole: &str) -> Option<String> {
     let (name, argument) = directive.split_once('=').unwrap_or((directive, ""));
     let is_number = !argument.is_empty() && argument.bytes().all(|byte| byte.is_ascii_digit());
     if FLAGS.contains(&name) || (AGES.contains(&name) && is_number) {

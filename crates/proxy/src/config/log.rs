@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde::de::{self, IntoDeserializer};
-use thumbring_protocol::config::{Setting, Source, setting};
+use thumbring_config::{Setting, Source, setting};
 
 /// The [`LogTarget::File`] that stands for standard error.
 pub(crate) const STDERR: &str = "/dev/stderr";

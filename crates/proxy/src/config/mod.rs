@@ -6,10 +6,12 @@ mod origin;
 mod paths;
 mod prefix;
 mod render;
-mod review;
 mod sections;
+mod snapshot;
 #[cfg(test)]
 mod tests;
+mod tls;
+mod warnings;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,18 +19,17 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use rustls::sign::CertifiedKey;
 use serde::Deserialize;
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::{
-    Address, Error, NodesConfig, Source, Value, Warning, one_or_more, setting,
-};
+use thumbring_config::{Address, Error, Secret, Source, Value, Warning, one_or_more, setting};
+use thumbring_protocol::config::NodesConfig;
 
 pub(crate) use log::STDERR;
 pub use log::{LogConfig, LogFormat, LogTarget};
-pub use origin::OriginUrl;
-pub use paths::{Paths, Rule};
 pub use render::{Capacity, Parameters, Patience, RenderConfig};
-pub use sections::{AdminConfig, CacheConfig, Cors, Limits, Uploads};
+pub use sections::{AdminConfig, Cors, Limits, Uploads};
+pub(crate) use snapshot::Snapshot;
 pub use thumbring_cluster::WaitFor;
+pub use thumbring_objects::origin::OriginUrl;
+pub use thumbring_objects::{CacheConfig, Paths, Rule};
 
 #[derive(Debug)]
 pub struct ProxyConfig {
@@ -67,7 +68,7 @@ pub struct Tls {
 #[serde(deny_unknown_fields, expecting = "a mapping of proxy settings")]
 struct File {
     listen: Option<Value<Address>>,
-    tls: Option<sections::TlsFiles>,
+    tls: Option<tls::TlsFiles>,
     #[serde(default, deserialize_with = "setting")]
     nodes: Option<PathBuf>,
     #[serde(default, deserialize_with = "setting")]
@@ -83,7 +84,7 @@ struct File {
     signing_keys: Vec<Value<Secret>>,
     #[serde(default, deserialize_with = "setting")]
     read_token: Option<Secret>,
-    #[serde(default, deserialize_with = "OriginUrl::read")]
+    #[serde(default, deserialize_with = "origin::read")]
     origin: Option<OriginUrl>,
     #[serde(default)]
     paths: Vec<paths::Entry>,
@@ -106,7 +107,7 @@ impl ProxyConfig {
     /// The warnings include those of its `nodes.yaml`.
     pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;
-        source.review()?;
+        source.review_values(&["headers"])?;
         let mut file: File = source.parse()?;
         let listen = file
             .listen
@@ -157,7 +158,7 @@ impl ProxyConfig {
             signing_keys: file.signing_keys.into_iter().map(|key| key.0).collect(),
             read_token: file.read_token,
             origin: file.origin,
-            paths: Paths::resolve(&source, file.paths, can_authorize)?,
+            paths: paths::resolve(&source, file.paths, can_authorize)?,
             cors: file.cors,
             trusted_proxies: file
                 .trusted_proxies
@@ -167,7 +168,7 @@ impl ProxyConfig {
             limits: file.limits,
             dev: file.dev,
         };
-        review::review(&source, &config);
+        warnings::review(&source, &config);
         warnings.extend(source.take_warnings());
         Ok((config, warnings))
     }

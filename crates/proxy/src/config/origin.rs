@@ -5,65 +5,14 @@ use std::fmt;
 use http::uri::Authority;
 use serde::Deserialize;
 use serde::de::{self, IntoDeserializer};
-use thumbring_protocol::config::{Setting, setting};
+use thumbring_config::{Setting, setting};
+use thumbring_objects::origin::OriginUrl;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct OriginUrl {
-    pub tls: bool,
-    /// As it goes in a `Host` header: `origin.host`, or else from the URL.
-    pub authority: String,
-    /// What to connect to, without the brackets of an IPv6 address.
-    pub host: String,
-    pub port: u16,
-    /// Goes before each key. Begins and ends with a slash.
-    pub base: String,
-}
-
-impl Setting for OriginUrl {
-    fn parse(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let url: http::Uri = text.parse().ok()?;
-            let tls = match url.scheme_str()? {
-                "http" => false,
-                "https" => true,
-                _ => return None,
-            };
-            let authority = url
-                .authority()
-                .filter(|each| !each.as_str().contains('@'))?;
-            let port = match authority.as_str().strip_prefix(authority.host())? {
-                "" if tls => 443,
-                "" => 80,
-                _ => authority.port_u16()?,
-            };
-            url.query().is_none().then(|| Self {
-                tls,
-                authority: authority.to_string(),
-                host: authority.host().trim_matches(['[', ']']).to_owned(),
-                port,
-                base: format!("{}/", url.path().trim_end_matches('/')),
-            })
-        };
-        // A URL may hold a password, so the error does not repeat it.
-        parse()
-            .ok_or("write http://host[:port][/folder] or https://…, with no user or query".into())
-    }
-}
-
-impl OriginUrl {
-    /// Reads either form of the setting.
-    pub(super) fn read<'de, D: de::Deserializer<'de>>(source: D) -> Result<Option<Self>, D::Error> {
-        source.deserialize_any(UrlOrMapping)
-    }
-
-    /// The name in `Host`, which TLS also asks for and holds the certificate to.
-    pub(crate) fn server_name(&self) -> &str {
-        let name = match self.authority.rsplit_once(':') {
-            Some((name, port)) if !port.ends_with(']') => name,
-            _ => &self.authority,
-        };
-        name.trim_matches(['[', ']'])
-    }
+/// Reads either form of the setting.
+pub(super) fn read<'de, D: de::Deserializer<'de>>(
+    source: D,
+) -> Result<Option<OriginUrl>, D::Error> {
+    source.deserialize_any(UrlOrMapping)
 }
 
 #[derive(Deserialize)]
@@ -119,13 +68,13 @@ impl<'de> de::Visitor<'de> for UrlOrMapping {
 
 #[cfg(test)]
 mod tests {
-    use thumbring_protocol::config::Source;
+    use thumbring_config::Source;
 
     use super::*;
 
     #[derive(Deserialize)]
     struct File {
-        #[serde(deserialize_with = "OriginUrl::read")]
+        #[serde(deserialize_with = "super::read")]
         origin: Option<OriginUrl>,
     }
 

@@ -1,7 +1,7 @@
 //! A rule's `prefix`, which is plain text though other tools take a pattern there.
 
 use percent_encoding::percent_decode_str;
-use thumbring_protocol::config::{Error, Source};
+use thumbring_config::{Error, Source};
 use thumbring_ring::{Key, KeyError};
 
 /// Reads a prefix as a request's path is read, so that no other spelling slips past a private one.

@@ -1,20 +1,16 @@
 //! The simpler sections of `proxy.yaml`.
 
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
 use thumbring_cluster::{Durability, WaitFor};
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::{
-    Address, Error, Setting, Size, Source, Value, one_or_more, setting,
+use thumbring_config::{
+    Address, Error, Secret, Setting, Size, Source, Value, one_or_more, setting,
 };
 use thumbring_ring::MAX_FILE_BYTES;
-
-use super::Tls;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a mapping with listen and token")]
@@ -97,31 +93,6 @@ impl Uploads {
             return Ok(());
         };
         Err(source.error_at(&["uploads", key], message))
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(
-    default,
-    deny_unknown_fields,
-    expecting = "a mapping, such as { memory: 256MiB }, or { memory: 0 } for no cache"
-)]
-pub struct CacheConfig {
-    #[serde(deserialize_with = "setting")]
-    pub memory: Size,
-    #[serde(deserialize_with = "setting")]
-    pub max_file: Size,
-    #[serde(deserialize_with = "setting")]
-    pub revalidate_after: Duration,
-}
-
-impl Default for CacheConfig {
-    fn default() -> Self {
-        Self {
-            memory: Size(256 << 20),
-            max_file: Size(4 << 20),
-            revalidate_after: Duration::from_secs(300),
-        }
     }
 }
 
@@ -244,32 +215,5 @@ impl Setting for Network {
             .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         let problem = |_| format!("{text:?} is not an IP address or a network, such as 10.0.0.0/8");
         network.map(Self).map_err(problem)
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(
-    deny_unknown_fields,
-    expecting = "a mapping with listen, certificate and key"
-)]
-pub(super) struct TlsFiles {
-    listen: Value<Address>,
-    certificate: Value<PathBuf>,
-    key: Value<PathBuf>,
-}
-
-impl TlsFiles {
-    pub fn load(self, source: &Source) -> Result<Tls, Error> {
-        let (certificate, key) = (
-            source.resolve_at(&["tls", "certificate"], &self.certificate.0),
-            source.resolve_at(&["tls", "key"], &self.key.0),
-        );
-        let key = crate::http::tls::load(&certificate, &key);
-        Ok(Tls {
-            listen: self.listen.0,
-            key: Arc::new(
-                key.map_err(|problem| source.error_at(&["tls", "certificate"], problem))?,
-            ),
-        })
     }
 }

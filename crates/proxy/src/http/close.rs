@@ -9,15 +9,15 @@ use pingora_core::protocols::Stream;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep};
 
-use super::progress::{Cut, Progress};
+use super::progress::{CutShort, Progress};
 
 /// After a refusal, how long the rest of the request is read and dropped.
 pub const LINGER: Duration = Duration::from_secs(5);
-const GLANCE_EVERY: Duration = Duration::from_millis(250);
+const POLL_EVERY: Duration = Duration::from_millis(250);
 
 /// What the client may still send.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Expected {
+pub enum PendingInput {
     Nothing,
     RestOfRequest,
     /// An HTTP/2 client sends these while it works through what it has received.
@@ -27,11 +27,16 @@ pub enum Expected {
 pub async fn close(
     mut stream: Stream,
     progress: &Progress,
-    expected: Expected,
+    pending: PendingInput,
     client_timeout: Duration,
 ) {
-    let is_given_up = || matches!(progress.ended(), Some(Cut::ClientStalled | Cut::Shutdown));
-    if expected == Expected::Nothing && !progress.look().has_backlog {
+    let is_given_up = || {
+        matches!(
+            progress.ended(),
+            Some(CutShort::ClientStalled | CutShort::Shutdown)
+        )
+    };
+    if pending == PendingInput::Nothing && !progress.sample().has_backlog {
         return;
     }
     let mut discard = pin!(async {
@@ -42,16 +47,16 @@ pub async fn close(
     while !is_given_up() {
         tokio::select! {
             _ = &mut discard, if may_send => may_send = false,
-            () = sleep(GLANCE_EVERY) => {}
+            () = sleep(POLL_EVERY) => {}
         }
-        let look = progress.look();
-        let is_moving = look.moved_at.elapsed() < client_timeout;
-        let is_awaited = match expected {
-            Expected::Nothing => false,
-            Expected::RestOfRequest => began.elapsed() < LINGER,
-            Expected::WindowUpdates => is_moving,
+        let activity = progress.sample();
+        let is_moving = activity.moved_at.elapsed() < client_timeout;
+        let is_awaited = match pending {
+            PendingInput::Nothing => false,
+            PendingInput::RestOfRequest => began.elapsed() < LINGER,
+            PendingInput::WindowUpdates => is_moving,
         };
-        if !((may_send && is_awaited) || (look.has_backlog && is_moving)) {
+        if !((may_send && is_awaited) || (activity.has_backlog && is_moving)) {
             return;
         }
     }

@@ -5,22 +5,22 @@ mod send;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::header::{self, AsHeaderName};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use pingora_core::apps::{HttpPersistentSettings, ReusedHttpStream};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::RequestHeader;
-use thumbring_protocol::Secret;
-use tokio::time::timeout;
+use thumbring_objects::Credentials;
+use thumbring_protocol::query;
+use tokio::time::{Instant, timeout};
 
-use super::close::{Expected, LINGER};
+use super::close::{LINGER, PendingInput};
 pub use super::head::Head;
-use super::progress::{Cut, Progress};
-use super::refusal::Refusal;
+use super::progress::{CutShort, Progress};
 use receive::Receiving;
-pub use receive::within;
+pub use receive::check_length;
 pub(super) use send::{HTTP2_SLICE_BYTES, refusal_head};
 
 pub struct Exchange {
@@ -37,7 +37,7 @@ pub struct Exchange {
     /// a body done.
     unframed: bool,
     /// Why the reply is incomplete. An HTTP/1 connection must then not be used again.
-    cut: Option<Cut>,
+    cut: Option<CutShort>,
     /// Of the reply's body, if its head gave one.
     length: Option<u64>,
     sent: u64,
@@ -66,10 +66,10 @@ impl Exchange {
     }
 
     /// Returns the session for the connection's next request, or else what the client may still send.
-    pub(super) async fn end(mut self) -> Result<ServerSession, Expected> {
+    pub(super) async fn end(mut self) -> Result<ServerSession, PendingInput> {
         if self.cut.is_some() {
             Box::pin(self.session.shutdown()).await;
-            return Err(Expected::Nothing);
+            return Err(PendingInput::Nothing);
         }
         if self.has_unread_body() {
             let _ = Box::pin(self.session.finish_body()).await;
@@ -77,11 +77,11 @@ impl Exchange {
             if self.session.is_http2() {
                 let _ = timeout(LINGER, Box::pin(self.session.drain_request_body())).await;
             }
-            return Err(Expected::RestOfRequest);
+            return Err(PendingInput::RestOfRequest);
         }
         let settings = HttpPersistentSettings::for_session(&self.session);
         let stream = self.session.finish().await.ok().flatten();
-        let stream = stream.ok_or(Expected::Nothing)?;
+        let stream = stream.ok_or(PendingInput::Nothing)?;
         let (stream, settings) = ReusedHttpStream::from_reusable_stream(stream, settings).consume();
         let mut session = ServerSession::new_http1(stream);
         if let Some(settings) = settings {
@@ -98,6 +98,7 @@ impl Exchange {
         self.began
     }
 
+    /// Adds a header to the reply, even if the reply turns out to be a refusal.
     pub fn always(&mut self, name: HeaderName, value: HeaderValue) {
         self.always.push((name, value));
     }
@@ -131,37 +132,26 @@ impl Exchange {
 
     /// Each value of a query parameter, decoded.
     pub fn parameters<'a>(&'a self, name: &'a str) -> impl Iterator<Item = String> + 'a {
-        let pairs = self.target().1.split(|&byte| byte == b'&');
-        pairs.filter_map(move |pair| match pair.strip_prefix(name.as_bytes())? {
-            [] => Some(String::new()),
-            [b'=', value @ ..] => Some(
-                percent_encoding::percent_decode(value)
-                    .decode_utf8_lossy()
-                    .into_owned(),
-            ),
-            _ => None,
-        })
+        query::values(self.target().1, name).map(|value| query::decode_lossy(value).into_owned())
     }
 
     pub fn header(&self, name: impl AsHeaderName) -> Option<&[u8]> {
         self.request().headers.get(name).map(HeaderValue::as_bytes)
     }
 
+    /// A header's value as trimmed text, with spaces for its tabs.
+    pub fn header_text(&self, name: impl AsHeaderName) -> Option<String> {
+        let value = String::from_utf8_lossy(self.header(name)?);
+        Some(value.replace('\t', " ").trim().to_owned())
+    }
+
     pub fn peer(&self) -> IpAddr {
         peer(&self.session)
     }
 
-    pub fn require_token<'a>(
-        &self,
-        mut tokens: impl Iterator<Item = &'a Secret>,
-        name: &str,
-    ) -> Result<(), Refusal> {
-        let cause = match self.header(header::AUTHORIZATION) {
-            Some(given) if tokens.any(|token| token.authorizes(given)) => return Ok(()),
-            Some(_) => format!("the {name} token is wrong"),
-            None => format!("the {name} token is missing; send Authorization: Bearer <token>"),
-        };
-        Err(Refusal::new(StatusCode::UNAUTHORIZED, cause))
+    /// Takes only the `Authorization` header, and no signature.
+    pub fn credentials(&self) -> Credentials<'_> {
+        Credentials::new(self.header(header::AUTHORIZATION))
     }
 
     pub fn close_after(&mut self) {

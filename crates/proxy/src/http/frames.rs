@@ -4,13 +4,13 @@ const HEADER_BYTES: usize = 9;
 const DATA: u8 = 0;
 
 #[derive(Debug, Default)]
-pub struct Frames {
+pub struct FrameScanner {
     header: [u8; HEADER_BYTES],
     header_filled: usize,
     payload_left: usize,
 }
 
-impl Frames {
+impl FrameScanner {
     /// Takes the next bytes of the output. Returns whether any of them belong to a body.
     pub fn has_data(&mut self, mut bytes: &[u8]) -> bool {
         let mut found = false;
@@ -50,7 +50,7 @@ mod tests {
             output.extend((0..length).map(|_| random.u8(0..3)));
             is_data.resize(output.len(), kind == DATA);
         }
-        let (mut frames, mut start) = (Frames::default(), 0);
+        let (mut frames, mut start) = (FrameScanner::default(), 0);
         while start < output.len() {
             let end = output.len().min(start + random.usize(..40));
             let expected = is_data[start..end].contains(&true);

@@ -9,40 +9,40 @@ use pingora_core::server::ShutdownWatch;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::close::Expected;
+use super::close::PendingInput;
 use super::exchange::{Exchange, peer, refusal_head};
+use super::handler::{FrontEnd, Handler};
+use super::limited_stream::{HeadTracker, LimitedStream};
 use super::refusal::Refusal;
-use super::server::{App, Handler, head_too_large};
-use super::wire::{Meter, Wire};
 use crate::config::Limits;
 
 /// How long a connection past the limit has to name its `Origin`, before it is refused without.
 const ORIGIN_WAIT: Duration = Duration::from_millis(250);
 
-impl<H: Handler> App<H> {
+impl<H: Handler> FrontEnd<H> {
     /// Serves requests until the connection ends.
     pub(super) async fn serve_http1(
         &self,
         stream: Stream,
-        meter: &Meter,
+        tracker: &HeadTracker,
         limits: &Limits,
         shutdown: &ShutdownWatch,
-    ) -> Expected {
+    ) -> PendingInput {
         let mut session = ServerSession::new_http1(stream);
         let head_limit = limits.header_size.0 as usize;
         loop {
-            // The wire keeps time, so Pingora's own timers are off.
+            // The `LimitedStream` applies the time-outs, so Pingora's own timers are off.
             session.set_read_timeout(None);
             session.set_keepalive(Some(0));
             session.set_pipelining_enabled(true);
             session.set_close_on_response_before_downstream_finish(false);
-            meter.begin_head();
+            tracker.begin_head();
             let result = session.read_request().await;
-            let read = meter.end_head();
+            let read = tracker.end_head();
             let refusal = match result {
-                Ok(false) => return Expected::Nothing,
+                Ok(false) => return PendingInput::Nothing,
                 Ok(true) if read > head_limit && session.to_h1_raw().len() > head_limit => {
-                    head_too_large(limits)
+                    Refusal::head_too_large(limits.header_size)
                 }
                 Ok(true) if lacks_host(&session) => Refusal::bad_request("the request has no Host"),
                 Ok(true) if has_two_lengths(&session) => Refusal::bad_request(
@@ -50,53 +50,53 @@ impl<H: Handler> App<H> {
                 ),
                 Ok(true) => {
                     let mut exchange =
-                        Exchange::new(session, &meter.progress, limits.client_timeout);
-                    let _counted = self.load.requests.enter();
+                        Exchange::new(session, &tracker.progress, limits.client_timeout);
+                    let _counted = self.in_flight.requests.enter();
                     if *shutdown.borrow() {
                         exchange.close_after();
                     }
                     self.handler.handle(&mut exchange).await;
                     match exchange.end().await {
                         Ok(next) => session = next,
-                        Err(expected) => return expected,
+                        Err(pending) => return pending,
                     }
                     continue;
                 }
-                Err(_) if read > head_limit => head_too_large(limits),
-                Err(_) if meter.timed_out() => Refusal::new(
+                Err(_) if read > head_limit => Refusal::head_too_large(limits.header_size),
+                Err(_) if tracker.timed_out() => Refusal::new(
                     StatusCode::REQUEST_TIMEOUT,
                     "the request's head came too slowly",
                 ),
                 Err(_) => Refusal::bad_request("the request is not valid HTTP"),
             };
-            Box::pin(self.turn_away(session, refusal)).await;
-            return Expected::RestOfRequest;
+            Box::pin(self.refuse_unparsed(session, refusal)).await;
+            return PendingInput::RestOfRequest;
         }
     }
 
     /// Answers a connection that is past the limit.
-    pub(super) async fn refuse_http1(&self, stream: Stream, meter: &Meter) -> Expected {
+    pub(super) async fn refuse_http1(&self, stream: Stream, tracker: &HeadTracker) -> PendingInput {
         let mut session = ServerSession::new_http1(stream);
-        meter.begin_head();
+        tracker.begin_head();
         let _ = timeout(ORIGIN_WAIT, session.read_request()).await;
-        meter.end_head();
+        tracker.end_head();
         let refusal = Refusal::unavailable("the proxy is at its limit of connections");
-        self.turn_away(session, refusal).await;
-        Expected::RestOfRequest
+        self.refuse_unparsed(session, refusal).await;
+        PendingInput::RestOfRequest
     }
 
     /// Refuses a request that Pingora may not have parsed, and so cannot answer.
-    async fn turn_away(&self, session: ServerSession, refusal: Refusal) {
+    async fn refuse_unparsed(&self, session: ServerSession, refusal: Refusal) {
         let peer = peer(&session);
         let ServerSession::H1(session) = session else {
             return;
         };
         let mut stream = session.into_inner();
-        let wire = (*stream).as_any().downcast_ref::<Wire>();
-        let origin = wire.and_then(|wire| origin_in(wire.start_of_head()));
+        let limited = (*stream).as_any().downcast_ref::<LimitedStream>();
+        let origin = limited.and_then(|limited| origin_in(limited.start_of_head()));
         let body = format!("{}\n", refusal.cause);
         let head = refusal_head(&refusal)
-            .with_all(&self.handler.turned_away(peer, refusal.status, origin))
+            .with_all(&self.handler.refused_unparsed(peer, refusal.status, origin))
             .with(header::DATE, httpdate::fmt_http_date(SystemTime::now()))
             .with(header::CONTENT_LENGTH, body.len())
             .with_static(header::CONNECTION, "close");

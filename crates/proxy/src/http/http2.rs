@@ -18,16 +18,16 @@ use pingora_http::RequestHeader;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::exchange::{Exchange, HTTP2_SLICE_BYTES};
-use super::progress::{Cut, Progress};
+use super::handler::{FrontEnd, Handler};
+use super::progress::{CutShort, Progress};
 use super::refusal::Refusal;
-use super::server::{App, Handler, head_too_large};
 use crate::config::Limits;
 
 const MAX_MALFORMED_STREAMS: usize = 32;
 /// How long a client with no request in progress has to acknowledge a `GOAWAY`.
 const GOAWAY_WAIT: Duration = Duration::from_secs(5);
 
-impl<H: Handler> App<H> {
+impl<H: Handler> FrontEnd<H> {
     /// Serves streams until the connection ends.
     pub(super) async fn serve_http2(
         self: &Arc<Self>,
@@ -50,7 +50,7 @@ impl<H: Handler> App<H> {
         // When a stream last ended. Each one that is running holds a clone.
         let busy_at = Arc::new(Mutex::new(Instant::now()));
         let mut idle_timeout = limits.idle_timeout;
-        let mut alarm = pin!(sleep(idle_timeout.min(limits.client_timeout)));
+        let mut timer = pin!(sleep(idle_timeout.min(limits.client_timeout)));
         let (mut is_going_away, mut malformed) = (false, 0);
         let cause = loop {
             tokio::select! {
@@ -59,42 +59,42 @@ impl<H: Handler> App<H> {
                 accepted = HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => {
                     match accepted {
                         Ok(Some(H2Accept::Session(session))) => {
-                            let (app, progress) = (Arc::clone(self), Arc::clone(progress));
+                            let (front_end, progress) = (Arc::clone(self), Arc::clone(progress));
                             let busy_at = Arc::clone(&busy_at);
                             tokio::spawn(async move {
-                                app.serve_stream(session, &progress).await;
+                                front_end.serve_stream(session, &progress).await;
                                 *busy_at.lock() = Instant::now();
                             });
                         }
                         Ok(Some(H2Accept::Rejected)) if malformed < MAX_MALFORMED_STREAMS => {
                             malformed += 1;
                         }
-                        _ => break Cut::ClientLeft,
+                        _ => break CutShort::ClientLeft,
                     }
                     continue;
                 }
-                () = &mut alarm => {
-                    let (look, now) = (progress.look(), Instant::now());
+                () = &mut timer => {
+                    let (activity, now) = (progress.sample(), Instant::now());
                     let quiet_since = match Arc::strong_count(&busy_at) {
-                        1 => look.moved_at.max(*busy_at.lock()),
+                        1 => activity.moved_at.max(*busy_at.lock()),
                         _ => now,
                     };
-                    let limit = if look.has_backlog { limits.client_timeout } else { idle_timeout };
+                    let limit = if activity.has_backlog { limits.client_timeout } else { idle_timeout };
                     if now < quiet_since + limit {
                         let soonest = now + idle_timeout.min(limits.client_timeout);
-                        alarm.as_mut().reset(soonest.min(quiet_since + limit));
+                        timer.as_mut().reset(soonest.min(quiet_since + limit));
                         continue;
-                    } else if look.has_backlog {
-                        break Cut::ClientStalled;
+                    } else if activity.has_backlog {
+                        break CutShort::ClientStalled;
                     } else if is_going_away {
-                        break Cut::ClientLeft;
+                        break CutShort::ClientLeft;
                     }
                 }
             }
             connection.graceful_shutdown();
             (is_going_away, idle_timeout) = (true, idle_timeout.min(GOAWAY_WAIT));
             *busy_at.lock() = Instant::now();
-            alarm.as_mut().reset(Instant::now() + idle_timeout);
+            timer.as_mut().reset(Instant::now() + idle_timeout);
         };
         // Before the connection is dropped, so that what it discards is not taken for sent.
         progress.end(cause);
@@ -105,14 +105,15 @@ impl<H: Handler> App<H> {
         let session = ServerSession::new_http2(session);
         let mut exchange = Exchange::new(session, progress, limits.client_timeout);
         // A stream costs as much as a connection, and one that is reset still runs to its end.
-        let counted = self.load.requests.enter();
+        let counted = self.in_flight.requests.enter();
         if counted.place > limits.connections as usize {
             // A refused upload that lingers must not prolong the overload.
             drop(counted);
             let refusal = Refusal::unavailable("the proxy is at its limit of requests");
             Box::pin(self.handler.refuse(&mut exchange, refusal)).await;
         } else if size_of_head(exchange.request()) > limits.header_size.0 as usize {
-            Box::pin(self.handler.refuse(&mut exchange, head_too_large(&limits))).await;
+            let refusal = Refusal::head_too_large(limits.header_size);
+            Box::pin(self.handler.refuse(&mut exchange, refusal)).await;
         } else {
             self.handler.handle(&mut exchange).await;
         }

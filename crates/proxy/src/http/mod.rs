@@ -1,19 +1,35 @@
-//! What the public and admin listeners share.
+//! What every listener shares.
 //!
-//! `server` accepts a connection and wraps it in a `wire`. `http1` or `http2` then reads requests
-//! from it, each of which is an `exchange`, and `close` ends it. Every time-out on a body goes by
-//! the connection's `progress`.
+//! `server` accepts a connection and wraps it in a `limited_stream`. `http1` or `http2` then reads
+//! requests from it, and gives each to the front end's `handler` as an `exchange`. `close` ends the
+//! connection. Every time-out on a body goes by the connection's `progress`.
+//!
+//! | Other modules | Job |
+//! |---|---|
+//! | `head`, `refusal` | a reply's status and headers, and a reply that reports an error |
+//! | `ranges`, `content_md5` | the headers that they are named for |
+//! | `sockets`, `tls` | the listening sockets, and their certificate |
+//! | `in_flight` | counting connections and requests, and draining them |
+//! | `frames` | finding the body bytes in HTTP/2's output |
 
 mod close;
+pub mod content_md5;
 pub mod exchange;
 mod frames;
+pub mod handler;
 mod head;
 mod http1;
 mod http2;
-pub mod load;
+pub mod in_flight;
+mod limited_stream;
 pub mod progress;
+pub mod ranges;
 pub mod refusal;
 pub mod server;
 pub mod sockets;
 pub mod tls;
-mod wire;
+
+use http::HeaderName;
+
+/// On the reply to a write: how many owners are known to hold it.
+pub const COPIES: HeaderName = HeaderName::from_static("thumbring-copies");

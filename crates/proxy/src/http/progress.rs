@@ -20,14 +20,14 @@ const TCP_CLOSE: u8 = 7;
 
 /// Why a reply, or a connection, ended early.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cut {
+pub enum CutShort {
     ClientLeft,
     ClientStalled,
     SourceFailed,
     Shutdown,
 }
 
-impl Cut {
+impl CutShort {
     pub const ALL: [Self; 4] = [
         Self::ClientLeft,
         Self::ClientStalled,
@@ -52,11 +52,11 @@ pub(super) struct Progress {
     moved_at: AtomicU64,
     written: AtomicU64,
     socket: Mutex<Socket>,
-    ended: OnceLock<Cut>,
+    ended: OnceLock<CutShort>,
     waker: AtomicWaker,
 }
 
-/// What the last look at the socket found.
+/// What the last sample of the socket showed.
 #[derive(Debug)]
 struct Socket {
     digest: Option<Arc<SocketDigest>>,
@@ -64,7 +64,8 @@ struct Socket {
     has_backlog: bool,
 }
 
-pub(super) struct Look {
+/// What a connection has been doing.
+pub(super) struct Activity {
     pub moved_at: Instant,
     /// Whether the kernel holds bytes that the client has not yet had room for.
     pub has_backlog: bool,
@@ -106,7 +107,7 @@ impl Progress {
 
     /// Costs a system call, so it is for when a deadline has come. Only Linux tells what TCP has
     /// delivered. Elsewhere, progress is what the socket accepts.
-    pub fn look(&self) -> Look {
+    pub fn sample(&self) -> Activity {
         let mut socket = self.socket.lock();
         let info = socket.digest.as_ref().and_then(|digest| digest.tcp_info());
         let had_backlog = std::mem::take(&mut socket.has_backlog);
@@ -119,7 +120,7 @@ impl Progress {
             }
             socket.acknowledged = info.tcpi_bytes_acked;
         }
-        Look {
+        Activity {
             moved_at: self.opened + Duration::from_micros(self.moved_at.load(Relaxed)),
             has_backlog: socket.has_backlog,
         }
@@ -137,7 +138,7 @@ impl Progress {
             if let Ok(done) = timeout_at(deadline, &mut work).await {
                 return Some(done);
             }
-            deadline = self.look().moved_at + limit;
+            deadline = self.sample().moved_at + limit;
             if deadline <= Instant::now() {
                 return None;
             }
@@ -145,13 +146,13 @@ impl Progress {
     }
 
     /// Fails whatever waits on the connection. The first cause is the one that is kept.
-    pub fn end(&self, cause: Cut) {
+    pub fn end(&self, cause: CutShort) {
         if self.ended.set(cause).is_ok() {
             self.waker.wake();
         }
     }
 
-    pub fn ended(&self) -> Option<Cut> {
+    pub fn ended(&self) -> Option<CutShort> {
         self.ended.get().copied()
     }
 

@@ -1,9 +1,11 @@
 //! A request that is not carried out: a status, and one line that names the cause.
 
 use std::fmt::Display;
+use std::io::ErrorKind;
 
 use http::{HeaderName, HeaderValue, StatusCode, header};
-use thumbring_cluster::{Unavailable, WriteError};
+use thumbring_config::Size;
+use thumbring_objects::{Error, OriginError};
 use thumbring_ring::KeyError;
 
 /// NGINX's status for a client that left before the reply.
@@ -43,8 +45,9 @@ impl Refusal {
         Self::new(StatusCode::NOT_FOUND, "no such file")
     }
 
-    pub fn by_origin() -> Self {
-        Self::new(StatusCode::FORBIDDEN, "the origin refuses this file")
+    pub(super) fn head_too_large(limit: Size) -> Self {
+        let cause = format!("the request's head is larger than {limit}");
+        Self::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, cause)
     }
 
     pub fn client_gone() -> Self {
@@ -74,19 +77,28 @@ impl From<KeyError> for Refusal {
     }
 }
 
-impl From<Unavailable> for Refusal {
-    fn from(error: Unavailable) -> Self {
-        Self::unavailable(error)
-    }
-}
-
-impl From<WriteError> for Refusal {
-    fn from(error: WriteError) -> Self {
-        match error {
-            WriteError::PreconditionFailed => Self::new(StatusCode::PRECONDITION_FAILED, error),
-            WriteError::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
-            _ => Self::unavailable(error),
-        }
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::BadContentType => StatusCode::BAD_REQUEST,
+            Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+            Error::Signature(_) | Error::Forbidden(_) => StatusCode::FORBIDDEN,
+            Error::NoNodes => StatusCode::CONFLICT,
+            Error::PreconditionFailed(_) => StatusCode::PRECONDITION_FAILED,
+            Error::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Error::Origin(OriginError::Timeout) => StatusCode::GATEWAY_TIMEOUT,
+            Error::Origin(_) => StatusCode::BAD_GATEWAY,
+            Error::Unavailable(_)
+            | Error::Unlistable(_)
+            | Error::Overloaded(_)
+            | Error::NotStored(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::NodesFull | Error::Spool(ErrorKind::StorageFull) => {
+                StatusCode::INSUFFICIENT_STORAGE
+            }
+            Error::OriginLoop => StatusCode::LOOP_DETECTED,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error)
     }
 }
 

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use pingora_core::server::{Fds, ListenFds};
-use thumbring_protocol::config::Address;
+use thumbring_config::Address;
 use thumbring_protocol::listen;
 
 use crate::config::ProxyConfig;
 
-const LISTENERS: &str = "listeners";
+/// In the state folder: the addresses of the last proxy to start.
+pub const LISTENERS: &str = "listeners";
 /// Pingora waits about five seconds each time.
 const TAKE_OVER_TRIES: usize = 12;
 
@@ -28,7 +29,7 @@ impl Sockets {
 
     /// Waits up to a minute for a running proxy to be sent SIGQUIT.
     pub async fn take_over(config: &ProxyConfig) -> io::Result<Self> {
-        let path = meeting_point(&config.state)?;
+        let path = upgrade_socket(&config.state)?;
         // Once the old proxy has handed over it stops, so whatever could fail must fail now.
         let inherited = std::fs::read_to_string(config.state.join(LISTENERS)).unwrap_or_default();
         let secure = config.tls.as_ref().map(|tls| &tls.listen);
@@ -57,7 +58,7 @@ impl Sockets {
 
     /// Gives the sockets to a proxy that was started with `--upgrade`.
     pub async fn hand_over(&self, state: &Path) -> io::Result<()> {
-        let (path, (names, descriptors)) = (meeting_point(state)?, self.table.lock().serialize());
+        let (path, (names, descriptors)) = (upgrade_socket(state)?, self.table.lock().serialize());
         let send = move || {
             let mut table = Fds::new();
             table.deserialize(names, descriptors);
@@ -84,7 +85,7 @@ impl Sockets {
     }
 
     /// Closes inherited sockets that the new settings do not use, and notes the rest for a successor.
-    pub fn settle(&self, state: &Path) {
+    pub fn close_unused(&self, state: &Path) {
         let names: Vec<_> = self.claimed.iter().map(String::as_str).collect();
         let _ = std::fs::write(state.join(LISTENERS), names.join("\n"));
         self.table.lock().close_unclaimed(&self.claimed);
@@ -98,7 +99,7 @@ impl Sockets {
     }
 }
 
-fn meeting_point(state: &Path) -> io::Result<String> {
+fn upgrade_socket(state: &Path) -> io::Result<String> {
     let path: PathBuf = state.join("upgrade.sock");
     let text = path
         .to_str()

@@ -1,13 +1,15 @@
-//! A proxy's metrics. `requests` has those of the public listener, and `variants`
-//! those of rendering.
+//! The proxy's metrics. `requests` has those of the public listener, `objects` those of the cache
+//! and the origin, and `variants` those of rendering.
 
+mod objects;
 mod requests;
 mod variants;
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
-use prometheus::{IntCounter, IntGauge};
-use thumbring_protocol::metrics::{counter, counters, gauge};
+use prometheus::IntCounter;
+use thumbring_objects::Objects;
+use thumbring_protocol::metrics::{Registry, counter, counters};
 
 use crate::config::ProxyConfig;
 use requests::Requests;
@@ -19,11 +21,7 @@ pub struct Metrics {
     pub variants: Variants,
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
-    pub cache_entries: IntGauge,
-    pub cache_bytes: IntGauge,
-    cache_limit: IntGauge,
     pub failed_reloads: IntCounter,
-    pub origin_fetches: IntCounter,
     pub dropped_log_lines: IntCounter,
 }
 
@@ -40,20 +38,10 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         variants: Variants::declare(),
         cache_hits: reads.with_label_values(&["hit"]),
         cache_misses: reads.with_label_values(&["miss"]),
-        cache_entries: gauge("thumbring_proxy_cache_entries", "Files in the cache"),
-        cache_bytes: gauge(
-            "thumbring_proxy_cache_bytes",
-            "Memory that the cached files take",
-        ),
-        cache_limit: gauge(
-            "thumbring_proxy_cache_limit_bytes",
-            "Memory that the cache may take",
-        ),
         failed_reloads: count(
             "failed_reloads",
             "Reloads that left the old settings in force",
         ),
-        origin_fetches: count("origin_fetches", "Requests to the origin"),
         dropped_log_lines: count(
             "dropped_log_lines",
             "Access log lines that could not be written",
@@ -62,7 +50,8 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
 });
 
 /// Makes every series exist from the start, so that its first rise shows as one.
-pub fn declare(config: &ProxyConfig) {
-    thumbring_cluster::declare_metrics(thumbring_protocol::metrics::Registry::process());
-    METRICS.cache_limit.set(config.cache.memory.0 as i64);
+pub fn declare(config: &ProxyConfig, objects: &Arc<Objects>) {
+    LazyLock::force(&METRICS);
+    thumbring_cluster::declare_metrics(Registry::process());
+    objects::declare(objects, &config.cache);
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use http::{Method, StatusCode};
-use prometheus::{Histogram, IntCounter, IntGauge};
-use thumbring_protocol::metrics::{Kind, StatusCounts, counters, durations, gauge};
+use prometheus::{Histogram, IntCounter};
+use thumbring_protocol::metrics::{Kind, StatusCounts, counters, durations};
 
-use crate::http::progress::Cut;
+use crate::http::progress::CutShort;
 
 const READS: &[u16] = &[200, 206, 304, 404, 429, 500, 502, 503, 504];
 const METHODS: [Kind; 6] = [
@@ -33,9 +33,7 @@ const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 pub struct Requests {
     counts: StatusCounts,
     durations: [[Histogram; CLASSES.len()]; TIMED.len()],
-    cut_short: [IntCounter; Cut::ALL.len()],
-    pub sending_bytes: IntGauge,
-    pub spilled_bytes: IntGauge,
+    cut_short: [IntCounter; CutShort::ALL.len()],
 }
 
 impl Requests {
@@ -52,15 +50,7 @@ impl Requests {
         );
         let name = "thumbring_proxy_requests_total";
         Self {
-            cut_short: Cut::ALL.map(|cause| cut_short.with_label_values(&[cause.label()])),
-            sending_bytes: gauge(
-                "thumbring_proxy_cache_sending_bytes",
-                "Memory that large files take while they are being sent",
-            ),
-            spilled_bytes: gauge(
-                "thumbring_proxy_spilled_bytes",
-                "Replies that are being sent from temporary files, for want of memory",
-            ),
+            cut_short: CutShort::ALL.map(|cause| cut_short.with_label_values(&[cause.label()])),
             counts: StatusCounts::new(name, "Public requests", "method", &METHODS),
             durations: TIMED.map(|(operation, cache)| {
                 CLASSES.map(|class| durations.with_label_values(&[operation, cache, class]))
@@ -68,12 +58,12 @@ impl Requests {
         }
     }
 
-    pub fn cut_short(&self, cause: Cut) {
+    pub fn cut_short(&self, cause: CutShort) {
         self.cut_short[cause as usize].inc();
     }
 
     /// A request that was refused before its head could be read.
-    pub fn turned_away(&self, status: StatusCode) {
+    pub fn refused_unparsed(&self, status: StatusCode) {
         self.counts.count(OTHER_METHOD, status);
     }
 

@@ -5,14 +5,35 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
-use thumbring_ring::Key;
+use thumbring_objects::Observer;
+use thumbring_ring::{Key, Namespace};
 use tokio::sync::mpsc;
 
-use super::Order;
+use super::{Folder, Order};
 use crate::Shared;
 
 /// Uploads that wait for their eager presets. Past it they are left until they are asked for.
 pub const EAGER_QUEUE: usize = 1024;
+
+struct Changes(Option<Arc<Folder>>, mpsc::Sender<Key>);
+
+impl Observer for Changes {
+    fn purged(&self, position: u64) {
+        if let Some(folder) = &self.0 {
+            folder.forget(position);
+        }
+    }
+
+    fn uploaded(&self, key: &Key) {
+        if key.namespace() == Namespace::Public {
+            let _ = self.1.try_send(key.clone());
+        }
+    }
+}
+
+pub fn observer(folder: Option<Arc<Folder>>, uploads: mpsc::Sender<Key>) -> Arc<dyn Observer> {
+    Arc::new(Changes(folder, uploads))
+}
 
 /// Renders the eager presets of each upload, on no more than half of the pool.
 pub async fn render_eagerly(shared: Arc<Shared>, mut uploads: mpsc::Receiver<Key>) {
@@ -29,7 +50,6 @@ pub async fn render_eagerly(shared: Arc<Shared>, mut uploads: mpsc::Receiver<Key
                     continue;
                 };
                 let order = Order {
-                    config: &config,
                     render,
                     key: &key,
                     recipe,

@@ -27,16 +27,16 @@ use tokio::sync::OnceCell;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::config::Capacity;
-use crate::files::{Details, Edition, File, Files, Lookup};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
-pub use eager::{EAGER_QUEUE, render_eagerly};
+pub use eager::{EAGER_QUEUE, observer, render_eagerly};
 pub use folder::Folder;
 use index::Name;
 use order::Inputs;
 pub use order::{CardOrder, Order};
 use pool::{Memory, Pool};
 use tenants::{Stage, Tenant, Tenants};
+use thumbring_objects::{Generation, Lookup, Metadata, Object, Objects};
 
 #[derive(Clone)]
 pub struct Variant {
@@ -48,14 +48,15 @@ enum Made {
     Stored(Variant),
     Rendered(Variant),
     /// From a file that took an edition's place before it could be read.
-    OfAnother(Variant, Box<Details>),
+    OfAnother(Variant, Box<Metadata>),
     Gone,
 }
 
 type Flight = Arc<OnceCell<Result<Made, Refusal>>>;
 
 pub struct Variants {
-    files: Arc<Files>,
+    objects: Arc<Objects>,
+    folder: Option<Arc<Folder>>,
     pool: Pool,
     tenants: Arc<Tenants>,
     flights: Mutex<HashMap<Name, Flight>>,
@@ -75,11 +76,16 @@ impl Drop for Seat<'_> {
 }
 
 impl Variants {
-    pub fn new(files: Arc<Files>, capacity: &Capacity) -> std::io::Result<Self> {
+    pub fn new(
+        objects: Arc<Objects>,
+        folder: Option<Arc<Folder>>,
+        capacity: &Capacity,
+    ) -> std::io::Result<Self> {
         let tenants = Arc::default();
         on_scrape(&tenants, Tenants::show_busiest);
         Ok(Self {
-            files,
+            objects,
+            folder,
             pool: Pool::new(capacity)?,
             tenants,
             flights: Mutex::default(),
@@ -87,8 +93,8 @@ impl Variants {
     }
 
     /// The variant, if it can be served with no more ado.
-    pub fn cached(&self, order: &Order<'_>, now: Instant) -> Option<File> {
-        let edition = |key| self.files.cached_edition(key, now);
+    pub fn cached(&self, order: &Order<'_>, now: tokio::time::Instant) -> Option<Object> {
+        let edition = |key| self.objects.cached_generation(key, now);
         let assets = order.assets().iter().map(|asset| edition(asset.key()));
         let editions = Inputs {
             original: edition(order.key)?,
@@ -103,11 +109,14 @@ impl Variants {
         order: &Order<'_>,
         client_left: impl Future<Output = ()>,
     ) -> Result<Lookup, Refusal> {
-        let (lookup, tenant) = (|file, hit| Ok(Lookup { file, hit }), Tenant::of(order.key));
+        let (lookup, tenant) = (
+            |file, hit| Ok(Lookup::new(file, hit)),
+            Tenant::of(order.key),
+        );
         let failed = |refusal: &Refusal| self.tenants.conclude(&tenant, order.key, Some(refusal));
         let Some(editions) = self.editions(order, &tenant).await.inspect_err(failed)? else {
             // An expiry comes with no purge.
-            if let Some(folder) = &self.files.variants {
+            if let Some(folder) = &self.folder {
                 folder.forget(order.key.position());
             }
             return lookup(None, false);
@@ -134,7 +143,7 @@ impl Variants {
             Ok(made)
         };
         let made = seat.2.insert(flight).get_or_try_init(|| make).await?;
-        let inherited = order.inherit(&editions, Edition::details);
+        let inherited = order.inherit(&editions, Generation::metadata);
         let (variant, source, hit) = match made {
             Ok(Made::Stored(variant)) => (variant, &*inherited, true),
             Ok(Made::Rendered(variant)) => (variant, &*inherited, false),
@@ -143,27 +152,26 @@ impl Variants {
             Err(refusal) => return Err(refusal.clone()),
         };
         let entry = (editions.original).derive(variant.details(source), variant.bytes.clone());
-        lookup(Some(File::Cached(entry)), hit)
+        lookup(Some(entry), hit)
     }
 
-    fn in_memory(&self, order: &Order<'_>, editions: &Inputs<Edition>) -> Option<File> {
-        let cache = self.files.cache.as_ref()?;
-        let mut entry = cache.get_at(order.slot(editions), order.key)?;
+    fn in_memory(&self, order: &Order<'_>, editions: &Inputs<Generation>) -> Option<Object> {
+        let object = (self.objects).cached_derived(order.slot(editions), order.key)?;
         METRICS.variants.from_memory.inc();
         // The origin may have renewed its terms since.
-        if entry.details.origin_terms().is_some() {
-            let mut details = entry.details.clone();
-            details.provenance = (order.inherit(editions, Edition::details).provenance).clone();
-            entry = editions.original.derive(details, entry.body.clone());
+        if object.metadata().freshness().is_some() {
+            let mut details = object.metadata().clone();
+            details.provenance = (order.inherit(editions, Generation::metadata).provenance).clone();
+            return Some(editions.original.derive(details, object.bytes()?.clone()));
         }
-        Some(File::Cached(entry))
+        Some(object)
     }
 
-    fn keep_in_memory(&self, order: &Order<'_>, editions: &Inputs<Edition>, variant: &Variant) {
-        let details = variant.details(&order.inherit(editions, Edition::details));
-        if let Some(cache) = self.files.cache.as_ref().filter(|_| details.is_storable()) {
-            let entry = editions.original.derive(details, variant.bytes.clone());
-            cache.put_at(order.slot(editions), entry);
+    fn keep_in_memory(&self, order: &Order<'_>, editions: &Inputs<Generation>, variant: &Variant) {
+        let details = variant.details(&order.inherit(editions, Generation::metadata));
+        if details.is_storable() {
+            let object = editions.original.derive(details, variant.bytes.clone());
+            self.objects.cache_derived(order.slot(editions), object);
         }
     }
 
@@ -171,20 +179,20 @@ impl Variants {
         &self,
         order: &Order<'_>,
         tenant: &Tenant,
-        editions: &Inputs<Edition>,
+        editions: &Inputs<Generation>,
         name: Name,
         client_left: impl Future<Output = ()>,
     ) -> Result<Made, Refusal> {
         // Another flight may have landed since the caller looked.
-        if let Some(File::Cached(entry)) = self.in_memory(order, editions)
-            && let Some(format) = format_of(&entry.details)
+        if let Some(object) = self.in_memory(order, editions)
+            && let Some(format) = format_of(object.metadata())
+            && let Some(bytes) = object.bytes().cloned()
         {
-            let bytes = entry.body.clone();
             return Ok(Made::Stored(Variant { format, bytes }));
         }
-        let identities: Vec<_> = editions.iter().map(|it| it.details().identity()).collect();
+        let identities: Vec<_> = editions.iter().map(|it| it.metadata().identity()).collect();
         let is_lasting = identities.iter().all(Option::is_some);
-        let folder = self.files.variants.as_ref().filter(|_| is_lasting);
+        let folder = self.folder.as_ref().filter(|_| is_lasting);
         let folder = folder.map(|folder| folder.place(name));
         if let Some(place) = &folder
             && let Some(variant) = place.read().await
@@ -197,7 +205,7 @@ impl Variants {
         let Some((variant, sources)) = rendered? else {
             return Ok(Made::Gone);
         };
-        if !sources.iter().map(Details::identity).eq(identities) {
+        if !sources.iter().map(Metadata::identity).eq(identities) {
             let inherited = order.inherit(&sources, |details| details).into_owned();
             return Ok(Made::OfAnother(variant, Box::new(inherited)));
         }
@@ -212,7 +220,7 @@ impl Variants {
         order: &Order<'_>,
         tenant: &Tenant,
         client_left: impl Future<Output = ()>,
-    ) -> Result<Option<(Variant, Inputs<Details>)>, Refusal> {
+    ) -> Result<Option<(Variant, Inputs<Metadata>)>, Refusal> {
         let (tenants, patience) = (&self.tenants, &order.render.patience);
         let admit = || tenants.admit(tenant, Stage::Render, patience, Instant::now());
         admit()?;
@@ -256,19 +264,18 @@ impl Variants {
 
 impl Variant {
     /// It takes its time, expiry and terms from [`Order::inherit`].
-    fn details(&self, source: &Details) -> Details {
+    fn details(&self, source: &Metadata) -> Metadata {
         let etag = format!("\"v{:x}-{:x}\"", self.bytes.len(), xxh3_64(&self.bytes));
-        Details {
-            length: Some(self.bytes.len() as u64),
-            content_type: HeaderValue::from_static(self.format.media_type()),
-            active: false,
-            etag: HeaderValue::try_from(etag).ok(),
-            ..source.clone()
-        }
+        let mut details = source.clone();
+        details.length = Some(self.bytes.len() as u64);
+        details.content_type = HeaderValue::from_static(self.format.media_type());
+        details.active = false;
+        details.etag = HeaderValue::try_from(etag).ok();
+        details
     }
 }
 
-fn format_of(details: &Details) -> Option<Format> {
+fn format_of(details: &Metadata) -> Option<Format> {
     let mut formats = Format::ALL.into_iter();
     formats.find(|format| details.content_type == format.media_type())
 }

@@ -8,12 +8,11 @@ use thumbring_render::{Asset, Card, REVISION, Recipe};
 use thumbring_ring::{Key, Stamp};
 
 use super::index::Name;
-use crate::config::{ProxyConfig, RenderConfig};
-use crate::files::{Details, Edition, Provenance};
+use crate::config::RenderConfig;
+use thumbring_objects::{Generation, Metadata, Provenance};
 
 /// One variant of one key, with the settings as they were when it was asked for.
 pub struct Order<'a> {
-    pub config: &'a ProxyConfig,
     pub render: &'a RenderConfig,
     pub key: &'a Key,
     pub recipe: Recipe,
@@ -43,9 +42,9 @@ impl Order<'_> {
     }
 
     /// Its place in the memory cache.
-    pub(super) fn slot(&self, editions: &Inputs<Edition>) -> u64 {
+    pub(super) fn slot(&self, editions: &Inputs<Generation>) -> u64 {
         let mut hasher = DefaultHasher::new();
-        editions.iter().for_each(|it| it.mark().hash(&mut hasher));
+        editions.iter().for_each(|it| it.id().hash(&mut hasher));
         self.recipe.hash(&mut hasher);
         if let Some(order) = &self.card {
             (&order.template, order.card.particulars()).hash(&mut hasher);
@@ -54,8 +53,8 @@ impl Order<'_> {
     }
 
     /// A file with no identity has only its mark, and so gives no name that lasts.
-    pub(super) fn name(&self, editions: &Inputs<Edition>) -> Name {
-        let source = |it: &Edition| format!("{:?}", it.details().identity().ok_or(it.mark()));
+    pub(super) fn name(&self, editions: &Inputs<Generation>) -> Name {
+        let source = |it: &Generation| format!("{:?}", it.metadata().identity().ok_or(it.id()));
         let (key, original) = (self.key, source(&editions.original));
         let mut text = format!("{REVISION} {key} {original} {:?}", self.recipe);
         if let Some(order) = &self.card {
@@ -77,8 +76,8 @@ impl Order<'_> {
     pub(super) fn inherit<'a, T>(
         &self,
         inputs: &'a Inputs<T>,
-        details: impl Fn(&'a T) -> &'a Details,
-    ) -> Cow<'a, Details> {
+        details: impl Fn(&'a T) -> &'a Metadata,
+    ) -> Cow<'a, Metadata> {
         let original = details(&inputs.original);
         let Some(order) = &self.card else {
             return Cow::Borrowed(original);
@@ -92,11 +91,9 @@ impl Order<'_> {
             },
             _ => unkept.unwrap_or(original).provenance.clone(),
         };
-        Cow::Owned(Details {
-            // Uploaders set times, so not even the latest of them rises with every change.
-            modified: None,
-            provenance,
-            ..original.clone()
-        })
+        let mut inherited = original.clone();
+        // Uploaders set times, so not even the latest of them rises with every change.
+        (inherited.modified, inherited.provenance) = (None, provenance);
+        Cow::Owned(inherited)
     }
 }

@@ -12,16 +12,16 @@ use super::Variants;
 use super::order::{Inputs, Order};
 use super::pool::Room;
 use super::tenants::{Stage, Tenant};
-use crate::files::{Details, Edition, File};
 use crate::http::refusal::Refusal;
+use thumbring_objects::{Generation, Metadata, Object};
 
 pub struct Source {
     pub bytes: Bytes,
-    pub details: Details,
+    pub details: Metadata,
 }
 
 /// A file that is within its limit as far as can be told yet, and its first bytes.
-struct Opened(File, Vec<u8>);
+struct Opened(Object, Vec<u8>);
 
 impl Variants {
     /// `None` if there is no original.
@@ -29,16 +29,16 @@ impl Variants {
         &self,
         order: &Order<'_>,
         tenant: &Tenant,
-    ) -> Result<Option<Inputs<Edition>>, Refusal> {
+    ) -> Result<Option<Inputs<Generation>>, Refusal> {
         let edition = |key, _| async move {
-            if let Some(edition) = self.files.cached_edition(key, Instant::now()) {
+            if let Some(edition) = self.objects.cached_generation(key, Instant::now().into()) {
                 return Ok(Some(edition));
             }
             // With an origin, this may fetch the whole file.
             let (stage, patience) = (Stage::Fetch, &order.render.patience);
             (self.tenants).admit(tenant, stage, patience, Instant::now())?;
-            let edition = self.files.edition(order.config, key);
-            self.timed(order, tenant, edition).await
+            let edition = self.objects.generation(key);
+            Ok(self.timed(order, tenant, edition).await?)
         };
         each(order, edition).await
     }
@@ -53,7 +53,7 @@ impl Variants {
         let Some(opened) = each(order, open).await? else {
             return Ok(None);
         };
-        let length = |it: &Opened| it.0.details().length.unwrap_or(order.render.max_source.0);
+        let length = |it: &Opened| it.0.metadata().length.unwrap_or(order.render.max_source.0);
         let room = self
             .pool
             .room_for_sources(tenant, opened.iter().map(length).sum());
@@ -76,7 +76,7 @@ impl Variants {
         asset: Option<&Asset>,
     ) -> Result<Option<Opened>, Refusal> {
         let whole = Some(0..u64::MAX);
-        let Some(mut file) = self.files.find(order.config, key, whole).await?.file else {
+        let Some(mut file) = self.objects.get(key, whole).await?.object else {
             return Ok(None);
         };
         let mut start = Vec::new();
@@ -85,7 +85,7 @@ impl Variants {
             read_until(&mut file, &mut start, Kind::SIGNATURE_BYTES as u64).await?;
             Kind::of(&start).ok_or(Error::Unsupported)?;
         }
-        check_length(file.details().length.unwrap_or(0), order)?;
+        check_length(file.metadata().length.unwrap_or(0), order)?;
         Ok(Some(Opened(file, start)))
     }
 
@@ -134,9 +134,8 @@ fn about(asset: &Asset, refusal: Refusal) -> Refusal {
 impl Opened {
     async fn read(self, order: &Order<'_>) -> Result<Source, Refusal> {
         let Self(mut file, mut bytes) = self;
-        let details = file.details().clone();
-        if let File::Cached(entry) = file {
-            let bytes = entry.body.clone();
+        let details = file.metadata().clone();
+        if let Some(bytes) = file.bytes().cloned() {
             return Ok(Source { bytes, details });
         }
         bytes.reserve_exact((details.length.unwrap_or(0) as usize).saturating_sub(bytes.len()));
@@ -156,12 +155,12 @@ fn check_length(length: u64, order: &Order<'_>) -> Result<(), Error> {
 }
 
 /// Reads on until there are `enough` bytes, or the file ends.
-async fn read_until(file: &mut File, bytes: &mut Vec<u8>, enough: u64) -> Result<(), Refusal> {
-    if let File::Cached(entry) = file {
-        bytes.extend(entry.body.iter().take(enough as usize));
+async fn read_until(file: &mut Object, bytes: &mut Vec<u8>, enough: u64) -> Result<(), Refusal> {
+    if let Some(body) = file.bytes() {
+        bytes.extend(body.iter().take(enough as usize));
         return Ok(());
     }
-    let end = file.details().length.unwrap_or(u64::MAX);
+    let end = file.metadata().length.unwrap_or(u64::MAX);
     while (bytes.len() as u64) < enough.min(end) {
         match file.read(bytes.len() as u64..end).await? {
             chunk if chunk.is_empty() && end == u64::MAX => break,

@@ -7,12 +7,11 @@ mod drawing;
 use bytes::Bytes;
 use http::{StatusCode, header};
 use serde::Serialize;
-use thumbring_cluster::Write;
+use thumbring_objects::{Attributes, Conditions};
 use thumbring_protocol::report::StatusReport;
-use thumbring_ring::{Key, Record, Stamp, Version};
+use thumbring_ring::Key;
 
 use super::{Admin, allow};
-use crate::files::spool::Spool;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use drawing::Drawing;
@@ -98,7 +97,7 @@ impl Admin {
             }
             b"/ring" => {
                 allow(exchange, "GET")?;
-                let ring = self.shared.files.cluster()?.ring()?;
+                let ring = self.cluster()?.ring()?;
                 // The largest ring has a quarter of a million points to hash and sort.
                 let drawing = tokio::task::spawn_blocking(move || Drawing::of(&ring));
                 let drawing = drawing.await.map_err(Refusal::unavailable)?;
@@ -120,7 +119,7 @@ impl Admin {
             status: None,
             dev: config.dev.then(|| config.listen.to_string()),
         };
-        if let Some(cluster) = &self.shared.files.cluster {
+        if let Some(cluster) = &self.shared.cluster {
             state.status = Some(cluster.status().await?);
         }
         Ok(state)
@@ -128,7 +127,7 @@ impl Admin {
 
     /// The page cannot use the public listener, which is another origin.
     async fn store_picture(&self, exchange: &mut Exchange, key: &Key) -> Result<(), Refusal> {
-        let (config, files) = (self.shared.config.load_full(), &self.shared.files);
+        let (config, objects) = (self.shared.config.load_full(), &self.shared.objects);
         if !config.dev {
             let cause = "the status page takes pictures only in `thumbring dev`";
             return Err(Refusal::new(StatusCode::FORBIDDEN, cause));
@@ -137,25 +136,13 @@ impl Admin {
             return Err(Refusal::bad_request("the picture has no name"));
         }
         exchange.expect_at_most(config.uploads.max_size)?;
-        let mut spool = Spool::new(&config, &files.budget);
+        let mut spool = objects.spool();
         while let Some(chunk) = exchange.receive().await? {
             spool.push(chunk).await?;
         }
         let spooled = spool.finish().await?;
-        let record = Record {
-            stamp: Stamp {
-                version: Version::default(),
-                deleted: false,
-            },
-            length: spooled.payload.length(),
-            checksum: spooled.checksum,
-            modified: files.clock.now_millis(),
-            expires: None,
-            lasting: false,
-            content_type: String::new(),
-        };
-        let write = Write::new(key, record, &spooled.payload);
-        files.write(&config, write).await?;
+        let put = objects.put(key, &spooled, Attributes::default(), Conditions::NONE);
+        put.await?;
         let head = Head::new(StatusCode::NO_CONTENT);
         exchange.reply(head, Bytes::new()).await;
         Ok(())

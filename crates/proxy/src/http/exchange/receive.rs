@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use http::{StatusCode, Version, header};
-use thumbring_protocol::config::Size;
+use thumbring_config::Size;
+use thumbring_objects::Error;
 use tokio::time::Instant;
 
 use super::Exchange;
-use crate::http::progress::Cut;
+use crate::http::progress::CutShort;
 use crate::http::refusal::Refusal;
 
 /// Less than this in `client_timeout` is a stall, so that a byte now and then holds nothing open.
@@ -30,7 +31,7 @@ impl Exchange {
 
     /// Refuses a body that says in advance that it is too large.
     pub fn expect_at_most(&self, limit: Size) -> Result<(), Refusal> {
-        within(self.declared_length().unwrap_or(0), limit)
+        check_length(self.declared_length().unwrap_or(0), limit)
     }
 
     /// The next piece of the request's body.
@@ -57,7 +58,7 @@ impl Exchange {
                 }
                 Ok(chunk)
             }
-            Some(Err(_)) if self.progress.ended() == Some(Cut::Shutdown) => {
+            Some(Err(_)) if self.progress.ended() == Some(CutShort::Shutdown) => {
                 Err(Refusal::unavailable("the proxy is stopping"))
             }
             Some(Err(_)) => Err(Refusal::bad_request(
@@ -75,7 +76,7 @@ impl Exchange {
         let mut body = Vec::new();
         while let Some(chunk) = self.receive().await? {
             body.extend_from_slice(&chunk);
-            within(body.len() as u64, limit)?;
+            check_length(body.len() as u64, limit)?;
         }
         Ok(body)
     }
@@ -90,12 +91,9 @@ impl Exchange {
     }
 }
 
-pub fn within(length: u64, limit: Size) -> Result<(), Refusal> {
+pub fn check_length(length: u64, limit: Size) -> Result<(), Refusal> {
     match Size(length) <= limit {
         true => Ok(()),
-        false => {
-            let cause = format!("the body is larger than the limit of {limit}");
-            Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause))
-        }
+        false => Err(Error::TooLarge(limit).into()),
     }
 }

@@ -1,15 +1,17 @@
 //! Writing a reply, and knowing whether all of it left.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{Method, StatusCode, Version, header};
+use thumbring_objects::Object;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::{Exchange, Head};
-use crate::http::progress::{Cut, Progress};
+use crate::http::progress::{CutShort, Progress};
 use crate::http::refusal::Refusal;
 
 /// A body is written in slices, so that the log can say how far it got. This is also the most that
@@ -79,15 +81,29 @@ impl Exchange {
         self.cut.is_none()
     }
 
-    /// The wire keeps time.
-    async fn send_http1(&mut self, bytes: Bytes) -> Result<(), Cut> {
+    /// Sends some of an object's bytes. A range that ends at `u64::MAX` runs to the object's end.
+    pub async fn send_range(&mut self, object: &mut Object, mut range: Range<u64>) {
+        while !range.is_empty() && self.wants_body() {
+            match object.read(range.clone()).await {
+                Ok(chunk) if !chunk.is_empty() => {
+                    range.start += chunk.len() as u64;
+                    self.send(chunk).await;
+                }
+                Ok(_) if range.end == u64::MAX => return,
+                _ => self.abort(),
+            }
+        }
+    }
+
+    /// The connection applies the time-out.
+    async fn send_http1(&mut self, bytes: Bytes) -> Result<(), CutShort> {
         let (length, before) = (bytes.len() as u64, self.progress.written());
         let result = self.session.write_response_body(bytes, false).await;
         self.sent += length.min(self.progress.written() - before);
         result.map_err(|_| self.cause_of_failure())
     }
 
-    async fn send_http2(&mut self, mut bytes: Bytes) -> Result<(), Cut> {
+    async fn send_http2(&mut self, mut bytes: Bytes) -> Result<(), CutShort> {
         while !bytes.is_empty() {
             let slice = bytes.split_to(bytes.len().min(HTTP2_SLICE_BYTES));
             let sent = self.sent + slice.len() as u64;
@@ -98,7 +114,7 @@ impl Exchange {
     }
 
     /// A write only queues its bytes, so the last one also waits until they have left the queue.
-    async fn send_slice(&mut self, mut slice: Bytes, is_last: bool) -> Result<(), Cut> {
+    async fn send_slice(&mut self, mut slice: Bytes, is_last: bool) -> Result<(), CutShort> {
         let mut receipt = None;
         if is_last {
             let (sender, receiver) = oneshot::channel();
@@ -122,17 +138,17 @@ impl Exchange {
         };
         let since = Instant::now();
         let written = self.progress.watch(since, self.client_timeout, write).await;
-        let written = written.ok_or(Cut::ClientStalled)?;
+        let written = written.ok_or(CutShort::ClientStalled)?;
         written.ok_or_else(|| self.cause_of_failure())
     }
 
-    fn cause_of_failure(&self) -> Cut {
-        self.progress.ended().unwrap_or(Cut::ClientLeft)
+    fn cause_of_failure(&self) -> CutShort {
+        self.progress.ended().unwrap_or(CutShort::ClientLeft)
     }
 
     /// Ends a reply short of its length, which is the only way left to say that it failed.
     pub fn abort(&mut self) {
-        self.cut.get_or_insert(Cut::SourceFailed);
+        self.cut.get_or_insert(CutShort::SourceFailed);
     }
 
     pub async fn reply(&mut self, head: Head, body: Bytes) {
@@ -166,7 +182,7 @@ impl Exchange {
     }
 
     /// Why the reply did not reach its end, if it did not. Nobody misses the end of a refusal.
-    pub fn cut_short(&self) -> Option<Cut> {
+    pub fn cut_short(&self) -> Option<CutShort> {
         self.cut.filter(|_| self.status().as_u16() < 400)
     }
 }

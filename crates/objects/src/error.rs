@@ -1,0 +1,143 @@
+//! Why an operation was not carried out. Each message is one line that a client can be shown.
+
+use std::io;
+
+use thumbring_cluster::{ListError, Unavailable, WriteError};
+use thumbring_config::Size;
+use thumbring_ring::MAX_CONTENT_TYPE_BYTES;
+
+use crate::signing::SignatureError;
+
+/// Each front end has one `match` that turns this into its own reply.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request needs a token, and has no good one.
+    #[error(transparent)]
+    Unauthenticated(#[from] TokenError),
+    /// The URL is signed, and the signature is not good.
+    #[error(transparent)]
+    Signature(#[from] SignatureError),
+    /// No credential would help.
+    #[error("{0}")]
+    Forbidden(&'static str),
+    /// The upload's content type cannot be stored.
+    #[error("Content-Type must be at most {MAX_CONTENT_TYPE_BYTES} printable ASCII characters")]
+    BadContentType,
+    /// The upload is larger than this limit.
+    #[error("the body is larger than the limit of {0}")]
+    TooLarge(Size),
+    /// The object is not what the request's [`Conditions`](crate::Conditions) require.
+    #[error("{0}")]
+    PreconditionFailed(String),
+    /// The operation needs nodes.
+    #[error("this proxy only caches its origin, and has no nodes")]
+    NoNodes,
+    /// A read failed. It may succeed later.
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    /// A listing cannot go on without leaving keys out. It may succeed later.
+    #[error(transparent)]
+    Unlistable(#[from] ListError),
+    /// A budget of this proxy is used up. The request may succeed later.
+    #[error("{0}")]
+    Overloaded(&'static str),
+    /// A write was not acknowledged, though it may yet take effect. It may succeed later.
+    #[error(transparent)]
+    NotStored(WriteError),
+    /// The key's owners have no room.
+    #[error("{}", WriteError::Full)]
+    NodesFull,
+    /// The proxy's own disk failed, or is full.
+    #[error("the proxy cannot hold the upload: {0}")]
+    Spool(io::ErrorKind),
+    /// The origin was needed, and gave no usable reply.
+    #[error(transparent)]
+    Origin(#[from] OriginError),
+    /// The request is one that this proxy, or another of its cluster, sent to the origin.
+    #[error("this request came from here; the origin must not lead back to Thumbring")]
+    OriginLoop,
+}
+
+impl Error {
+    /// Whether the fault lies with the proxy, the nodes or the origin, and not with the request.
+    pub fn is_server_fault(&self) -> bool {
+        match self {
+            Self::Unauthenticated(_)
+            | Self::Signature(_)
+            | Self::Forbidden(_)
+            | Self::BadContentType
+            | Self::TooLarge(_)
+            | Self::PreconditionFailed(_)
+            | Self::NoNodes => false,
+            Self::Unavailable(_)
+            | Self::Unlistable(_)
+            | Self::Overloaded(_)
+            | Self::NotStored(_)
+            | Self::NodesFull
+            | Self::Spool(_)
+            | Self::Origin(_)
+            | Self::OriginLoop => true,
+        }
+    }
+}
+
+impl From<WriteError> for Error {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::PreconditionFailed => Self::PreconditionFailed(error.to_string()),
+            WriteError::Full => Self::NodesFull,
+            _ => Self::NotStored(error),
+        }
+    }
+}
+
+/// Why a bearer token was not accepted. The field names the token, such as `upload`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TokenError {
+    /// The request has no `Authorization`.
+    #[error("the {0} token is missing; send Authorization: Bearer <token>")]
+    Missing(&'static str),
+    /// The request's `Authorization` carries something else.
+    #[error("the {0} token is wrong")]
+    Wrong(&'static str),
+}
+
+/// Why the origin gave no usable reply.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum OriginError {
+    /// The origin refuses connections, as a server does that is switched off.
+    #[error("the origin cannot be reached")]
+    Unreachable,
+    /// This proxy cannot connect, but the origin may well be serving others.
+    #[error("the origin cannot be reached: {0}")]
+    Unusable(&'static str),
+    /// The head of the reply did not come in time.
+    #[error("the origin did not answer in time")]
+    Timeout,
+    /// The field says what the origin did, such as "answered 500".
+    #[error("the origin {0}")]
+    BadReply(String),
+}
+
+impl OriginError {
+    pub(crate) fn bad_reply(what_it_did: impl ToString) -> Self {
+        Self::BadReply(what_it_did.to_string())
+    }
+
+    pub(crate) fn broke_off() -> Self {
+        Self::bad_reply("broke off its reply")
+    }
+
+    pub(crate) fn too_many_redirects() -> Self {
+        Self::bad_reply("redirects too many times")
+    }
+
+    pub(crate) fn redirects_elsewhere() -> Self {
+        Self::bad_reply(
+            "redirects elsewhere, which is not followed; check origin.url and origin.host",
+        )
+    }
+}

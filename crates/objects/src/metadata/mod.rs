@@ -1,0 +1,140 @@
+//! What is known of an object besides its bytes.
+//!
+//! - `freshness`: what an origin's headers allow a cache to do
+//! - `media_type`: a type for an extension, and whether a browser might run scripts in a type
+
+pub(crate) mod freshness;
+pub(crate) mod media_type;
+
+use std::fmt::Write;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use http::HeaderValue;
+use thumbring_cluster::ClusterClock;
+use thumbring_ring::{Key, Record, Stamp};
+
+pub use freshness::Freshness;
+
+/// The last moment of the year 9999, past which an HTTP date cannot be written.
+const LATEST_SECOND: u64 = 253_402_300_799;
+
+/// An object's length, type and validators. The header values are built once, so that a cache hit
+/// only clones them.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// `None` only for a chunked reply that is passed through from the origin.
+    pub length: Option<u64>,
+    /// The type that was stored with the object, or else the type of the key's extension.
+    pub content_type: HeaderValue,
+    /// Whether a browser might run scripts in the object.
+    pub active: bool,
+    /// With its quotes. Only an origin's object may lack one.
+    pub etag: Option<HeaderValue>,
+    /// When the object was last modified, as a time and as an HTTP date.
+    pub modified: Option<(SystemTime, HeaderValue)>,
+    /// Where the object came from.
+    pub provenance: Provenance,
+}
+
+/// Where an object came from, which decides how long it may be kept.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Provenance {
+    /// The nodes hold the object.
+    Cluster {
+        /// The object's version.
+        stamp: Stamp,
+        /// In milliseconds since 1970.
+        expires: Option<u64>,
+    },
+    /// The origin sent the object, and the nodes do not hold it.
+    Origin(Box<Freshness>),
+}
+
+impl Metadata {
+    /// For an object that the nodes hold.
+    pub fn of(key: &Key, record: &Record) -> Self {
+        let modified =
+            UNIX_EPOCH + Duration::from_secs((record.modified / 1000).min(LATEST_SECOND));
+        let given = HeaderValue::from_str(&record.content_type).ok();
+        let content_type = given
+            .filter(|given| !given.is_empty())
+            .unwrap_or_else(|| media_type::by_extension(key));
+        Self {
+            length: Some(record.length),
+            active: media_type::is_active(&content_type),
+            content_type,
+            etag: Some(etag(record)),
+            modified: Some((
+                modified,
+                header_value(format_args!("{}", httpdate::HttpDate::from(modified))),
+            )),
+            provenance: Provenance::Cluster {
+                stamp: record.stamp,
+                expires: record.expires,
+            },
+        }
+    }
+
+    /// `None` for an origin's object.
+    pub fn stamp(&self) -> Option<Stamp> {
+        match self.provenance {
+            Provenance::Cluster { stamp, .. } => Some(stamp),
+            Provenance::Origin(_) => None,
+        }
+    }
+
+    /// In milliseconds since 1970.
+    pub fn expires(&self) -> Option<u64> {
+        match self.provenance {
+            Provenance::Cluster { expires, .. } => expires,
+            Provenance::Origin(_) => None,
+        }
+    }
+
+    /// For an object that expires, the milliseconds until then.
+    pub fn time_left(&self, clock: &ClusterClock) -> Option<u64> {
+        Some(self.expires()?.saturating_sub(clock.now_millis()))
+    }
+
+    pub(crate) fn has_expired(&self, clock: &ClusterClock) -> bool {
+        self.time_left(clock) == Some(0)
+    }
+
+    /// `None` unless this is an origin's object.
+    pub fn freshness(&self) -> Option<&Freshness> {
+        match &self.provenance {
+            Provenance::Origin(freshness) => Some(freshness),
+            Provenance::Cluster { .. } => None,
+        }
+    }
+
+    /// Whether a shared cache may keep the object.
+    pub fn is_storable(&self) -> bool {
+        self.freshness().is_none_or(|freshness| freshness.storable)
+    }
+
+    /// Text that tells this object from any other under its key. `None` if an origin gives no
+    /// validator, or lets nothing be kept.
+    pub fn identity(&self) -> Option<String> {
+        let modified = self.modified.as_ref().map(|modified| &modified.1);
+        let is_known = self.is_storable() && (self.etag.is_some() || modified.is_some());
+        is_known.then(|| format!("{:?} {modified:?}", self.etag))
+    }
+}
+
+/// Made from the record alone, so it is the same from every node and proxy.
+pub(crate) fn etag(record: &Record) -> HeaderValue {
+    header_value(format_args!(
+        "\"{:x}-{:x}\"",
+        record.stamp.version.clock, record.checksum
+    ))
+}
+
+fn header_value(ascii: std::fmt::Arguments<'_>) -> HeaderValue {
+    let mut text = String::with_capacity(40);
+    let _ = text.write_fmt(ascii);
+    HeaderValue::from_maybe_shared(Bytes::from(text)).expect("digits, letters and punctuation")
+}

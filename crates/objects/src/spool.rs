@@ -1,0 +1,185 @@
+//! Holding an upload until it is acknowledged, so that it can be sent to a second owner.
+//!
+//! No node hears of an upload until all of it has arrived, so an abandoned upload changes nothing.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use thumbring_protocol::client::{CHUNK_BYTES, Payload};
+use thumbring_ring::{Checksummer, Record, Stamp, Version};
+
+use crate::Objects;
+use crate::error::Error;
+use crate::settings::Settings;
+use crate::spill::blocking;
+
+/// Once uploads hold this much memory between them, even small ones go to disk.
+const MEMORY_BYTES: u64 = 32 << 20;
+
+/// The bytes that all uploads in flight hold.
+#[derive(Default)]
+pub(crate) struct UploadBudget {
+    all: AtomicU64,
+    in_memory: AtomicU64,
+}
+
+/// A part of a total, which is given back when this is dropped.
+struct Share<'a>(&'a AtomicU64, u64);
+
+impl Share<'_> {
+    /// Returns the new total.
+    fn grow(&mut self, bytes: u64) -> u64 {
+        self.1 += bytes;
+        self.0.fetch_add(bytes, Ordering::Relaxed) + bytes
+    }
+
+    fn clear(&mut self) {
+        self.0
+            .fetch_sub(std::mem::take(&mut self.1), Ordering::Relaxed);
+    }
+}
+
+impl Drop for Share<'_> {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+/// Collects the body of an upload. It keeps one chunk in memory, and the rest in a file with no
+/// name, which no crash can leave behind.
+pub struct Spool<'a> {
+    settings: Arc<Settings>,
+    file: Option<File>,
+    unwritten: Vec<u8>,
+    checksummer: Checksummer,
+    all: Share<'a>,
+    in_memory: Share<'a>,
+}
+
+/// A whole body, ready for [`Objects::put`]. It counts against the upload budget until it is dropped.
+pub struct Spooled<'a> {
+    pub(crate) payload: Payload,
+    pub(crate) checksum: u64,
+    _shares: Option<[Share<'a>; 2]>,
+}
+
+impl Objects {
+    /// Starts to collect an upload.
+    pub fn spool(&self) -> Spool<'_> {
+        Spool {
+            settings: self.settings(),
+            file: None,
+            unwritten: Vec::new(),
+            checksummer: Checksummer::default(),
+            all: Share(&self.upload_budget.all, 0),
+            in_memory: Share(&self.upload_budget.in_memory, 0),
+        }
+    }
+
+    /// Fails if an upload of this length would not fit, so that its client need not send it.
+    pub fn check_upload_length(&self, length: u64) -> Result<(), Error> {
+        check_room(&self.settings.load(), &self.upload_budget.all, 0, length)
+    }
+}
+
+/// Whether an upload of `so_far` bytes may grow by `more`.
+fn check_room(
+    settings: &Settings,
+    in_flight: &AtomicU64,
+    so_far: u64,
+    more: u64,
+) -> Result<(), Error> {
+    if so_far + more > settings.max_size.0 {
+        Err(Error::TooLarge(settings.max_size))
+    } else if in_flight.load(Ordering::Relaxed).saturating_add(more) > settings.upload_budget.0 {
+        Err(Error::Overloaded("too many bytes of uploads are in flight"))
+    } else {
+        Ok(())
+    }
+}
+
+impl<'a> Spool<'a> {
+    /// The bytes so far.
+    pub fn length(&self) -> u64 {
+        self.all.1
+    }
+
+    /// Adds the next piece of the body.
+    pub async fn push(&mut self, chunk: Bytes) -> Result<(), Error> {
+        let length = chunk.len() as u64;
+        check_room(&self.settings, self.all.0, self.length(), length)?;
+        self.all.grow(length);
+        self.checksummer.update(&chunk);
+        self.unwritten.extend_from_slice(&chunk);
+        if self.in_memory.grow(length) > MEMORY_BYTES || self.unwritten.len() > CHUNK_BYTES {
+            self.file = Some(self.write_out().await?);
+        }
+        Ok(())
+    }
+
+    /// Ends the body.
+    pub async fn finish(mut self) -> Result<Spooled<'a>, Error> {
+        let payload = match self.file {
+            None => Payload::Memory(std::mem::take(&mut self.unwritten).into()),
+            Some(_) => Payload::Spooled {
+                file: Arc::new(self.write_out().await?),
+                length: self.length(),
+            },
+        };
+        Ok(Spooled {
+            payload,
+            checksum: Checksummer::combine(&self.checksummer.finish()),
+            _shares: Some([self.all, self.in_memory]),
+        })
+    }
+
+    async fn write_out(&mut self) -> Result<File, Error> {
+        let (file, folder) = (self.file.take(), self.settings.spool_folder.clone());
+        let bytes = std::mem::take(&mut self.unwritten);
+        let write = move || {
+            let mut file = file.map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
+            file.write_all(&bytes).map(|()| file)
+        };
+        let written = blocking(write).await;
+        self.in_memory.clear();
+        written.map_err(|error| {
+            let folder = self.settings.spool_folder.display();
+            tracing::error!("cannot hold an upload in {folder}: {error}");
+            Error::Spool(error.kind())
+        })
+    }
+}
+
+impl Spooled<'_> {
+    /// A record of this body that never expires and has no version yet.
+    pub(crate) fn record(&self, content_type: String, modified: u64) -> Record {
+        Record {
+            stamp: Stamp {
+                version: Version::default(),
+                deleted: false,
+            },
+            length: self.payload.length(),
+            checksum: self.checksum,
+            modified,
+            expires: None,
+            lasting: false,
+            content_type,
+        }
+    }
+}
+
+/// For a small body that the caller has bounded itself. No limit or budget applies to it.
+impl From<Bytes> for Spooled<'_> {
+    fn from(bytes: Bytes) -> Self {
+        let mut checksummer = Checksummer::default();
+        checksummer.update(&bytes);
+        Self {
+            payload: Payload::Memory(bytes),
+            checksum: Checksummer::combine(&checksummer.finish()),
+            _shares: None,
+        }
+    }
+}

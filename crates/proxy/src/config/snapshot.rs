@@ -1,0 +1,43 @@
+//! The settings in force in a running proxy.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use thumbring_config::Size;
+use thumbring_objects::Settings;
+
+use super::ProxyConfig;
+
+/// A `proxy.yaml`, and the settings that it gives the objects API. A reload replaces both at once,
+/// and a request keeps the snapshot that it began with.
+pub(crate) struct Snapshot {
+    file: ProxyConfig,
+    pub objects: Arc<Settings>,
+}
+
+impl Snapshot {
+    pub fn new(file: ProxyConfig) -> Self {
+        let uploads = &file.uploads;
+        let budget = Size(file.limits.upload_budget(uploads.max_size));
+        let mut settings = Settings::new(uploads.max_size, budget, file.state.clone());
+        settings.durability = uploads.durability();
+        let access = &mut settings.access;
+        access.paths = file.paths.clone();
+        access.anonymous_uploads = uploads.anonymous;
+        access.upload_token = uploads.token.clone();
+        access.read_token = file.read_token.clone();
+        access.signing_keys = file.signing_keys.clone();
+        Self {
+            file,
+            objects: Arc::new(settings),
+        }
+    }
+}
+
+impl Deref for Snapshot {
+    type Target = ProxyConfig;
+
+    fn deref(&self) -> &ProxyConfig {
+        &self.file
+    }
+}

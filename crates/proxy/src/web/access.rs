@@ -1,0 +1,41 @@
+//! Reading a request's credentials, for the access rules to check.
+
+use http::{Method, StatusCode};
+use thumbring_objects::{AccessRules, Credentials};
+use thumbring_protocol::time::now_millis;
+use thumbring_ring::Key;
+
+use super::{Request, cors};
+use crate::http::refusal::Refusal;
+
+impl<'a> Request<'a> {
+    pub(super) fn access(&self) -> &'a AccessRules {
+        &self.config.objects.access
+    }
+
+    pub(super) fn credentials(&self) -> Credentials<'_> {
+        let (credentials, method) = (self.exchange.credentials(), self.exchange.method());
+        match self.exchange.target().1 {
+            [] => credentials,
+            query => credentials.with_query(method.as_str(), query, now_millis() / 1000),
+        }
+    }
+
+    pub(super) fn check_write(&self, key: &Key) -> Result<(), Refusal> {
+        // A browser posts a form to any address that it can reach, without a preflight.
+        if self.access().anonymous_uploads
+            && self.exchange.method() == Method::POST
+            && cors::is_foreign(self)
+        {
+            let cause = "a page of another origin may post here only if `cors` lists it";
+            return Err(Refusal::new(StatusCode::FORBIDDEN, cause));
+        }
+        Ok(self.access().check_write(key, self.credentials())?)
+    }
+
+    /// `None` if the URL is not signed.
+    pub(super) fn check_signature(&self, key: &Key) -> Option<Result<(), Refusal>> {
+        let verdict = self.access().check_signature(key, self.credentials())?;
+        Some(verdict.map_err(Refusal::from))
+    }
+}

@@ -1,0 +1,232 @@
+//! `POST /folder/` with `multipart/form-data`.
+//!
+//! The whole form is read before any file is stored, so a bad one changes nothing.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::Poll;
+
+use futures_util::stream;
+use http::{HeaderMap, StatusCode, header};
+use multer::Multipart;
+use serde::Serialize;
+use thumbring_objects::{Attributes, Objects, Spooled};
+use thumbring_ring::{Key, Namespace};
+
+use super::{Request, Web, upload_headers};
+use crate::http::COPIES;
+use crate::http::content_md5::ContentMd5;
+use crate::http::exchange::check_length;
+use crate::http::refusal::Refusal;
+
+const MAX_FILES: usize = 100;
+const MAX_FIELDS: usize = 1000;
+/// The parser holds a part's headers, and any preamble, in memory until they end.
+const MAX_UNPARSED_BYTES: usize = 512 * 1024;
+
+/// The parser takes all the input that is ready before it gives any back. So that it cannot buffer
+/// a whole body, it is fed a chunk only when it has shown that it needs one.
+#[derive(Default)]
+struct Feed {
+    wanted: AtomicBool,
+    unparsed: AtomicUsize,
+}
+
+impl Feed {
+    /// Needs no waker, since [`Feed::parse`] polls again as soon as it asks for more.
+    async fn wait_until_wanted(&self) {
+        poll_fn(|_| match self.wanted.load(Ordering::Relaxed) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await;
+    }
+
+    async fn parse<T>(&self, step: impl Future<Output = multer::Result<T>>) -> Result<T, Refusal> {
+        let mut step = pin!(step);
+        let parsed = poll_fn(|cx| {
+            loop {
+                match step.as_mut().poll(cx) {
+                    Poll::Pending if !self.wanted.swap(true, Ordering::Relaxed) => {}
+                    polled => return polled,
+                }
+            }
+        });
+        let parsed = parsed.await;
+        self.unparsed.store(0, Ordering::Relaxed);
+        parsed.map_err(refusal)
+    }
+}
+
+struct Part<'a> {
+    key: Key,
+    attributes: Attributes,
+    body: Spooled<'a>,
+}
+
+#[derive(Serialize)]
+struct StoredFile {
+    key: String,
+    path: String,
+    bytes: u64,
+    etag: String,
+    copies: usize,
+}
+
+impl Web {
+    pub(super) async fn post(
+        &self,
+        request: &mut Request<'_>,
+        folder: &Key,
+    ) -> Result<(), Refusal> {
+        request.check_write(folder)?;
+        let (objects, exchange) = (&*self.shared.objects, &mut *request.exchange);
+        let max_size = request.config.uploads.max_size;
+        upload_headers::check_body(exchange, objects)?;
+        let attributes = upload_headers::attributes(exchange)?;
+        let mut md5 = ContentMd5::of(exchange)?;
+        let boundary = multer::parse_boundary(upload_headers::content_type(exchange));
+        let boundary =
+            boundary.map_err(|_| Refusal::bad_request("a POST takes multipart/form-data"))?;
+
+        let feed = &Feed::default();
+        let state = (&mut *exchange, &mut md5, 0);
+        let body = stream::try_unfold(state, |(exchange, md5, mut length)| async move {
+            feed.wait_until_wanted().await;
+            let Some(chunk) = exchange.receive().await? else {
+                return Ok(None);
+            };
+            length += chunk.len() as u64;
+            check_length(length, max_size)?;
+            if feed.unparsed.fetch_add(chunk.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
+                return Err(Refusal::bad_request("the form's part headers are too long"));
+            }
+            md5.update(&chunk);
+            feed.wanted.store(false, Ordering::Relaxed);
+            Ok(Some((chunk, (exchange, md5, length))))
+        });
+        let form = Multipart::new(body, boundary);
+        let parts = read_parts(objects, folder, &attributes, form, feed).await?;
+        let mut epilogue = 0;
+        while let Some(chunk) = exchange.receive().await? {
+            epilogue += chunk.len() as u64;
+            check_length(epilogue, max_size)?;
+            md5.update(&chunk);
+        }
+        md5.check()?;
+
+        let conditions = upload_headers::conditions(exchange)?;
+        for part in &parts {
+            objects.check_conditions(&part.key, conditions).await?;
+        }
+        let mut files = Vec::new();
+        for part in parts {
+            let put = objects.put(&part.key, &part.body, part.attributes, conditions);
+            let stored = put.await?;
+            files.push(StoredFile {
+                key: String::from_utf8_lossy(part.key.name()).into_owned(),
+                path: format!("/{}", part.key.encoded_name()),
+                bytes: stored.length,
+                etag: String::from_utf8_lossy(stored.etag.as_bytes()).into_owned(),
+                copies: stored.copies,
+            });
+        }
+        let fewest = files.iter().map(|file| file.copies).min();
+        exchange.always(COPIES, fewest.unwrap_or(0).into());
+        exchange.json(StatusCode::CREATED, &files).await;
+        Ok(())
+    }
+}
+
+/// Spools each file of the form, and skips its other fields.
+async fn read_parts<'a>(
+    objects: &'a Objects,
+    folder: &Key,
+    attributes: &Attributes,
+    mut form: Multipart<'_>,
+    feed: &Feed,
+) -> Result<Vec<Part<'a>>, Refusal> {
+    let mut parts = Vec::<Part<'_>>::new();
+    while let Some(mut field) = feed.parse(form.next_field()).await? {
+        if field.index() == MAX_FIELDS {
+            let cause = format!("the form has more than {MAX_FIELDS} fields");
+            return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+        }
+        // A browser sends an empty name for a file input that was left empty.
+        let name = field.file_name().filter(|name| !name.is_empty());
+        let key = name.map(|name| key_in(folder, name)).transpose()?;
+        if key.is_some() {
+            expect_plain(field.headers())?;
+        }
+        let content_type = field.headers().get(header::CONTENT_TYPE);
+        let content_type = String::from_utf8_lossy(content_type.map_or(&[], |it| it.as_bytes()));
+        let attributes = attributes.clone().with_content_type(&content_type)?;
+        let mut spool = objects.spool();
+        while let Some(chunk) = feed.parse(field.chunk()).await? {
+            if key.is_some() {
+                spool.push(chunk).await?;
+            }
+        }
+        let Some(key) = key else { continue };
+        if parts.iter().any(|part| part.key == key) {
+            let path = key.encoded_name();
+            return Err(Refusal::bad_request(format_args!(
+                "the form has two files for /{path}"
+            )));
+        }
+        if parts.len() == MAX_FILES {
+            let cause = format!("the form has more than {MAX_FILES} files");
+            return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+        }
+        let body = spool.finish().await?;
+        parts.push(Part {
+            key,
+            attributes,
+            body,
+        });
+    }
+    match parts.is_empty() {
+        true => Err(Refusal::bad_request("the form has no file")),
+        false => Ok(parts),
+    }
+}
+
+/// Mail libraries write such parts, and RFC 7578 has dropped them from forms.
+fn expect_plain(part: &HeaderMap) -> Result<(), Refusal> {
+    let coding = part.get("content-transfer-encoding");
+    let coding = coding.map(|coding| coding.as_bytes().to_ascii_lowercase());
+    match coding.as_deref() {
+        Some(b"base64" | b"quoted-printable") => Err(Refusal::bad_request(
+            "a file in the form has a Content-Transfer-Encoding; send its bytes as they are",
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// Some clients send a whole path. Only its last part is used, so no name leaves the folder.
+fn key_in(folder: &Key, file_name: &str) -> Result<Key, Refusal> {
+    let name = file_name.rsplit(['/', '\\']).next().unwrap_or_default();
+    if matches!(name, "" | "." | "..") || name.contains('\0') {
+        return Err(Refusal::bad_request(
+            "a file in the form has no usable name",
+        ));
+    }
+    Ok(Key::new(
+        Namespace::Public,
+        &[folder.name(), name.as_bytes()].concat(),
+    )?)
+}
+
+fn refusal(error: multer::Error) -> Refusal {
+    match error {
+        multer::Error::StreamReadFailed(cause) => match cause.downcast::<Refusal>() {
+            Ok(refusal) => *refusal,
+            Err(cause) => match cause.downcast::<multer::Error>() {
+                Ok(inner) => refusal(*inner),
+                Err(cause) => Refusal::bad_request(cause),
+            },
+        },
+        _ => Refusal::bad_request(format_args!("the form is malformed: {error}")),
+    }
+}

@@ -1,0 +1,112 @@
+//! `GET` and `HEAD`.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use thumbring_objects::origin::{ABSENT, USER_AGENT};
+use thumbring_objects::{Lookup, Rule};
+use thumbring_protocol::client::CHUNK_BYTES;
+use thumbring_ring::Key;
+
+use super::reply::Reply;
+use super::{Request, Web};
+use crate::config::ProxyConfig;
+use crate::http::exchange::{Exchange, Head};
+use crate::http::refusal::Refusal;
+use crate::metrics::METRICS;
+use crate::variants::Order;
+
+const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
+
+impl Web {
+    pub(super) async fn get(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
+        let (config, objects) = (request.config, &*self.shared.objects);
+        objects.check_for_loop(&request.exchange.request().headers)?;
+        let mut rule = Cow::Borrowed(request.access().check_read(key, || request.credentials())?);
+        let mut variant = None;
+        if let Some((variants, render)) = self.shared.variants.as_ref().zip(config.render.as_ref())
+            && let Some((recipe, template)) = request.recipe(render, key)?
+        {
+            let card = match template {
+                Some(name) => Some(Box::pin(self.card(request, key, &name, &mut rule)).await?),
+                None => None,
+            };
+            let order = Order {
+                render,
+                key,
+                recipe,
+                card,
+            };
+            variant = Some((variants, order));
+        }
+
+        let exchange = &mut *request.exchange;
+        let cached = match &variant {
+            Some((variants, order)) => variants.cached(order, exchange.began()),
+            None => objects.cached(key, exchange.began()),
+        };
+        let lookup = match (cached, &variant) {
+            (Some(object), _) => Ok(Lookup::new(Some(object), true)),
+            _ if key.is_folder() => Ok(Lookup::new(None, false)),
+            (_, Some((variants, order))) => {
+                Box::pin(variants.find(order, exchange.client_left())).await
+            }
+            _ => {
+                let get = Box::pin(objects.get(key, likely_part(exchange)));
+                get.await.map_err(Refusal::from)
+            }
+        };
+        let (word, counter) = match lookup.as_ref().is_ok_and(|lookup| lookup.hit) {
+            true => ("HIT", &METRICS.cache_hits),
+            false => ("MISS", &METRICS.cache_misses),
+        };
+        counter.inc();
+        request.cache = Some(word);
+        exchange.always(X_CACHE, HeaderValue::from_static(word));
+
+        let Some(object) = lookup?.object else {
+            return Box::pin(not_found(exchange, &rule, config)).await;
+        };
+        let reply = Reply {
+            objects,
+            rule: &rule,
+            max_ranges: config.limits.ranges.into(),
+        };
+        reply.send(exchange, object).await
+    }
+}
+
+/// A request that may want only part of a large file does not start a node sending all of it.
+fn likely_part(exchange: &Exchange) -> Option<Range<u64>> {
+    let partial = [
+        header::RANGE,
+        header::IF_NONE_MATCH,
+        header::IF_MODIFIED_SINCE,
+    ];
+    let end = match partial.iter().any(|name| exchange.header(name).is_some()) {
+        true => CHUNK_BYTES as u64,
+        false => u64::MAX,
+    };
+    (exchange.method() == Method::GET).then_some(0..end)
+}
+
+/// Sends the rule's placeholder, if it has one.
+async fn not_found(
+    exchange: &mut Exchange,
+    rule: &Rule,
+    config: &ProxyConfig,
+) -> Result<(), Refusal> {
+    let agent = exchange.request().headers.get(header::USER_AGENT);
+    // With an origin of its own, this proxy may be passing on a 404 that hides a file.
+    if agent.is_some_and(|agent| agent == USER_AGENT) && config.origin.is_none() {
+        exchange.always(ABSENT, HeaderValue::from_static("1"));
+    }
+    let (picture, content_type) = rule.placeholder.clone().ok_or_else(Refusal::not_found)?;
+    let head = Head::new(StatusCode::NOT_FOUND)
+        .with_static(header::CONTENT_TYPE, content_type)
+        .with_static(header::CACHE_CONTROL, "no-store")
+        .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    exchange.reply(head, picture).await;
+    Ok(())
+}

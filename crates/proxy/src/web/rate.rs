@@ -1,0 +1,88 @@
+//! Rate limits for each client address and each token, by the generic cell rate algorithm (GCRA).
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use http::{HeaderValue, StatusCode, header};
+use quick_cache::sync::Cache;
+use tokio::time::Instant;
+
+use super::Request;
+use crate::http::refusal::Refusal;
+
+/// Past this the least active clients are forgotten, which can only be in their favour.
+const MAX_CLIENTS: usize = 65_536;
+const SECOND: u64 = 1_000_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Client {
+    Token(usize),
+    Address(IpAddr),
+    /// One IPv6 client has a whole /64 to pick addresses from.
+    Network(u64),
+}
+
+pub struct RateLimiter {
+    zero: Instant,
+    /// For each client, the time by which its requests so far are paid for, in nanoseconds from `zero`.
+    paid_by: Cache<Client, Arc<AtomicU64>>,
+}
+
+impl Default for RateLimiter {
+    fn default() -> Self {
+        Self {
+            zero: Instant::now(),
+            paid_by: Cache::new(MAX_CLIENTS),
+        }
+    }
+}
+
+impl RateLimiter {
+    /// A second's worth of requests may come at once.
+    pub fn admit(&self, request: &Request<'_>) -> Result<(), Refusal> {
+        let limits = &request.config.limits;
+        if limits.requests_per_second == 0 && limits.token_requests_per_second == 0 {
+            return Ok(());
+        }
+        let given = request
+            .exchange
+            .header(header::AUTHORIZATION)
+            .unwrap_or_default();
+        let tokens = [&request.config.uploads.token, &request.config.read_token];
+        let token = tokens
+            .iter()
+            .position(|token| token.as_ref().is_some_and(|t| t.authorizes(given)));
+        let (client, rate) = match (token, request.client()) {
+            (Some(token), _) => (Client::Token(token), limits.token_requests_per_second),
+            (_, IpAddr::V6(address)) => (
+                Client::Network((address.to_bits() >> 64) as u64),
+                limits.requests_per_second,
+            ),
+            (_, address) => (Client::Address(address), limits.requests_per_second),
+        };
+        let Some(cost) = SECOND.checked_div(rate.into()) else {
+            return Ok(());
+        };
+        let now = request
+            .exchange
+            .began()
+            .saturating_duration_since(self.zero)
+            .as_nanos() as u64;
+        let Ok(paid_by) = self.paid_by.get_or_insert_with(&client, || {
+            Ok::<_, std::convert::Infallible>(Arc::default())
+        });
+        let charge =
+            |paid_by: u64| Some(paid_by.max(now) + cost).filter(|&then| then <= now + SECOND);
+        match paid_by.fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge) {
+            Ok(_) => Ok(()),
+            Err(_) => Err(Refusal {
+                header: Some((header::RETRY_AFTER, HeaderValue::from_static("1"))),
+                ..Refusal::new(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    format_args!("more than {rate} requests a second"),
+                )
+            }),
+        }
+    }
+}
