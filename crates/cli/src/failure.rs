@@ -20,8 +20,8 @@ impl Failure {
     }
 }
 
-impl From<thumbring_protocol::config::Error> for Failure {
-    fn from(error: thumbring_protocol::config::Error) -> Self {
+impl From<thumbring_config::Error> for Failure {
+    fn from(error: thumbring_config::Error) -> Self {
         Self::Usage(error.to_string())
     }
 }

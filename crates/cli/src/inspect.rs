@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use http::Method;
 use serde_json::Value;
+use thumbring_config::Size;
 use thumbring_protocol::admin::Location;
 use thumbring_protocol::bus::DeadLetter;
-use thumbring_protocol::config::Size;
 use thumbring_ring::{Key, Namespace};
 use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use http::Method;
 use serde::de::DeserializeOwned;
+use thumbring_config::{Size, Source};
 use thumbring_protocol::admin::{Changed, Pace, Plan, Status};
-use thumbring_protocol::config::{Size, Source, read_layout};
+use thumbring_protocol::config::read_layout;
 use thumbring_ring::{Layout, NodeId, NodeState, Phase, RingState};
 use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;

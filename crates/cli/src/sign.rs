@@ -1,7 +1,7 @@
 //! `thumbring sign`.
 
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::Source;
+use thumbring_config::{Secret, Source};
+use thumbring_protocol::query::{Pair, pairs};
 use thumbring_protocol::time::now_millis;
 use thumbring_proxy::config::SigningConfig;
 use thumbring_proxy::signing;
@@ -19,10 +19,11 @@ pub fn run(args: SignArgs) -> Result<(), Failure> {
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     let key = Key::from_path(format!("/{path}").as_bytes());
     let key = key.map_err(|error| Failure::Usage(error.to_string()))?;
-    let is_ours = |pair: &str| pair.starts_with("expires=") || pair.starts_with("signature=");
+    let is_ours =
+        |pair: Pair<'_>| matches!(pair.name, b"expires" | b"signature") && pair.value.is_some();
     // Browsers would encode these characters, and the query is signed as it is sent.
     let is_sent_as_is = |byte: u8| byte.is_ascii_graphic() && !b"\"#'<>".contains(&byte);
-    if query.split('&').any(is_ours) || !query.bytes().all(is_sent_as_is) {
+    if pairs(query.as_bytes()).any(is_ours) || !query.bytes().all(is_sent_as_is) {
         let problem =
             "the query must be percent-encoded, and have no expires or signature of its own";
         return Err(Failure::Usage(problem.into()));

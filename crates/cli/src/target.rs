@@ -5,8 +5,7 @@
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::{Address, Setting, Source, Value, setting};
+use thumbring_config::{Address, Secret, Setting, Source, Value, setting};
 use thumbring_proxy::config::AdminConfig;
 use thumbring_transfer::client::{AdminClient, ProxyClient};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
-use thumbring_protocol::config::Size;
+use thumbring_config::Size;
 use thumbring_transfer::export::{self, ExportOptions};
 use thumbring_transfer::import::{Import, ImportOptions};
 use thumbring_transfer::{Error, Reporter, Summary};

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use thumbring_protocol::config::{Address, Setting};
+use thumbring_config::{Address, Setting};
 use thumbring_ring::NodeId;
 
 #[derive(clap::Args)]

@@ -9,7 +9,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use thumbring_protocol::config::{NodesConfig, Warning};
+use thumbring_config::Warning;
+use thumbring_protocol::config::NodesConfig;
 use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 

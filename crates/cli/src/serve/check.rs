@@ -9,7 +9,8 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde::de::IgnoredAny;
-use thumbring_protocol::config::{NodeEntry, NodesConfig, Source};
+use thumbring_config::Source;
+use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 use thumbring_proxy::preflight;

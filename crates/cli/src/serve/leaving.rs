@@ -8,7 +8,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use thumbring_protocol::config::{Address, NodeEntry, NodesConfig};
+use thumbring_config::Address;
+use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_ring::{NodeId, RingState};
 use thumbring_store::{OsDisk, offline, state_file};
 

@@ -7,8 +7,7 @@ use http::{Method, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::Address;
+use thumbring_config::{Address, Secret};
 use thumbring_protocol::report::{Level, StatusReport};
 use tokio::time::timeout;
 

@@ -10,8 +10,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use thumbring_protocol::Secret;
-use thumbring_protocol::config::Address;
+use thumbring_config::{Address, Secret};
 use tokio::net::TcpStream;
 
 use crate::disk::CHUNK_BYTES;

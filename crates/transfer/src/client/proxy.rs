@@ -5,9 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::request::Builder;
 use http::{Method, Request, StatusCode};
 use serde::Deserialize;
-use thumbring_protocol::Secret;
+use thumbring_config::{Address, Secret};
 use thumbring_protocol::admin::{Listed, Location, Status};
-use thumbring_protocol::config::Address;
 use thumbring_ring::Key;
 
 use super::admin::AdminClient;

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use http::header;
-use thumbring_protocol::config::Size;
+use thumbring_config::Size;
 use tokio::sync::OnceCell;
 
 use super::compare::{self, Action, LocalFile};

@@ -12,7 +12,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
-use thumbring_protocol::config::Size;
+use thumbring_config::Size;
 use thumbring_ring::{Checksummer, MAX_FILE_BYTES};
 
 use super::compare::{LATEST_SECOND, LocalFile};
