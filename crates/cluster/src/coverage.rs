@@ -116,6 +116,13 @@ mod tests {
     }
 
     #[test]
+    fn the_keyspace_is_exactly_whole_when_no_node_or_every_node_is_down() {
+        let ids = ["a", "b", "c"];
+        assert_eq!(coverage(&founded(&ids), &[]).keyspace(), [1.0, 0.0, 0.0]);
+        assert_eq!(coverage(&founded(&ids), &ids).keyspace(), [0.0, 0.0, 1.0]);
+    }
+
+    #[test]
     fn lost_nodes_hold_no_copies() {
         let before = founded(&["a", "b", "c", "d"]);
         let lost = ["a", "b"].map(|id| id.parse().unwrap());

@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use thumbring_protocol::config::{NodesConfig, Setting};
+use thumbring_config::Setting;
+use thumbring_protocol::config::NodesConfig;
 
 /// What a proxy needs to know to join its cluster. None of it can change while the proxy runs.
 #[derive(Debug, Clone)]

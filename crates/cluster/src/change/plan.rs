@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use thumbring_config::Size;
 use thumbring_protocol::admin::{NodePlan, Plan};
 use thumbring_protocol::api::{ANY_EPOCH, Digests};
-use thumbring_protocol::config::Size;
 use thumbring_protocol::report::percent;
 use thumbring_ring::{Digest, NodeState, Owner, RingState, Rings, Span, SpanSet};
 
