@@ -30,8 +30,6 @@ mod lifecycle;
 mod metrics;
 mod origin;
 pub mod preflight;
-pub mod templates;
-mod variants;
 mod web;
 mod writable;
 
@@ -42,6 +40,9 @@ use thumbring_cluster::Cluster;
 use thumbring_objects::Objects;
 #[doc(hidden)]
 pub use thumbring_objects::signing;
+use thumbring_variants::Variants;
+#[doc(hidden)]
+pub use thumbring_variants::templates;
 
 pub use lifecycle::{Order, run};
 
@@ -51,6 +52,6 @@ struct Shared {
     objects: Arc<Objects>,
     /// `None` for a proxy that only caches its origin.
     cluster: Option<Arc<Cluster>>,
-    variants: Option<variants::Variants>,
+    variants: Option<Arc<Variants>>,
     log: Arc<access_log::AccessLog>,
 }

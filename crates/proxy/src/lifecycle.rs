@@ -8,6 +8,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use thumbring_cluster::{Cluster, Settings};
 use thumbring_objects::{Objects, Observer};
+use thumbring_variants::Variants;
 use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
@@ -15,11 +16,11 @@ use crate::access_log::AccessLog;
 use crate::admin::Admin;
 use crate::config::{ProxyConfig, Snapshot};
 use crate::http::in_flight::InFlight;
+use crate::http::refusal::describe_render_error;
 use crate::http::server::serve;
 use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::origin::OriginClient;
-use crate::variants::{self, Folder, Variants};
 use crate::web::Web;
 use crate::{Shared, metrics, preflight, writable};
 
@@ -55,14 +56,11 @@ pub async fn run(
     let log = AccessLog::open(&config.access_log.to)?;
     let config = Arc::new(Snapshot::new(config));
     let cluster = open_cluster(&config).await?;
-    let (uploaded, uploads) = mpsc::channel(variants::EAGER_QUEUE);
-    let render = config.render.as_ref();
-    let folder = render.and_then(|render| Folder::new(&render.capacity));
-    let observer = render.map(|_| variants::observer(folder.clone(), uploaded));
+    let variants = config.render.as_ref().map(Variants::builder);
+    let observer = variants.as_ref().map(|builder| builder.observer());
     let objects = build_objects(&config, cluster.clone(), observer);
     metrics::declare(&config, &objects);
-    let variants =
-        render.map(|render| Variants::new(Arc::clone(&objects), folder.clone(), &render.capacity));
+    let variants = variants.map(|it| it.build(Arc::clone(&objects), describe_render_error));
     let shared = Arc::new(Shared {
         config: ArcSwap::new(Arc::clone(&config)),
         objects,
@@ -75,11 +73,8 @@ pub async fn run(
     if let Some(cluster) = &shared.cluster {
         tasks.spawn(Arc::clone(cluster).run());
     }
-    if shared.variants.is_some() {
-        tasks.spawn(variants::render_eagerly(Arc::clone(&shared), uploads));
-    }
-    if let Some(folder) = folder {
-        tasks.spawn(folder.keep(take_over));
+    if let Some(variants) = &shared.variants {
+        tasks.spawn(Arc::clone(variants).run(take_over));
     }
     let mut sockets = match take_over {
         false => Sockets::none(),
@@ -268,6 +263,9 @@ fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Cert
     }
     let config = Snapshot::new(config);
     shared.objects.reload(Arc::clone(&config.objects));
+    if let Some(variants) = &shared.variants {
+        variants.reload(config.render.as_ref());
+    }
     shared.config.store(Arc::new(config));
     tracing::info!("reloaded {}", started_with.path.display());
 }

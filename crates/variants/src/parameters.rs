@@ -57,7 +57,15 @@ impl Parameters {
     /// `auto` is the format that `fm=auto` stands for. With `None` it is the original's format.
     pub fn recipe(&self, auto: Option<Format>) -> Result<Recipe, String> {
         // With no `..`, so that a new parameter is a compile error here.
-        let Self { w, h, dpr, fit, q, fm, eager: _ } = *self;
+        let Self {
+            w,
+            h,
+            dpr,
+            fit,
+            q,
+            fm,
+            eager: _,
+        } = *self;
         let density = dpr.map_or(1.0, |dpr| dpr.0);
         let side = |name, side: Option<UpTo<MAX_SIDE>>| match side
             .map(|side| (f64::from(side.0) * density).round().max(1.0) as u32)

@@ -182,7 +182,12 @@ impl Tenants {
         METRICS.show_tenants(busiest);
     }
 
-    fn with_account<T>(&self, tenant: &Tenant, now: Instant, act: impl FnOnce(&mut Account) -> T) -> T {
+    fn with_account<T>(
+        &self,
+        tenant: &Tenant,
+        now: Instant,
+        act: impl FnOnce(&mut Account) -> T,
+    ) -> T {
         let mut accounts = self.accounts.lock();
         if accounts.len() == MAX_TENANTS && !accounts.contains_key(tenant) {
             for idle in &by_load(&accounts, now)[MAX_TENANTS / 2..] {
@@ -225,7 +230,10 @@ mod tests {
 
     fn retry_after(tenants: &Tenants, key: &str, stage: Stage, now: Instant) -> Option<String> {
         match tenants.admit(&tenant(key), stage, &POLICY, now).err()? {
-            Error::Throttled { retry_after_seconds, .. } => Some(retry_after_seconds.to_string()),
+            Error::Throttled {
+                retry_after_seconds,
+                ..
+            } => Some(retry_after_seconds.to_string()),
             other => panic!("{other}"),
         }
     }
@@ -240,8 +248,7 @@ mod tests {
     fn strikes_bar_one_tenant_until_the_oldest_leaves_the_window() {
         let (tenants, zero) = (Tenants::new(Error::to_string), Instant::now());
         let at = |seconds| zero + SECOND * seconds;
-        let charge =
-            |took, now| tenants.charge(&tenant("a/x"), Stage::Render, took, &POLICY, now);
+        let charge = |took, now| tenants.charge(&tenant("a/x"), Stage::Render, took, &POLICY, now);
         let wait = |now| retry_after(&tenants, "a/y", Stage::Render, now);
         for (took, seconds) in [(SLOW, 0), (SLOW, 10), (SECOND, 15), (SLOW, 20)] {
             assert_eq!(wait(at(seconds)), None);
@@ -278,7 +285,11 @@ mod tests {
 
     #[test]
     fn each_tenant_has_its_own_allowance_in_the_log() {
-        let (tenants, now, failure) = (Tenants::new(Error::to_string), Instant::now(), Error::Overloaded);
+        let (tenants, now, failure) = (
+            Tenants::new(Error::to_string),
+            Instant::now(),
+            Error::Overloaded,
+        );
         let fail = |key, now| tenants.count(&tenant(key), Some(&failure), now);
         assert_eq!((0..25).filter_map(|_| fail("a/x", now)).count(), 10);
         assert_eq!(fail("b/x", now), Some(0));

@@ -10,12 +10,12 @@ use thumbring_objects::{Listing as KeyListing, Metadata, Objects};
 use thumbring_protocol::admin::{Listed, Listing};
 use thumbring_protocol::query;
 use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace};
+use thumbring_variants::templates;
 use tokio::time::timeout;
 
 use super::json_lines;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
-use crate::templates;
 
 /// After this long with nothing to send, an empty line shows each side that the other is there.
 const QUIET: Duration = Duration::from_secs(10);

@@ -3,12 +3,12 @@
 use bytes::Bytes;
 use http::{Method, StatusCode, header};
 use thumbring_objects::{Attributes, Conditions, Spooled};
+use thumbring_variants::templates;
 
 use super::Admin;
 use crate::http::COPIES;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
-use crate::templates;
 
 const CONTENT_TYPE: &str = "application/yaml";
 

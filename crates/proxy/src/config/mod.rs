@@ -5,7 +5,6 @@ mod log;
 mod origin;
 mod paths;
 mod prefix;
-mod render;
 mod sections;
 mod snapshot;
 #[cfg(test)]
@@ -24,12 +23,15 @@ use thumbring_protocol::config::NodesConfig;
 
 pub(crate) use log::STDERR;
 pub use log::{LogConfig, LogFormat, LogTarget};
-pub use render::{Capacity, Parameters, Patience, RenderConfig};
 pub use sections::{AdminConfig, Cors, Limits, Uploads};
 pub(crate) use snapshot::Snapshot;
 pub use thumbring_cluster::WaitFor;
 pub use thumbring_objects::origin::OriginUrl;
 pub use thumbring_objects::{CacheConfig, Paths, Rule};
+use thumbring_variants::RenderSection;
+#[doc(hidden)]
+pub use thumbring_variants::ThrottlePolicy as Patience;
+pub use thumbring_variants::{Capacity, Parameters, RenderConfig};
 
 #[derive(Debug)]
 pub struct ProxyConfig {
@@ -88,7 +90,7 @@ struct File {
     origin: Option<OriginUrl>,
     #[serde(default)]
     paths: Vec<paths::Entry>,
-    render: Option<render::Section>,
+    render: Option<RenderSection>,
     cors: Option<Cors>,
     #[serde(default, deserialize_with = "one_or_more")]
     trusted_proxies: Vec<Value<sections::Network>>,

@@ -6,7 +6,9 @@ use std::io::ErrorKind;
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use thumbring_config::Size;
 use thumbring_objects::{Error, OriginError};
+use thumbring_render::Error as RenderError;
 use thumbring_ring::KeyError;
+use thumbring_variants::Error as VariantError;
 
 /// NGINX's status for a client that left before the reply.
 const CLIENT_GONE: u16 = 499;
@@ -55,10 +57,6 @@ impl Refusal {
         Self::new(status, "the client closed its connection")
     }
 
-    pub fn is_client_gone(&self) -> bool {
-        self.status == CLIENT_GONE
-    }
-
     pub fn method(allowed: &'static str) -> Self {
         let cause = format!("the method is not allowed here; use {allowed}");
         Self {
@@ -100,6 +98,40 @@ impl From<Error> for Refusal {
         };
         Self::new(status, error)
     }
+}
+
+impl From<VariantError> for Refusal {
+    fn from(error: VariantError) -> Self {
+        let status = match &error {
+            VariantError::Object(error) => return error.clone().into(),
+            VariantError::ClientGone => return Self::client_gone(),
+            &VariantError::Throttled {
+                retry_after_seconds,
+                ..
+            } => {
+                return Self {
+                    header: Some((header::RETRY_AFTER, retry_after_seconds.into())),
+                    ..Self::new(StatusCode::TOO_MANY_REQUESTS, error)
+                };
+            }
+            VariantError::BadCard(_) => StatusCode::BAD_REQUEST,
+            VariantError::Render(RenderError::Unsupported) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            VariantError::InAsset(_, cause) if cause.is_server_fault() => {
+                Self::from((**cause).clone()).status
+            }
+            _ if error.is_server_fault() => StatusCode::SERVICE_UNAVAILABLE,
+            // Also for an asset that is missing or forbidden, since a client would take a 404 or a
+            // 403 to be about the requested key.
+            _ => StatusCode::UNPROCESSABLE_ENTITY,
+        };
+        Self::new(status, error)
+    }
+}
+
+/// A failed render as the log shows it: the status and the cause of its reply.
+pub fn describe_render_error(error: &VariantError) -> String {
+    let refusal = Refusal::from(error.clone());
+    format!("{}: {refusal}", refusal.status.as_u16())
 }
 
 impl From<thumbring_protocol::bus::Error> for Refusal {

@@ -1,9 +1,8 @@
 //! The proxy's metrics. `requests` has those of the public listener, `objects` those of the cache
-//! and the origin, and `variants` those of rendering.
+//! and the origin.
 
 mod objects;
 mod requests;
-mod variants;
 
 use std::sync::{Arc, LazyLock};
 
@@ -13,12 +12,9 @@ use thumbring_protocol::metrics::{Registry, counter, counters};
 
 use crate::config::ProxyConfig;
 use requests::Requests;
-pub use variants::RenderCounts;
-use variants::Variants;
 
 pub struct Metrics {
     pub requests: Requests,
-    pub variants: Variants,
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub failed_reloads: IntCounter,
@@ -35,7 +31,6 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     );
     Metrics {
         requests: Requests::declare(),
-        variants: Variants::declare(),
         cache_hits: reads.with_label_values(&["hit"]),
         cache_misses: reads.with_label_values(&["miss"]),
         failed_reloads: count(
@@ -52,6 +47,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
 /// Makes every series exist from the start, so that its first rise shows as one.
 pub fn declare(config: &ProxyConfig, objects: &Arc<Objects>) {
     LazyLock::force(&METRICS);
+    thumbring_variants::declare_metrics();
     thumbring_cluster::declare_metrics(Registry::process());
     objects::declare(objects, &config.cache);
 }

@@ -8,6 +8,7 @@ use thumbring_objects::origin::{ABSENT, USER_AGENT};
 use thumbring_objects::{Lookup, Rule};
 use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
+use thumbring_variants::Request as VariantRequest;
 
 use super::reply::Reply;
 use super::{Request, Web};
@@ -15,7 +16,6 @@ use crate::config::ProxyConfig;
 use crate::http::exchange::{Exchange, Head};
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
-use crate::variants::Order;
 
 const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 
@@ -29,28 +29,23 @@ impl Web {
             && let Some((recipe, template)) = request.recipe(render, key)?
         {
             let card = match template {
-                Some(name) => Some(Box::pin(self.card(request, key, &name, &mut rule)).await?),
+                Some(name) => Some(Box::pin(request.card(variants, key, &name, &mut rule)).await?),
                 None => None,
             };
-            let order = Order {
-                render,
-                key,
-                recipe,
-                card,
-            };
-            variant = Some((variants, order));
+            variant = Some((variants, VariantRequest::new(render, key, recipe, card)));
         }
 
         let exchange = &mut *request.exchange;
         let cached = match &variant {
-            Some((variants, order)) => variants.cached(order, exchange.began()),
+            Some((variants, wanted)) => variants.cached(wanted, exchange.began()),
             None => objects.cached(key, exchange.began()),
         };
         let lookup = match (cached, &variant) {
             (Some(object), _) => Ok(Lookup::new(Some(object), true)),
             _ if key.is_folder() => Ok(Lookup::new(None, false)),
-            (_, Some((variants, order))) => {
-                Box::pin(variants.find(order, exchange.client_left())).await
+            (_, Some((variants, wanted))) => {
+                let get = Box::pin(variants.get(wanted, exchange.client_left()));
+                get.await.map_err(Refusal::from)
             }
             _ => {
                 let get = Box::pin(objects.get(key, likely_part(exchange)));

@@ -38,14 +38,12 @@ use crate::http::exchange::Exchange;
 use crate::http::handler::Handler;
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
-use crate::templates::Templates;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub struct Web {
     shared: Arc<Shared>,
     rate_limiter: rate::RateLimiter,
-    templates: Templates,
     cut_short: cut_short::Reporter,
 }
 
@@ -62,7 +60,6 @@ impl Web {
         Self {
             shared,
             rate_limiter: rate::RateLimiter::default(),
-            templates: Templates::default(),
             cut_short: cut_short::Reporter::default(),
         }
     }

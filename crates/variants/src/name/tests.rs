@@ -73,14 +73,20 @@ fn files_with_an_origins_validators_keep_their_names() {
 fn cards_keep_their_names() {
     let template = Arc::new(templates::parse("sale", TEMPLATE.as_bytes()).unwrap());
     let stamp = Stamp {
-        version: Version { clock: 0xabc, proxy: 7 },
+        version: Version {
+            clock: 0xabc,
+            proxy: 7,
+        },
         deleted: false,
     };
     for (words, expected) in [
         ("", "27d3b82d81c3ae892f23a819367c653b"),
         ("Sale", "2506b850fc7c40c00f7d2bf5c8a1a7f0"),
         ("it's \"5\" \\ 6\nnow", "892580b067f801f442128d6288a9a0ff"),
-        ("é e\u{301} 日本 👩\u{200d}💻", "0eb16d10ce1c387b9522b14fd3f571fb"),
+        (
+            "é e\u{301} 日本 👩\u{200d}💻",
+            "0eb16d10ce1c387b9522b14fd3f571fb",
+        ),
     ] {
         let card = CardRequest {
             card: template.fill(|_| Ok(Some(words.into()))).unwrap(),

@@ -184,7 +184,10 @@ mod tests {
                 panic!("a decoder's mistake");
             };
             let error = pool.run(admission, crash).await.0.unwrap_err();
- assert!(matches!(error, Error::Render(thumbring_render::Error::Damaged(_))));
+            assert!(matches!(
+                error,
+                Error::Render(thumbring_render::Error::Damaged(_))
+            ));
         }
     }
 

@@ -202,7 +202,8 @@ mod tests {
     fn no_order_of_events_idles_a_slot_or_passes_a_bound_or_leaks_an_account() {
         let mut random = fastrand::Rng::with_seed(9);
         for slots in 1..=6 {
-            let (mut scheduler, mut running, mut tickets) = (FairScheduler::new(slots, 8), vec![], vec![]);
+            let (mut scheduler, mut running, mut tickets) =
+                (FairScheduler::new(slots, 8), vec![], vec![]);
             for step in 0..4000 {
                 let who = tenant(random.char('a'..='e').min(random.char('a'..='e')));
                 match random.u8(..5) {

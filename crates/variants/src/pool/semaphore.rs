@@ -27,13 +27,20 @@ struct Waiter<'a>(&'a FairSemaphore, &'a Tenant, Ticket);
 
 impl FairSemaphore {
     pub fn new(permits: usize, max_waiting: usize) -> Self {
-        Self(Arc::new(Mutex::new(FairScheduler::new(permits, max_waiting))))
+        Self(Arc::new(Mutex::new(FairScheduler::new(
+            permits,
+            max_waiting,
+        ))))
     }
 
     /// `None` if the queue is full and this waiter is shed.
     pub async fn acquire(&self, tenant: &Tenant) -> Option<Permit> {
         let (sender, permit) = oneshot::channel();
-        let _waiter = Waiter(self, tenant, self.change(|scheduler| scheduler.join(tenant, sender)));
+        let _waiter = Waiter(
+            self,
+            tenant,
+            self.change(|scheduler| scheduler.join(tenant, sender)),
+        );
         permit.await.ok()
     }
 
@@ -58,13 +65,15 @@ impl FairSemaphore {
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        self.0.change(|scheduler| scheduler.withdraw(self.1, self.2));
+        self.0
+            .change(|scheduler| scheduler.withdraw(self.1, self.2));
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
         let took = self.since.elapsed();
-        self.semaphore.change(|scheduler| scheduler.finish(&self.tenant, took));
+        self.semaphore
+            .change(|scheduler| scheduler.finish(&self.tenant, took));
     }
 }
