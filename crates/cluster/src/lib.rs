@@ -24,7 +24,7 @@
 //! - `write`: an upload or a delete, with hinted handoff
 //! - `read`: a hedged read, with read repair
 //! - `list` and `verify`: walks round the ring. `pages` merges the nodes' answers for both.
-//! - `status` and `locate`: reports for the operator. `coverage` counts the good copies.
+//! - `status` and `locate`: reports for the operator. `redundancy` counts the good copies.
 //! - `change`: founding and changing the ring, by Paxos among the nodes
 //!
 //! What those rest on:
@@ -37,7 +37,6 @@
 
 mod change;
 mod clock;
-mod coverage;
 mod error;
 mod fence;
 mod list;
@@ -49,6 +48,7 @@ mod pages;
 mod probe;
 mod read;
 mod redis;
+mod redundancy;
 mod routes;
 mod settings;
 mod status;

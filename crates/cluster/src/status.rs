@@ -15,9 +15,9 @@ use thumbring_ring::{NodeState, Phase};
 use tokio::time::Instant;
 
 use crate::Cluster;
-use crate::coverage::{Coverage, share};
 use crate::error::{AdminError, NoRing};
 use crate::node::Node;
+use crate::redundancy::{Redundancy, share};
 use crate::routes::Routes;
 use verdict::{Evidence, judge};
 
@@ -112,7 +112,7 @@ impl Cluster {
         let own = self.clocks.own_error();
         let own = own.map(|error| format!("the clock of this proxy {error}"));
         Evidence {
-            coverage: Coverage::of(&routes.rings, node_state),
+            redundancy: Redundancy::of(&routes.rings, node_state),
             bad_disks: bad_disks
                 .map(|at| status.nodes[at].id.to_string())
                 .collect(),

@@ -9,7 +9,7 @@ use thumbring_protocol::report::percent;
 use thumbring_ring::{Digest, NodeState, Owner, RingState, Rings, Span, SpanSet};
 
 use super::vet::Vetted;
-use crate::coverage::share;
+use crate::redundancy::share;
 use crate::routes::Routes;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(30);

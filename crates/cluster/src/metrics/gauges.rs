@@ -9,9 +9,9 @@ use thumbring_protocol::bus::{Bus, Survey};
 use thumbring_protocol::metrics::Registry;
 
 use crate::clock::{ClockError, Clocks};
-use crate::coverage::Coverage;
 use crate::losses::LossTracker;
 use crate::node::STATES;
+use crate::redundancy::Redundancy;
 use crate::routes::Routes;
 use crate::view::RingView;
 
@@ -108,8 +108,8 @@ impl Gauges {
                 gauge.set(millis as f64 / 1000.0);
             }
         }
-        let coverage = routes.map(|routes| Coverage::of(&routes.rings, |node| states[node]));
-        let shares = coverage.map_or([0.0, 0.0, 1.0], |coverage| coverage.keyspace());
+        let redundancy = routes.map(|routes| Redundancy::of(&routes.rings, |node| states[node]));
+        let shares = redundancy.map_or([0.0, 0.0, 1.0], |redundancy| redundancy.keyspace());
         for (state, share) in ["safe", "degraded", "unreachable"].into_iter().zip(shares) {
             series.keyspace.with_label_values(&[state]).set(share);
         }

@@ -4,14 +4,14 @@ use thumbring_protocol::admin::NodeStatus;
 use thumbring_protocol::report::{Level, StatusReport, Verdict, node_list, percent, sentence};
 use thumbring_ring::NodeState;
 
-use crate::coverage::Coverage;
+use crate::redundancy::Redundancy;
 
 const LOW_SPACE: u64 = 1 << 30;
 const LONG_BACKLOG: u64 = 1000;
 
 /// What a verdict needs beyond the status.
 pub struct Evidence {
-    pub coverage: Coverage,
+    pub redundancy: Redundancy,
     /// The nodes whose disks hang or fail.
     pub bad_disks: Vec<String>,
     /// A clause for each clock that is wrong.
@@ -53,18 +53,18 @@ pub fn judge(report: &StatusReport, evidence: &Evidence) -> Verdict {
 
 fn weigh(report: &StatusReport, evidence: &Evidence) -> Verdict {
     use Level::{Danger, Safe, Warning};
-    let (status, coverage) = (&report.status, &evidence.coverage);
-    let (wanted, fewest) = (coverage.wanted, coverage.fewest);
-    if coverage.lost() > 0.0 || !report.losses.is_empty() {
-        let headline = match coverage.lost() > 0.0 {
+    let (status, redundancy) = (&report.status, &evidence.redundancy);
+    let (wanted, fewest) = (redundancy.wanted, redundancy.fewest);
+    if redundancy.lost() > 0.0 || !report.losses.is_empty() {
+        let headline = match redundancy.lost() > 0.0 {
             true => "Some files have lost every copy",
             false => "Some files may have lost every copy",
         };
         let remedy = "Import your backup, then run `thumbring acknowledge-loss`.";
         return Verdict::new(Danger, headline, remedy);
     }
-    if coverage.unreachable() > 0.0 {
-        let share = percent(coverage.unreachable());
+    if redundancy.unreachable() > 0.0 {
+        let share = percent(redundancy.unreachable());
         let headline = match share.as_str() {
             "100%" => "No files can be read",
             _ => "Some files cannot be read",
@@ -90,7 +90,7 @@ fn weigh(report: &StatusReport, evidence: &Evidence) -> Verdict {
                 format!("Every file still has {fewest}."),
             ),
         };
-        let share = percent(coverage.short());
+        let share = percent(redundancy.short());
         let reason = format!("{share} of keys have fewer than {wanted} good copies. {left}");
         return Verdict::new(Warning, headline, reason);
     }

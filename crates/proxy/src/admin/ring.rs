@@ -2,8 +2,9 @@
 
 use http::StatusCode;
 use thumbring_cluster::Cluster;
+use thumbring_config::{Setting, Size, Source};
 use thumbring_protocol::admin::Pace;
-use thumbring_protocol::config::{Setting, Size, Source, read_layout};
+use thumbring_protocol::config::read_layout;
 use thumbring_ring::NodeId;
 
 use super::flag;

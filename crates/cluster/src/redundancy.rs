@@ -8,7 +8,7 @@ use thumbring_ring::{NodeState, Owner, Rings, SpanSet};
 /// Each ring position is in one of four classes. They are counted in whole positions, so that a
 /// sound ring adds up to exactly 1.
 #[derive(Debug, Default)]
-pub struct Coverage {
+pub struct Redundancy {
     /// The copies that the settled ring keeps.
     pub wanted: usize,
     /// The fewest owners that are up, for any key.
@@ -19,11 +19,11 @@ pub struct Coverage {
     lost: u128,
 }
 
-impl Coverage {
+impl Redundancy {
     /// `state` takes an index into [`Rings::members`].
     pub fn of(rings: &Rings, state: impl Fn(usize) -> NodeState) -> Self {
         let wanted = rings.state().settled().copies;
-        let mut coverage = Self {
+        let mut redundancy = Self {
             wanted,
             fewest: wanted,
             ..Self::default()
@@ -32,16 +32,16 @@ impl Coverage {
             let settled = owners.iter().filter(|owner| owner.settled);
             let states = settled.map(|owner| state(owner.node));
             let up = states.clone().filter(|&it| it == NodeState::Up).count();
-            coverage.fewest = coverage.fewest.min(up);
+            redundancy.fewest = redundancy.fewest.min(up);
             let class = match states.min() {
-                _ if up >= wanted => &mut coverage.safe,
-                None => &mut coverage.lost,
-                Some(NodeState::Down) => &mut coverage.unreachable,
-                Some(_) => &mut coverage.degraded,
+                _ if up >= wanted => &mut redundancy.safe,
+                None => &mut redundancy.lost,
+                Some(NodeState::Down) => &mut redundancy.unreachable,
+                Some(_) => &mut redundancy.degraded,
             };
             *class += u128::from(span.last - span.first) + 1;
         }
-        coverage
+        redundancy
     }
 
     /// The fraction of keys with fewer owners up than wanted.
@@ -85,9 +85,9 @@ mod tests {
         RingState::found("c".into(), "id".into(), Layout::of(ids))
     }
 
-    fn coverage(state: &RingState, down: &[&str]) -> Coverage {
+    fn redundancy(state: &RingState, down: &[&str]) -> Redundancy {
         let rings = Rings::new(state.clone());
-        Coverage::of(&rings, |node| {
+        Redundancy::of(&rings, |node| {
             match down.contains(&rings.members()[node].id.as_str()) {
                 true => NodeState::Down,
                 false => NodeState::Up,
@@ -98,10 +98,10 @@ mod tests {
     #[test]
     fn only_neighbours_that_fail_together_put_keys_out_of_reach() {
         let state = founded(&["a", "b", "c", "d"]);
-        let apart = coverage(&state, &["a", "c"]);
+        let apart = redundancy(&state, &["a", "c"]);
         assert_eq!((apart.fewest, apart.unreachable()), (1, 0.0));
         assert!(apart.short() > 0.999);
-        let together = coverage(&state, &["a", "b"]);
+        let together = redundancy(&state, &["a", "b"]);
         assert_eq!(together.fewest, 0);
         assert!((0.15..0.35).contains(&together.unreachable()));
     }
@@ -110,16 +110,16 @@ mod tests {
     fn a_joining_node_neither_adds_a_copy_nor_takes_one_away() {
         let larger = Layout::of(&["a", "b", "c", "d"]);
         let state = founded(&["a", "b", "c"]).begin(larger, &[]).unwrap();
-        assert_eq!(coverage(&state, &["d"]).fewest, 2);
-        let without_a = coverage(&founded(&["a", "b", "c"]), &["a"]);
-        assert!((coverage(&state, &["a"]).short() - without_a.short()).abs() < 1e-9);
+        assert_eq!(redundancy(&state, &["d"]).fewest, 2);
+        let without_a = redundancy(&founded(&["a", "b", "c"]), &["a"]);
+        assert!((redundancy(&state, &["a"]).short() - without_a.short()).abs() < 1e-9);
     }
 
     #[test]
     fn the_keyspace_is_exactly_whole_when_no_node_or_every_node_is_down() {
         let ids = ["a", "b", "c"];
-        assert_eq!(coverage(&founded(&ids), &[]).keyspace(), [1.0, 0.0, 0.0]);
-        assert_eq!(coverage(&founded(&ids), &ids).keyspace(), [0.0, 0.0, 1.0]);
+        assert_eq!(redundancy(&founded(&ids), &[]).keyspace(), [1.0, 0.0, 0.0]);
+        assert_eq!(redundancy(&founded(&ids), &ids).keyspace(), [0.0, 0.0, 1.0]);
     }
 
     #[test]
@@ -127,9 +127,9 @@ mod tests {
         let before = founded(&["a", "b", "c", "d"]);
         let lost = ["a", "b"].map(|id| id.parse().unwrap());
         let one = before.begin(Layout::of(&["b", "c", "d"]), &lost[..1]);
-        let one = coverage(&one.unwrap(), &[]);
+        let one = redundancy(&one.unwrap(), &[]);
         assert_eq!((one.fewest, one.lost()), (1, 0.0));
         let two = before.begin(Layout::of(&["c", "d"]), &lost).unwrap();
-        assert!((0.15..0.35).contains(&coverage(&two, &[]).lost()));
+        assert!((0.15..0.35).contains(&redundancy(&two, &[]).lost()));
     }
 }
