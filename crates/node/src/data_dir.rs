@@ -40,8 +40,8 @@ pub struct Loaded {
     pub last_run_entries: u64,
 }
 
-/// Refuses an empty directory if the cluster knows this node by another disk, unless the operator is
-/// replacing that disk. Returns the cluster's ring state, if it had to ask for that.
+/// Refuses an empty directory if the cluster knows this node by another disk, unless the operator
+/// is replacing that disk. Returns the cluster's ring state, if it had to ask for that.
 pub async fn check_if_new(
     disk: &dyn Disk,
     config: &NodesConfig,

@@ -1,8 +1,8 @@
 //! Stopping all of a node's tasks at the same instant.
 //!
 //! Dropping a [`tokio::task::JoinSet`] aborts its tasks at once. But a set that one of those tasks
-//! owns is dropped only on a later turn of the runtime, and until then its tasks could still store a
-//! file or send a reply. Such nested tasks therefore run under the node's kill switch.
+//! owns is dropped only on a later turn of the runtime, and until then its tasks could still store
+//! a file or send a reply. Such nested tasks therefore run under the node's kill switch.
 
 use std::future::poll_fn;
 use std::pin::pin;

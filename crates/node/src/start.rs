@@ -89,7 +89,8 @@ pub async fn run(
             );
             // The wait also lets the last calls to the old directory end, which frees its lock.
             tokio::time::sleep(audit::QUIET).await;
-            // No `replace_disk` now: a disk that has come unmounted must not be taken for a new one.
+            // No `replace_disk` now: a disk that has come unmounted must not be taken for a new
+            // one.
             node = wire(&setup, false, entries).await?;
         }
     };
@@ -133,8 +134,8 @@ async fn serve(mut node: Wired, Setup { host, entry, .. }: &Setup) -> Result<u64
     Ok(node.audit.entries_before_change())
 }
 
-/// Opens the directory and builds every part, from the bottom layer up. `entries_before` is how many
-/// entries the directory had before it was changed under this node, or else 0.
+/// Opens the directory and builds every part, from the bottom layer up. `entries_before` is how
+/// many entries the directory had before it was changed under this node, or else 0.
 async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<Wired, StartError> {
     let Setup {
         host,

@@ -1,9 +1,9 @@
 //! Keeping a copy of a data directory from acting as the node that it was copied from.
 //!
-//! A node may start at another address than the ring has for it. Its directory is then either a disk
-//! that has moved, or a copy. The node answers requests, so that the ring can be changed to its new
-//! address. Until then it leaves Redis and the other nodes alone, and it stops if the original
-//! answers.
+//! A node may start at another address than the ring has for it. Its directory is then either a
+//! disk that has moved, or a copy. The node answers requests, so that the ring can be changed to
+//! its new address. Until then it leaves Redis and the other nodes alone, and it stops if the
+//! original answers.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -79,8 +79,8 @@ impl AddressCheck {
     fn copy_of(&self, original: &NodeClient) -> StartError {
         let (path, id, address) = (self.data.display(), &self.identity.id, original.address());
         StartError::Io(std::io::Error::other(format!(
-            "{path} is a copy of the disk of node {id}, which is running at {address}. To rehearse a \
-             restore, make the copies a cluster of their own with `thumbring fork`. To move the \
+            "{path} is a copy of the disk of node {id}, which is running at {address}. To rehearse \
+             a restore, make the copies a cluster of their own with `thumbring fork`. To move the \
              node, stop it at {address} first"
         )))
     }

@@ -150,7 +150,8 @@ impl Membership {
         Err(error)
     }
 
-    /// Records the arcs whose every owner was declared lost. Every node gives that loss the same id.
+    /// Records the arcs whose every owner was declared lost. Every node gives that loss the same
+    /// id.
     fn record_lost_arcs(&self, rings: &Rings) {
         let state = rings.state();
         let ownerless = rings.spans_where(|owners| !owners.iter().any(|owner| owner.settled));

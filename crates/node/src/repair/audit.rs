@@ -99,7 +99,8 @@ impl Audit {
         };
         self.full_pass().await?;
         if self.recovery.incident() == Some(Incident::RolledBack) {
-            // As after a restore, the node must now set aside the files whose tombstones are collected.
+            // As after a restore, the node must now set aside the files whose tombstones are
+            // collected.
             let ledger = Arc::clone(&self.ledger);
             let forget = move |_: &Store| ledger.update(|ledger| ledger.consented.clear());
             self.storage.blocking(forget).await?;

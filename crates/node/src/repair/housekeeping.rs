@@ -73,7 +73,8 @@ impl Housekeeping {
     }
 }
 
-/// Runs a blocking job for ever, with a second between runs. It logs the first of a run of failures.
+/// Runs a blocking job for ever, with a second between runs. It logs the first of a run of
+/// failures.
 pub async fn every_second<T: Send + Sync + 'static>(
     storage: &Arc<Storage>,
     name: &str,

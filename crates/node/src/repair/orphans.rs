@@ -1,7 +1,8 @@
 //! Removing orphans: the copies that this node holds and no longer owns.
 //!
 //! A copy is removed only when every owner has just checked its own copy of that version or a later
-//! one. An owner that lacks the copy is told to pull it from here. After any failure the copy stays.
+//! one. An owner that lacks the copy is told to pull it from here. After any failure the copy
+//! stays.
 
 use std::sync::Arc;
 use std::time::Duration;

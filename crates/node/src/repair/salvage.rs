@@ -1,8 +1,8 @@
 //! Deciding what becomes of each open file in quarantine.
 //!
 //! The node closes a file once its key has a copy that is as new. Until then the node keeps trying
-//! to read the file, and puts it back if it passes its checks. If neither has happened after a round
-//! of anti-entropy with every partner, the file is [stranded](crate::state::quarantine).
+//! to read the file, and puts it back if it passes its checks. If neither has happened after a
+//! round of anti-entropy with every partner, the file is [stranded](crate::state::quarantine).
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -142,7 +142,8 @@ impl Salvage {
                 return Ok(Verdict::Undecided);
             }
             Ok(Some((key, record))) => {
-                // Only an owner that knows the file to be open holds back the collection of a tombstone.
+                // Only an owner that knows the file to be open holds back the collection of a
+                // tombstone.
                 let is_from_the_past = attempts.is_inherited && self.recovery.has_rolled_back();
                 if (file.flaw == Flaw::Unknown || !is_owned || is_from_the_past)
                     && Some(record.stamp.version) <= self.highest_watermark(&view).await?
@@ -219,7 +220,8 @@ impl Salvage {
     fn restore(&self, file: &Quarantined, key: &Key, stamp: Stamp) -> Result<(), Error> {
         let store = &self.storage.store;
         let sealed = store.salvage(file)?;
-        // Another owner may have a later version, so the key is marked stale and a round is requested.
+        // Another owner may have a later version, so the key is marked stale and a round is
+        // requested.
         self.stale_keys.mark_lost(file.position);
         let (view, _ring) = self.ring.hold(ANY_EPOCH)?;
         store.commit(sealed)?;

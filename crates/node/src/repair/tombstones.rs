@@ -76,8 +76,8 @@ impl TombstoneCollector {
     }
 
     /// Takes over a partner's watermark. Call this once a new disk holds all that the partner does.
-    /// The new disk has no record of what the old one collected, and without a watermark it could not
-    /// expose an old backup of the partner.
+    /// The new disk has no record of what the old one collected, and without a watermark it could
+    /// not expose an old backup of the partner.
     pub async fn inherit_watermark(
         self: &Arc<Self>,
         view: &View,
@@ -93,12 +93,14 @@ impl TombstoneCollector {
         self.storage.blocking(raise).await
     }
 
-    /// Whether a tombstone made at this time is too young to collect, by this machine's clock alone.
+    /// Whether a tombstone made at this time is too young to collect, by this machine's clock
+    /// alone.
     pub fn is_recent(&self, made_at: u64) -> bool {
         made_at.saturating_add(self.keep.as_millis() as u64) > self.clock.wall.now_millis()
     }
 
-    /// Tombstones made by this time are old enough, by this node's setting and every clock in reach.
+    /// Tombstones made by this time are old enough, by this node's setting and every clock in
+    /// reach.
     fn collectable_by(&self) -> Option<u64> {
         let keep = self.keep.as_millis() as u64;
         Some(self.clock.agreed_millis()?.saturating_sub(keep))

@@ -1,4 +1,5 @@
-//! Fetching a key from another node. Events, confirmations, read repair and anti-entropy all end here.
+//! Fetching a key from another node. Events, confirmations, read repair and anti-entropy all end
+//! here.
 
 use std::sync::Arc;
 

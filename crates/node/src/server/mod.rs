@@ -61,7 +61,8 @@ impl Server {
             .header_read_timeout(IDLE_TIMEOUT)
             .auto_date_header(false)
             .max_buf_size(256 * 1024);
-        // Connections end with this task, so that none goes on serving a directory that the node has left.
+        // Connections end with this task, so that none goes on serving a directory that the node
+        // has left.
         let (mut connections, mut warned_at) = (JoinSet::new(), None);
         loop {
             while connections.try_join_next().is_some() {}

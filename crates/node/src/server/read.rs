@@ -154,7 +154,8 @@ impl Reads {
         reply
     }
 
-    /// A bad block ends the connection short of its length, and the caller goes on from another owner.
+    /// A bad block ends the connection short of its length, and the caller goes on from another
+    /// owner.
     fn chunks(
         self: Arc<Self>,
         key: Key,

@@ -117,8 +117,9 @@ impl Status {
         }
     }
 
-    /// A ring change waits for this, or it would take away the arcs whose loss is yet to be recorded.
-    /// It does not wait for a full node, which cannot finish counting until the change gives it room.
+    /// A ring change waits for this, or it would take away the arcs whose loss is yet to be
+    /// recorded. It does not wait for a full node, which cannot finish counting until the change
+    /// gives it room.
     fn is_counting_losses(&self) -> bool {
         let is_counting =
             self.recovery.incident().is_some() || self.quarantine.has_unreviewed_files();

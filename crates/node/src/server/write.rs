@@ -49,9 +49,9 @@ impl Writes {
         self.metrics.writes.inc();
         let (stamp, mut reply) = (record.stamp, reply(StatusCode::OK, Bytes::new()));
 
-        // A write that was stuck on its way may be older than a delete whose tombstone is collected.
-        // An origin's file is always that old, but the tombstones that it must lose to are never
-        // collected.
+        // A write that was stuck on its way may be older than a delete whose tombstone is
+        // collected. An origin's file is always that old, but the tombstones that it must lose to
+        // are never collected.
         let watermark = self.ledger.get().gc_watermark;
         let watermark = watermark.filter(|_| !stamp.version.is_of_origin());
         if let Some(watermark) = watermark.filter(|&watermark| stamp.version <= watermark) {

@@ -99,9 +99,9 @@ impl LastRunFile {
         }
     }
 
-    /// Call this before the node itself removes an entry, so that after a crash the removal does not
-    /// look like a loss. A failure to save is ignored: it costs only a false alarm, and must not
-    /// stop work that frees space.
+    /// Call this before the node itself removes an entry, so that after a crash the removal does
+    /// not look like a loss. A failure to save is ignored: it costs only a false alarm, and must
+    /// not stop work that frees space.
     pub fn expect_removal(&self) {
         let mut state = self.state.lock();
         state.counted = Some((0, Instant::now()));

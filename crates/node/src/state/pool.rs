@@ -1,7 +1,7 @@
 //! The threads that wait for the disk.
 //!
-//! A disk that never blocks, such as one in memory, gets no threads: each call runs in the task that
-//! makes it. Paused time then works, and no write outlives the node.
+//! A disk that never blocks, such as one in memory, gets no threads: each call runs in the task
+//! that makes it. Paused time then works, and no write outlives the node.
 
 use thumbring_store::Disk;
 use tokio::runtime::{Builder, Runtime};

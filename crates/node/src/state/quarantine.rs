@@ -2,8 +2,8 @@
 //!
 //! A file is *open* until the node has decided that it no longer needs the file. An open file is
 //! *stranded* if no other owner could supply a copy that is as new. Stranded files are reported in
-//! the cluster's log of losses, so that the report outlives this disk. The node withdraws the report
-//! if every such file comes back or is written again.
+//! the cluster's log of losses, so that the report outlives this disk. The node withdraws the
+//! report if every such file comes back or is written again.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;

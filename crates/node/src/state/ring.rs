@@ -82,8 +82,8 @@ impl View {
 
 pub struct CurrentRing {
     view: ArcSwapOption<View>,
-    /// Each change to a file holds this shared, and a change of ring holds it exclusively. So once a
-    /// node has a new ring, no write that was planned with the old ring can still land.
+    /// Each change to a file holds this shared, and a change of ring holds it exclusively. So once
+    /// a node has a new ring, no write that was planned with the old ring can still land.
     fence: RwLock<()>,
     since: watch::Sender<u64>,
     configured_files_per_second: u32,
@@ -130,7 +130,8 @@ impl CurrentRing {
         agreed.unwrap_or(self.configured_files_per_second)
     }
 
-    /// A read may be planned with a ring that this node has yet to hear of, but not an outdated one.
+    /// A read may be planned with a ring that this node has yet to hear of, but not an outdated
+    /// one.
     pub fn admit_read(&self, epoch: u64) -> Result<(), Error> {
         match self.view.load().as_ref().map(|view| view.state()) {
             Some(state) if state.since <= epoch => Ok(()),

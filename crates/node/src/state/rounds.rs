@@ -82,8 +82,9 @@ impl Rounds {
         self.obstacle.lock().clone()
     }
 
-    /// Whether this run has had a round with every partner in reach. A restored backup has then given
-    /// up the files that were deleted since. A full node reconciles too, though it stays behind.
+    /// Whether this run has had a round with every partner in reach. A restored backup has then
+    /// given up the files that were deleted since. A full node reconciles too, though it stays
+    /// behind.
     pub fn has_reconciled(&self) -> bool {
         self.has_reconciled.load(Ordering::Acquire)
     }

@@ -1,8 +1,8 @@
 //! Finding the spans in which this node and a partner differ.
 //!
-//! The two exchange a digest of each arc that they share. Where the digests differ they split the arc
-//! and repeat, as down a Merkle tree, until only small spans are left to list. Traffic therefore grows
-//! with the difference, and not with the number of files.
+//! The two exchange a digest of each arc that they share. Where the digests differ they split the
+//! arc and repeat, as down a Merkle tree, until only small spans are left to list. Traffic
+//! therefore grows with the difference, and not with the number of files.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,7 +1,8 @@
 //! Setting aside the deleted files on a disk that has gone back in time.
 //!
-//! If a partner lacks a file that is at or below its garbage-collection watermark, then the file was
-//! deleted and its tombstone collected. That is an inference, so the file is kept in quarantine.
+//! If a partner lacks a file that is at or below its garbage-collection watermark, then the file
+//! was deleted and its tombstone collected. That is an inference, so the file is kept in
+//! quarantine.
 
 use std::sync::Arc;
 

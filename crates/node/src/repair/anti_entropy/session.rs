@@ -161,7 +161,8 @@ impl Sessions {
         };
         let spans = spans.without(&lost).into();
         self.rollback.set_aside_deleted(peer, spans, theirs).await?;
-        // The partner has not fetched the old files here so far, and may now take those that are left.
+        // The partner has not fetched the old files here so far, and may now take those that are
+        // left.
         peer.call(ANY_EPOCH, &CatchUp, QUICK_TIMEOUT).await?;
         Ok(())
     }

@@ -280,8 +280,8 @@ impl Recovery {
         })
     }
 
-    /// Writes any change to disk. Changes take effect in memory first, since the disk may be what is
-    /// wrong. Blocks.
+    /// Writes any change to disk. Changes take effect in memory first, since the disk may be what
+    /// is wrong. Blocks.
     pub fn save(&self, storage: &Storage) -> Result<(), Error> {
         Ok(storage.store.with_ballast(|| Ok(self.write()?))?)
     }
