@@ -188,7 +188,6 @@ mod public_key {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
         let name = String::deserialize(deserializer)?;
-        let text = format!("{}/{name}", Namespace::Public.as_str());
-        text.parse().map_err(de::Error::custom)
+        Key::from_encoded_name(Namespace::Public, &name).map_err(de::Error::custom)
     }
 }

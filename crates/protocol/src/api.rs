@@ -9,6 +9,8 @@
 //! [`crate::batch`] describes a read of several small files at once. Every other route takes and
 //! returns JSON, and is declared by a [`Call`]. Any route may answer 409 with the node's epoch when
 //! the caller planned with another ring.
+//!
+//! Both sides ignore headers and JSON fields that they do not know, so a later release may add some.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -48,29 +50,30 @@ pub mod header {
     /// On a read: start at this byte, and stop before that one.
     pub const OFFSET: &str = "thumbring-offset";
     pub const END: &str = "thumbring-end";
-    /// On a read's reply: the node knows of a later version, or has lost its copy.
+    /// On a read's reply: the node's copy is stale. It knows of a later version, or has lost its copy.
     pub const STALE: &str = "thumbring-doubt";
     /// On a read's reply: the node is not caught up, whatever its last health check said.
     pub const BEHIND: &str = "thumbring-behind";
-    /// On a 404: the highest version among the tombstones that the node has collected.
+    /// On a 404: the node's garbage-collection watermark, which is the highest version among the
+    /// tombstones that it has removed.
     pub const GC_WATERMARK: &str = "thumbring-horizon";
     /// On a write: `yes` to post events to the other owners, `wait` to do so before replying.
     pub const ANNOUNCE: &str = "thumbring-announce";
-    /// On a write: the primary that should have had it.
+    /// On a hinted handoff: the primary that should have had the write.
     pub const FALLBACK_FOR: &str = "thumbring-fallback-for";
-    /// On a conditional write: the stamp of the file that it was judged against, or `none`. The reply
-    /// has it too, and nothing is stored, if another proxy has written the key since.
+    /// On a conditional write: the stamp that the proxy checked the condition against, or `none`.
+    /// If another proxy has written the key since, nothing is stored and the reply has it too.
     pub const PRECONDITION: &str = "thumbring-judged";
     /// On a confirmation: the stamp wanted, and the node that has it.
     pub const STAMP: &str = "thumbring-stamp";
     pub const SOURCE: &str = "thumbring-source";
-    /// On a confirmation: a read found the copy missing.
+    /// On a confirmation: this is a read repair, since a read found the copy missing.
     pub const REPAIR: &str = "thumbring-repair";
     /// On a write's reply: the key's stamp before, its stamp now, and whether events were posted.
     pub const BEFORE: &str = "thumbring-before";
     pub const HELD: &str = "thumbring-held";
     pub const POSTED: &str = "thumbring-posted";
-    /// On a write's reply: nothing was stored, because the version is below this horizon.
+    /// On a write's reply: nothing was stored, because the version is below this watermark.
     pub const TOO_OLD: &str = "thumbring-too-old";
 
     // Released names.
@@ -136,18 +139,18 @@ pub struct Health {
     pub rounds: Rounds,
     /// `None` until the index is built.
     pub total: Option<Digest>,
-    /// Keys whose copy was damaged, or could not be fetched.
+    /// How many of its keys are stale: the copy was damaged, or could not be fetched.
     #[serde(default)]
     pub doubted: usize,
     pub free_bytes: u64,
-    /// The part of that which it keeps for deletes.
+    /// The part of `free_bytes` that it keeps for deletes.
     pub reserve: u64,
     pub files_per_second: u32,
     pub work: Option<Work>,
     pub refill: Option<Refill>,
 }
 
-/// How far a node has caught up, in the numbers that [`CatchUp`] hands out.
+/// How far a node has caught up, in the numbers of its anti-entropy rounds. See [`CatchUp`].
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Rounds {
     /// The round that the node itself needs before it can be trusted.
@@ -172,6 +175,7 @@ pub struct Work {
     pub bytes_total: u64,
 }
 
+/// How far a replaced disk has been filled from the other owners.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Refill {
     pub files_done: u64,
@@ -185,9 +189,11 @@ pub struct GetRing;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Adopt(pub RingState);
 
+/// Phase 1 of Paxos.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Prepare(pub Ballot);
 
+/// Phase 2 of Paxos.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Accept(pub Proposal);
 
@@ -200,19 +206,20 @@ pub enum Vote {
     Decided(Box<RingState>),
 }
 
-/// Asks for a comparison that begins after this call. The reply is its round number.
+/// Asks for an anti-entropy round that begins after this call. The reply is the round's number.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CatchUp;
 
-/// How far one node has collected tombstones with a partner's knowledge.
+/// How far one node has garbage-collected tombstones with a partner's consent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GcProgress {
     /// Rises with each batch. A partner that remembers a lower one has gone back in time.
     pub batch: u64,
+    /// The garbage-collection watermark: the highest version among those tombstones.
     pub horizon: Version,
 }
 
-/// Opens a comparison.
+/// Opens an anti-entropy session between two owners.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Handshake {
     pub from: NodeId,
@@ -223,17 +230,20 @@ pub struct Handshake {
 pub struct HandshakeReply {
     pub indexed: bool,
     pub collected: GcProgress,
-    /// It does not remember the caller's latest collection, so its old files are suspect.
+    /// The node does not remember the caller's latest collection, so it may hold deleted files.
     pub forgetful: bool,
-    /// The highest version among all the tombstones that it has collected.
+    /// The node's garbage-collection watermark, over all its partners.
     pub horizon: Option<Version>,
 }
 
+/// Asks for the digest of each span.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Digests(pub Vec<Span>);
 
+/// How closely a listing checks each file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CheckLevel {
+    /// Read only the trailer.
     Trailers,
     /// Check every byte.
     Report,
@@ -241,6 +251,7 @@ pub enum CheckLevel {
     Quarantine,
 }
 
+/// Asks for the first [`Page`] of the files and tombstones in a span.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct List {
     pub span: Span,
@@ -261,7 +272,7 @@ pub struct Page {
     pub entries: Vec<Entry>,
     /// The positions of damaged files.
     pub damaged: Vec<u64>,
-    /// The positions for which the node may lack the latest write.
+    /// The positions of stale keys, for which the node may lack the latest write.
     #[serde(default)]
     pub doubted: Vec<u64>,
     /// What is left of the span.
@@ -272,7 +283,8 @@ pub struct Page {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Holds(pub Vec<Key>);
 
-/// Asks whether these tombstones may go: each may if the node holds nothing older.
+/// Asks whether these tombstones may be garbage-collected. The node consents to each one for whose
+/// key it holds nothing older.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CollectTombstones {
     pub greet: Handshake,

@@ -2,9 +2,9 @@
 //!
 //! `GET /batch` names the keys in a header, percent-encoded and separated by spaces. The reply's
 //! body is a line for each key, then the files one after another. A line is the file's record, or
-//! empty if the key must be asked for alone. A node includes only what is plain: a live file, in its
-//! page cache, that it has no doubt about. So one key never waits for another's disk read, and every
-//! other answer has just the one route.
+//! empty if the key must be asked for alone. A node includes only a live file that is in its
+//! page cache and is not stale. So one key never waits for another's disk read, and every other kind
+//! of answer comes from the route for single files.
 
 use std::fmt::Write;
 
@@ -16,7 +16,7 @@ use crate::api::CHUNK_BYTES;
 pub const PATH: &str = "/batch";
 pub const KEYS_HEADER: &str = "thumbring-keys";
 pub const MAX_KEYS: usize = 15;
-/// Of files in one reply. Each file keeps the whole reply in memory while it is being sent on.
+/// The most bytes of files in one reply. Each file keeps the whole reply in memory while it is being sent on.
 pub const MAX_FILE_BYTES: usize = CHUNK_BYTES;
 
 pub type File = (Record, Bytes);

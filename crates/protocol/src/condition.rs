@@ -33,6 +33,7 @@ pub fn extended<C>(call: C) -> Extended<C> {
     Extended(call)
 }
 
+/// A node's whole answer to a probe.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
@@ -60,7 +61,7 @@ fn first_api_version() -> u32 {
     1
 }
 
-/// Kept short, so that a probe's reply fits in one packet.
+/// A node's faults. It is kept short, so that a probe's reply fits in one packet.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]

@@ -1,13 +1,27 @@
-//! What Thumbring's processes say to each other, and what they have in common.
+//! What Thumbring's processes say to each other, and how they reach each other.
+//!
+//! This crate must not know how a node stores files, or what a proxy caches.
+//!
+//! The messages:
 //!
 //! - [`api`] and [`batch`]: a node's routes, headers and messages. [`client`] calls them.
-//! - [`condition`] and [`loss`]: what a node says of its faults, and of files that are lost.
-//! - [`clock`]: how far to believe a wall clock.
-//! - [`admin`] and [`report`]: the JSON of a proxy's admin listener.
+//! - [`condition`] and [`loss`]: what a node reports of its faults, and of files that are lost.
+//! - [`clock`]: readings of wall clocks, and how far to believe them.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
-//! - [`config`]: reading YAML with exact errors, and `nodes.yaml` itself.
-//! - [`saved`]: small state files. [`metrics`] and [`listen`]: process plumbing.
-//! - [`single_flight`], [`key_locks`] and [`query`]: small tools that nodes and proxies share.
+//! - [`admin`] and [`report`]: the JSON of a proxy's admin listener.
+//! - [`public`]: the few parts of a proxy's public listener that import and export rely on.
+//! - [`config`]: `nodes.yaml`, which every process reads.
+//!
+//! A node or a proxy reaches the outside world through a [`Host`], whose parts a test can replace:
+//!
+//! | Part | Trait | Real implementation |
+//! |---|---|---|
+//! | The time of day | [`time::WallClock`] | [`time::SystemClock`] |
+//! | Other nodes | [`net::Network`] | [`net::Tcp`], with [`listen`] |
+//! | Streams | [`bus::Broker`] | [`bus::Redis`] |
+//!
+//! A host also has a registry of [`metrics`]. [`single_flight`], [`key_locks`] and [`query`] are
+//! small tools that nodes and proxies share.
 
 pub mod admin;
 pub mod api;
@@ -25,6 +39,7 @@ pub mod listen;
 pub mod loss;
 pub mod metrics;
 pub mod net;
+pub mod public;
 pub mod query;
 pub mod report;
 pub mod single_flight;

@@ -7,7 +7,7 @@ use crate::admin::Status;
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StatusReport {
-    /// `None` from a proxy of a release that gave none.
+    /// `None` from a proxy of an earlier release.
     pub verdict: Option<Verdict>,
     /// A sentence for each loss that no operator has acknowledged.
     #[serde(default)]

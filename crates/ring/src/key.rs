@@ -1,5 +1,6 @@
 //! Keys: the bytes that name a file, and how a URL path becomes one.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::text::{ParseError, serde_as_text};
 /// The longest key, after decoding.
 pub const MAX_KEY_BYTES: usize = 1024;
 
+const NOT_A_KEY: ParseError = ParseError("a key, written <namespace>/<name>");
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')
     .remove(b'.')
@@ -111,6 +113,13 @@ impl Key {
         Self::new(Namespace::Public, &name)
     }
 
+    /// The inverse of [`Key::encoded_name`]. Unlike [`Key::from_path`], it leaves slashes, dot
+    /// segments and a stray `%` as they are.
+    pub fn from_encoded_name(namespace: Namespace, name: &str) -> Result<Self, ParseError> {
+        let name: Cow<'_, [u8]> = percent_decode_str(name).into();
+        Self::new(namespace, &name).map_err(|_| NOT_A_KEY)
+    }
+
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -169,12 +178,8 @@ impl FromStr for Key {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let parse = || {
-            let (namespace, name) = text.split_once('/')?;
-            let name: std::borrow::Cow<'_, [u8]> = percent_decode_str(name).into();
-            Self::new(Namespace::named(namespace)?, &name).ok()
-        };
-        parse().ok_or(ParseError("a key, written <namespace>/<name>"))
+        let (namespace, name) = text.split_once('/').ok_or(NOT_A_KEY)?;
+        Self::from_encoded_name(Namespace::named(namespace).ok_or(NOT_A_KEY)?, name)
     }
 }
 

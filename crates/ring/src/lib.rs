@@ -1,11 +1,17 @@
-//! Thumbring's decisions, with no I/O and no async: values in, answers out.
+//! Keys, versions, placement and ring states: Thumbring's decisions, as pure functions.
+//!
+//! This crate must not know any I/O, clock or async runtime.
 //!
 //! - [`Key`], [`Version`] and [`Record`] name a file and say which write it came from.
 //! - A [`Layout`] lists nodes, and a [`Ring`] places keys on them.
 //! - A [`RingState`] is what a cluster agrees on, and holds the rules for changing it. An
-//!   [`Acceptor`] is one node's part in that agreement.
+//!   [`Acceptor`] is one node's part in that agreement, which is Paxos.
 //! - [`Rings`] merges the current and previous rings into one table for routing.
-//! - A [`Tally`] turns owners' answers into the outcome of a read.
+//! - A [`Tally`] turns owners' answers into a [`ReadOutcome`].
+//! - A [`Span`] is a range of the ring, and a [`Digest`] summarises its files for anti-entropy.
+//!
+//! The *settled* ring is the last one whose migration has finished, so its owners hold every file.
+//! During a migration that is the previous ring, and at any other time the current one.
 //!
 //! ```
 //! use thumbring_ring::{Key, Layout, Ring};

@@ -8,9 +8,9 @@ use crate::{Owner, Stamp, Version};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum NodeState {
-    /// It has every write that the proxy has acknowledged.
+    /// The node has every write that the proxy has acknowledged.
     Up,
-    /// It answers, but may have missed writes.
+    /// The node answers, but may have missed writes.
     CatchingUp,
     Down,
 }
@@ -30,17 +30,19 @@ impl NodeState {
 pub enum Answer<T> {
     /// A file or a tombstone.
     Holds(Stamp, T),
-    /// Nothing. The node has collected tombstones up to `horizon`.
+    /// No record. `horizon` is the node's garbage-collection watermark: the highest version among
+    /// the tombstones that it has removed.
     Nothing { horizon: Option<Version> },
 }
 
+/// What a read should tell the client.
 #[derive(Debug, PartialEq, Eq)]
 pub enum ReadOutcome<T> {
     /// This owner's file or tombstone is the answer.
     Take(Owner, T),
     /// The key has no file.
     Absent,
-    /// It cannot be known. An outage must not look like a missing file.
+    /// Too few owners answered. An outage must not look like a missing file.
     Unknown,
 }
 
@@ -52,7 +54,8 @@ pub struct Tally<T> {
     decided: bool,
     /// A trusted owner in the settled ring has nothing.
     vouched_absent: bool,
-    horizon: Option<Version>,
+    /// The highest garbage-collection watermark among those owners.
+    gc_watermark: Option<Version>,
 }
 
 impl<T> Tally<T> {
@@ -62,17 +65,17 @@ impl<T> Tally<T> {
             best: None,
             decided: false,
             vouched_absent: false,
-            horizon: None,
+            gc_watermark: None,
         }
     }
 
-    /// Counts an answer. `trusted` means that the owner is up and has no doubt about this key.
+    /// Counts an answer. `trusted` means that the owner is up and its copy is not stale.
     pub fn add(&mut self, owner: Owner, trusted: bool, answer: Answer<T>) {
         self.unanswered -= 1;
         match answer {
             Answer::Nothing { horizon } if trusted && owner.settled => {
                 self.vouched_absent = true;
-                self.horizon = self.horizon.max(horizon);
+                self.gc_watermark = self.gc_watermark.max(horizon);
             }
             Answer::Nothing { .. } => {}
             Answer::Holds(stamp, reply) => {
@@ -94,7 +97,7 @@ impl<T> Tally<T> {
         self.vouched_absent
     }
 
-    /// Whether there is any verdict better than [`ReadOutcome::Unknown`].
+    /// Whether there is any outcome better than [`ReadOutcome::Unknown`].
     pub fn is_known(&self) -> bool {
         self.best.is_some() || self.vouched_absent || self.unanswered == 0
     }
@@ -102,9 +105,9 @@ impl<T> Tally<T> {
     pub fn outcome(self) -> ReadOutcome<T> {
         let known = self.is_known();
         match self.best {
-            // Only a doubtful owner has it, and it is older than deletes that a trusted one has
-            // forgotten: this is what a node restored from an old backup looks like.
-            Some((stamp, ..)) if !self.decided && Some(stamp.version) <= self.horizon => {
+            // Only an untrusted owner has the file, and it is below a trusted owner's watermark. It
+            // may well have been deleted: a node restored from an old backup looks like this.
+            Some((stamp, ..)) if !self.decided && Some(stamp.version) <= self.gc_watermark => {
                 ReadOutcome::Absent
             }
             Some((_, owner, reply)) => ReadOutcome::Take(owner, reply),

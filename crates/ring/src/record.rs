@@ -15,7 +15,12 @@ pub const MAX_FILE_BYTES: u64 = 16 << 30;
 pub const MAX_CONTENT_TYPE_BYTES: usize = 255;
 const LASTING: &str = "-lasting";
 
-/// The same on every owner of a version, so replies do not depend on which one answers.
+/// A file's metadata. It is the same on every owner of a version, so replies do not depend on which
+/// owner answers.
+///
+/// Neither this struct nor its text form can grow: the fields are released, and the content type
+/// takes the rest of the text. A further attribute travels beside the record, in a header or a JSON
+/// field of its own, which older processes ignore.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Record {
     pub stamp: Stamp,

@@ -11,10 +11,12 @@ pub struct Owner {
     pub node: usize,
     /// It owns the arc in the current ring.
     pub current: bool,
-    /// It owns the arc in the last settled ring, so once caught up it holds every file there.
+    /// It owns the arc in the [settled](RingState::settled) ring, so it holds every file there once
+    /// it has caught up.
     pub settled: bool,
 }
 
+/// The routing table of one ring state.
 #[derive(Debug)]
 pub struct Rings {
     state: RingState,

@@ -56,7 +56,7 @@ impl Span {
     }
 }
 
-/// A summary of a set of records that does not depend on their order.
+/// A summary of a set of records, which anti-entropy compares. It does not depend on their order.
 ///
 /// Equal sets have equal digests, and adding then removing a record restores the digest, so it is
 /// kept up to date without reading the other files.

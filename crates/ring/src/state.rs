@@ -1,7 +1,7 @@
 //! The ring state that a cluster agrees on, and every way in which it may change.
 //!
 //! ```text
-//! stable --begin--> migrating --retire or abort--> cleaning --settle--> stable
+//! stable --begin--> migrating --retire or abort--> cleaning --finish--> stable
 //! ```
 //!
 //! A change that declares a node lost may begin in any phase.
@@ -37,6 +37,7 @@ impl fmt::Display for Phase {
     }
 }
 
+/// Which nodes own what, as of one epoch. This is a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingState {
     pub format: u32,
@@ -90,6 +91,7 @@ pub enum ChangeError {
 }
 
 impl RingState {
+    /// The first state of a new cluster.
     pub fn found(cluster: String, cluster_id: String, layout: Layout) -> Self {
         Self {
             format: RING_FORMAT,
@@ -131,7 +133,7 @@ impl RingState {
             .map_err(|error| error.to_string())
     }
 
-    /// The ring whose owners are known to hold every file.
+    /// The last ring whose migration has finished. Its owners are known to hold every file.
     pub fn settled(&self) -> &Layout {
         self.previous.as_ref().unwrap_or(&self.current)
     }
@@ -146,7 +148,7 @@ impl RingState {
         all.filter(|node| !self.lost.contains(&node.id)).collect()
     }
 
-    /// The nodes of which most must accept `next` as this state's successor, at their new addresses.
+    /// The nodes that vote on `next`, at their new addresses. A majority of them must accept it.
     pub fn voters(&self, next: &Self) -> Vec<Member> {
         let alive = |node: &&Member| !self.lost.contains(&node.id) && !next.lost.contains(&node.id);
         let mut voters: Vec<_> = self.settled().nodes.iter().filter(alive).cloned().collect();
@@ -244,7 +246,7 @@ impl RingState {
         next
     }
 
-    /// Whether a node that stored this state has slept through a whole change by `later`.
+    /// Whether a whole change has finished between this state, which a node stored, and `later`.
     ///
     /// A change cannot finish without each of its nodes, so such a directory is an old backup. It
     /// may hold files that the node no longer owns, and that were deleted since.
@@ -272,7 +274,7 @@ impl RingState {
         next
     }
 
-    /// Keeps hold of the members of `before` that neither of this state's rings lists.
+    /// Marks as leaving the members of `before` that neither of this state's rings lists.
     fn keep_as_leaving(&mut self, before: &Self) {
         let placed = |id: &NodeId| {
             self.current

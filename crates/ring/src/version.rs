@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::text::{ParseError, hex, serde_as_text};
 
-/// A hybrid clock reading and the proxy that took it.
+/// A [`HybridClock`] reading and the proxy that took it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version {
     /// Microseconds since 1970, or more if the proxy has seen a higher reading.
@@ -16,7 +16,7 @@ pub struct Version {
 
 impl Version {
     /// For a file fetched from an origin: below every upload and delete. The checksum tells apart
-    /// two fetches that got different bytes, so that the owners settle on one.
+    /// two fetches that got different bytes, so that the owners converge on one.
     pub fn of_origin(checksum: u64) -> Self {
         Self {
             clock: 0,
@@ -31,16 +31,17 @@ impl Version {
 
 /// A version, and whether it is a tombstone.
 ///
-/// Two copies merge by taking the greater stamp. That is commutative, associative and idempotent,
-/// so events may arrive twice or out of order. A tombstone wins a tie, which lets an expired file
-/// be swept without a new version.
+/// The last write wins: two copies merge by taking the greater stamp. That is commutative,
+/// associative and idempotent, so events may arrive twice or out of order. A tombstone wins a tie,
+/// so an expired file can become a tombstone without a new version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp {
     pub version: Version,
     pub deleted: bool,
 }
 
-/// One proxy's source of versions. It never repeats one and never runs backwards.
+/// A hybrid logical clock, from which one proxy takes its versions. It never repeats a version and
+/// never runs backwards.
 #[derive(Debug)]
 pub struct HybridClock {
     proxy: u32,

@@ -17,6 +17,7 @@ mod inbox;
 mod link;
 mod purges;
 mod redis;
+mod ring_sync;
 mod survey;
 
 use std::sync::Arc;
@@ -33,6 +34,7 @@ pub use dead_letters::DeadLetter;
 pub use inbox::Inbox;
 use link::{Link, Shared};
 pub use purges::{Purge, PurgeMessage, PurgeReader};
+pub use ring_sync::RingSync;
 pub use survey::{Backlog, Survey};
 
 /// How long a read waits for an entry.
@@ -88,7 +90,7 @@ impl Bus {
         self.link.is_up()
     }
 
-    /// A value that is no ring counts as none, so that it gets replaced.
+    /// The ring state in Redis. A value that cannot be read counts as none, so that it gets replaced.
     pub async fn ring(&self) -> Result<Option<RingState>, Error> {
         let get = |broker: Shared| async move { broker.get(&self.key("ring")).await };
         let json = self.link.run(get).await?;

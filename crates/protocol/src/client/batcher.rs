@@ -1,8 +1,9 @@
 //! Sending the reads that are ready at one moment to a node as one request.
 //!
-//! Most of what a small read costs is the system calls and packets of its request and reply. No read
-//! waits for a timer here: the first lets the tasks that are already runnable go ahead, and then
-//! asks for all of them. Whoever gets no file that way, for any reason, asks alone.
+//! Most of what a small read costs is the system calls and packets of its request and reply. A read is
+//! never delayed to fill a batch. The first read becomes the leader: it lets the tasks that are
+//! already runnable go ahead, and then asks for their keys with its own. A read that gets no file
+//! from the batch, for any reason, sends a request of its own.
 
 use std::fmt::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -15,49 +16,50 @@ use tokio::sync::oneshot;
 use super::{Body, Error, Fetched, NodeClient, Payload};
 use crate::batch::{self, File, MAX_FILE_BYTES, MAX_KEYS};
 
+/// The reads that have joined a leader's batch.
 type Waiters = Vec<(Key, oneshot::Sender<File>)>;
 
 #[derive(Debug, Default)]
 pub(super) struct ReadBatcher {
-    /// Groups whose leaders have yet to send them.
-    groups: Mutex<(u64, Vec<Group>)>,
-    /// A running mean, from which follows how many files a reply has room for.
+    /// The last number given to a batch, and the batches that have yet to be sent.
+    batches: Mutex<(u64, Vec<Batch>)>,
+    /// The running mean of file sizes, which decides how many files a reply has room for.
     file_bytes: AtomicUsize,
 }
 
 #[derive(Debug)]
-struct Group {
+struct Batch {
     number: u64,
     epoch: u64,
     waiters: Waiters,
 }
 
 enum Role<'a> {
-    Leader(Lead<'a>),
-    Follower(oneshot::Receiver<File>),
+    Leader(Leadership<'a>),
+    Waiter(oneshot::Receiver<File>),
 }
 
-/// Dropping it lets the group's followers go.
-struct Lead<'a>(&'a ReadBatcher, u64);
+/// A leader's hold on its batch. If it is dropped, each waiter sends its own request.
+struct Leadership<'a>(&'a ReadBatcher, u64);
 
 impl ReadBatcher {
     fn join(&self, epoch: u64, key: &Key) -> Role<'_> {
         // With a margin, since a file that does not fit has been read for nothing.
         let room = (MAX_FILE_BYTES * 7 / 8 / self.file_bytes.load(Relaxed).max(1)).min(MAX_KEYS);
-        let (count, groups) = &mut *self.groups.lock();
-        let has_room = |group: &&mut Group| group.epoch == epoch && group.waiters.len() + 1 < room;
-        if let Some(group) = groups.last_mut().filter(has_room) {
+        let (count, batches) = &mut *self.batches.lock();
+        let has_room = |open: &&mut Batch| open.epoch == epoch && open.waiters.len() + 1 < room;
+        if let Some(open) = batches.last_mut().filter(has_room) {
             let (sender, receiver) = oneshot::channel();
-            group.waiters.push((key.clone(), sender));
-            return Role::Follower(receiver);
+            open.waiters.push((key.clone(), sender));
+            return Role::Waiter(receiver);
         }
         *count += 1;
-        groups.push(Group {
+        batches.push(Batch {
             number: *count,
             epoch,
             waiters: Vec::new(),
         });
-        Role::Leader(Lead(self, *count))
+        Role::Leader(Leadership(self, *count))
     }
 
     fn observe(&self, length: u64) {
@@ -67,25 +69,25 @@ impl ReadBatcher {
     }
 }
 
-impl Lead<'_> {
+impl Leadership<'_> {
     fn close(&self) -> Waiters {
-        let groups = &mut self.0.groups.lock().1;
-        let at = groups.iter().position(|group| group.number == self.1);
-        at.map_or_else(Vec::new, |at| groups.remove(at).waiters)
+        let batches = &mut self.0.batches.lock().1;
+        let at = batches.iter().position(|open| open.number == self.1);
+        at.map_or_else(Vec::new, |at| batches.remove(at).waiters)
     }
 }
 
-impl Drop for Lead<'_> {
+impl Drop for Leadership<'_> {
     fn drop(&mut self) {
         self.close();
     }
 }
 
 impl NodeClient {
-    /// As [`NodeClient::get`] of a whole file.
+    /// As [`NodeClient::get`] of a whole file, but shares a request with other reads when it can.
     pub async fn get_batched(&self, epoch: u64, key: &Key) -> Result<Fetched, Error> {
         let file = match self.0.batcher.join(epoch, key) {
-            Role::Follower(file) => file.await.ok(),
+            Role::Waiter(file) => file.await.ok(),
             Role::Leader(lead) => {
                 go_to_back_of_queue().await;
                 match lead.close() {
@@ -120,9 +122,9 @@ impl NodeClient {
         let files = (head.status == 200).then(|| batch::decode(&body, waiters.len() + 1));
         let mut files = files.flatten().into_iter().flatten();
         let own = files.next().flatten();
-        for ((_, follower), file) in waiters.into_iter().zip(files) {
+        for ((_, waiter), file) in waiters.into_iter().zip(files) {
             if let Some(file) = file {
-                let _ = follower.send(file);
+                let _ = waiter.send(file);
             }
         }
         Ok(own)

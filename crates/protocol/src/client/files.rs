@@ -16,10 +16,11 @@ pub struct Fetched {
     /// `None` if it has nothing. An expired file comes as a tombstone.
     pub record: Option<Record>,
     pub body: Body,
-    /// The node knows of a later version, or has lost its copy.
+    /// The node's copy is stale: it knows of a later version, or has lost its copy.
     pub doubt: bool,
     /// The node as a whole is not caught up.
     pub behind: bool,
+    /// With no record, the node's garbage-collection watermark.
     pub horizon: Option<Version>,
 }
 
@@ -42,22 +43,22 @@ pub enum Stored {
         before: Option<Stamp>,
         posted: bool,
     },
-    /// The node has collected tombstones up to this version, and takes no write below it.
+    /// The write is below this version, which is the node's garbage-collection watermark.
     TooOld(Version),
-    /// The key is no longer as a conditional write found it.
+    /// The [`Precondition`] failed: another proxy has written the key since.
     Changed,
 }
 
-/// The file that a conditional write was judged against, if there was one.
+/// The file that a proxy checked a write's conditions against, if there was one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Precondition(pub Option<Stamp>);
 
 impl Precondition {
-    /// Whether a write may go ahead on a node that holds this stamp. A proxy orders its own
-    /// conditional writes, so what it finds of its own is an earlier try of the same one.
+    /// Whether a write may go ahead on a node that holds this stamp. A proxy makes one
+    /// conditional write to a key at a time, so a stamp of its own is an earlier try of this write.
     pub fn allows(self, write: Stamp, held: Stamp) -> bool {
         held.version.proxy == write.version.proxy
-            || self.0.map_or(held.deleted, |judged| held <= judged)
+            || self.0.map_or(held.deleted, |checked| held <= checked)
     }
 }
 
@@ -79,7 +80,7 @@ impl FromStr for Precondition {
 }
 
 impl NodeClient {
-    /// Reads what a key's file has of a range of bytes or, with `None`, only its record.
+    /// Reads a range of a key's file, cut short at the file's end. `None` reads only its record.
     pub async fn get(
         &self,
         epoch: u64,
@@ -112,7 +113,7 @@ impl NodeClient {
         if body.left() != part.map_or(0, |part| length.min(part.end).saturating_sub(part.start)) {
             return Err(Error::Refused("its reply has the wrong length".into()));
         }
-        let horizon = record
+        let watermark = record
             .is_none()
             .then(|| optional(&head, header::GC_WATERMARK));
         Ok(Fetched {
@@ -120,18 +121,18 @@ impl NodeClient {
             body,
             doubt: head.get(header::STALE).is_some(),
             behind: head.get(header::BEHIND).is_some(),
-            horizon: horizon.flatten(),
+            horizon: watermark.flatten(),
         })
     }
 
-    /// Stores a file, or a tombstone.
+    /// Stores a file, or a tombstone. `fallback_for` names the absent primary in a hinted handoff.
     pub async fn put(
         &self,
         epoch: u64,
         (key, record, payload): (&Key, &Record, &Payload),
         announce: Announce,
         fallback_for: Option<&NodeId>,
-        judged: Option<Precondition>,
+        precondition: Option<Precondition>,
     ) -> Result<Stored, Error> {
         let announce = match announce {
             Announce::No => None,
@@ -143,7 +144,7 @@ impl NodeClient {
             .header(header::RECORD, record)
             .maybe(header::ANNOUNCE, announce)
             .maybe(header::FALLBACK_FOR, fallback_for)
-            .maybe(header::PRECONDITION, judged);
+            .maybe(header::PRECONDITION, precondition);
         self.store(request, payload).await
     }
 
@@ -173,7 +174,7 @@ impl NodeClient {
             return Err(refusal(&head, body).await);
         }
         Ok(match optional(&head, header::TOO_OLD) {
-            Some(horizon) => Stored::TooOld(horizon),
+            Some(watermark) => Stored::TooOld(watermark),
             None if head.get(header::PRECONDITION).is_some() => Stored::Changed,
             None => Stored::Held {
                 now: required(&head, header::HELD)?,

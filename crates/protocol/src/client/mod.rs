@@ -45,7 +45,7 @@ pub enum Error {
     Epoch(u64),
     #[error("its disk is full")]
     Full,
-    /// Another node, another cluster or another secret.
+    /// The address belongs to another node or cluster, or the secret is wrong.
     #[error("{0}")]
     Stranger(String),
     #[error("{0}")]

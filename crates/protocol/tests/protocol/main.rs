@@ -1,9 +1,11 @@
-//! Tests of the parts of the protocol crate that need no network, a module a topic.
+//! Tests of the parts of the protocol crate that need no socket, a module a topic.
 
 mod batch;
+mod client;
 mod config;
 mod config_errors;
 mod events;
+mod mixed_releases;
 mod purges;
 mod ring_file;
 mod secrets;

@@ -71,7 +71,7 @@ fn an_owner_that_never_had_it_passes_the_read_on() {
 }
 
 #[test]
-fn a_doubtful_copy_is_served_only_if_nothing_beats_it() {
+fn an_untrusted_copy_is_served_only_if_nothing_beats_it() {
     assert!(!tally(2, [(CATCHING_UP, file(1))]).is_decided());
     assert_eq!(reply(tally(2, [(CATCHING_UP, file(1))])), "file 1");
     assert_eq!(
@@ -99,7 +99,7 @@ fn absence_needs_every_owner_or_a_caught_up_settled_one() {
 }
 
 #[test]
-fn a_doubtful_copy_older_than_collected_tombstones_stays_deleted() {
+fn an_untrusted_copy_older_than_collected_tombstones_stays_deleted() {
     let collected = || Answer::Nothing {
         horizon: Some(Version { clock: 5, proxy: 1 }),
     };

@@ -30,7 +30,7 @@ fn cleaning() -> RingState {
 }
 
 #[test]
-fn a_change_migrates_cleans_and_settles() {
+fn a_change_migrates_cleans_and_finishes() {
     let state = stable().with_disk(&id("a"), "1").with_disk(&id("c"), "2");
     let state = state.begin(nodes("a b d"), &[]).unwrap();
     assert_eq!((state.epoch, state.phase), (4, Phase::Migrating));

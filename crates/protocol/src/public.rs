@@ -1,0 +1,20 @@
+//! What a proxy's public listener and the import and export commands must agree on.
+
+use std::fmt::{self, Display};
+
+use thumbring_ring::Version;
+
+/// The last second of the year 9999. An HTTP date cannot be later.
+pub const LATEST_SECOND: u64 = 253_402_300_799;
+
+pub mod header {
+    /// On the reply to a write: how many owners have it.
+    pub const COPIES: &str = "thumbring-copies";
+    /// On an upload by `thumbring import`: `ask` what the key holds, or `store` the file.
+    pub const IMPORT: &str = "thumbring-import";
+}
+
+/// A stored file's `ETag`, quotes included. It is the same from every node and proxy.
+pub fn etag(version: Version, checksum: u64) -> impl Display {
+    fmt::from_fn(move |f| write!(f, "\"{:x}-{checksum:x}\"", version.clock))
+}
