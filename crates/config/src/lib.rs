@@ -25,6 +25,7 @@
 //! ```
 
 mod advice;
+#[cfg(feature = "compat")]
 mod compat;
 mod review;
 mod secret;

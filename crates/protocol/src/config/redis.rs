@@ -27,33 +27,6 @@ impl fmt::Debug for RedisConfig {
     }
 }
 
-struct Url(ConnectionInfo);
-
-impl Setting for Url {
-    fn parse(text: &str) -> Result<Self, String> {
-        // A `/`, `?` or `#` ends the host, so a user and password before it are read as the host.
-        let (scheme, rest) = text.split_once("://").unwrap_or_default();
-        let after_host = rest.find(['/', '?', '#']).map_or("", |at| &rest[at..]);
-        let is_in_option = |before: &str| {
-            let query = before.split_once('?').map_or("", |parts| parts.1);
-            query.contains('=') && !before.contains('#')
-        };
-        let before_at = after_host.split_once('@').map(|parts| parts.0);
-        let before_at = before_at.filter(|_| !scheme.ends_with("unix"));
-        // The URL may hold a password, so the error does not repeat it.
-        match text.into_connection_info() {
-            Ok(info) if before_at.is_none_or(is_in_option) => Ok(Self(info)),
-            _ if before_at.is_some() => Err(
-                "not a Redis URL, since its password has a /, ? or #; write \
-                                      `redis: { url: redis://host:port, password: … }`, or \
-                                      encode those as %2F, %3F and %23"
-                    .into(),
-            ),
-            _ => Err("not a Redis URL; write redis://[:password@]host:port or rediss://…".into()),
-        }
-    }
-}
-
 /// Any text, since it travels in no header.
 struct Password(String);
 
@@ -70,12 +43,12 @@ impl Setting for Password {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Mapping {
     #[serde(deserialize_with = "setting")]
-    url: Option<Url>,
+    url: Option<ConnectionInfo>,
     #[serde(deserialize_with = "setting")]
     password: Option<Password>,
     #[serde(deserialize_with = "setting")]
     ca_file: Option<PathBuf>,
-    sentinels: Vec<Value<Url>>,
+    sentinels: Vec<Value<ConnectionInfo>>,
     #[serde(deserialize_with = "setting")]
     master: Option<String>,
 }
@@ -93,11 +66,7 @@ impl Mapping {
                            with #, or remove the key";
             source.warn_at(&at, message);
         }
-        let sentinels: Vec<_> = self
-            .sentinels
-            .into_iter()
-            .map(|Value(Url(info))| info)
-            .collect();
+        let sentinels: Vec<_> = self.sentinels.into_iter().map(|each| each.0).collect();
         let sentinel = match (self.master, sentinels.is_empty()) {
             (None, true) => None,
             (Some(master), false) => Some((master, sentinels)),
@@ -113,7 +82,7 @@ impl Mapping {
                 .as_ref()
                 .and("redis://unused".into_connection_info().ok())
         };
-        let server = match (self.url.map(|url| url.0).or_else(plain), self.password) {
+        let server = match (self.url.or_else(plain), self.password) {
             (None, None) => return Ok(None),
             (None, Some(_)) => return Err(fault("password", "a password needs a `url`; add it")),
             (Some(server), None) => {
