@@ -35,6 +35,8 @@
 //! | [`origin`] | the old server that is asked for keys that the cluster never had |
 //! | `spool`, `spill` | uploads and replies that are too large to hold in memory |
 
+#![warn(missing_docs)]
+
 mod access;
 mod cache;
 mod conditions;

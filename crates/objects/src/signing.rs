@@ -12,10 +12,13 @@ use thumbring_ring::Key;
 /// Why a signed URL is refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum SignatureError {
+    /// `signature` or `expires` is repeated, or `expires` is missing or no number.
     #[error("a signed URL has one `signature` and one `expires`, in seconds since 1970")]
     Malformed,
+    /// No signing key gives this signature.
     #[error("the signature does not match this method, path and query")]
     Wrong,
+    /// The signature is right, but `expires` has passed.
     #[error("the signature has expired")]
     Expired,
 }
@@ -30,7 +33,8 @@ pub fn sign(secret: &Secret, method: &str, key: &Key, query: &str, expires: u64)
     )
 }
 
-/// Checks a request's query against each key. `None` if it carries no signature.
+/// Checks a request's query against each of `secrets`. `None` if the query has no signature.
+/// `now` is in seconds since 1970.
 pub fn verify(
     secrets: &[Secret],
     method: &str,

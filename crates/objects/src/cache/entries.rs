@@ -1,4 +1,4 @@
-//! The entries themselves, and which of them leaves when the memory is full.
+//! The table of entries, and which of them is evicted when the memory is full.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ const ENTRY_OVERHEAD_BYTES: u64 = 640;
 const STEPS: u64 = 32;
 
 #[derive(Clone)]
-struct Held {
+struct Value {
     entry: Arc<Entry>,
     /// For a large body.
     claim: Option<Arc<Claim>>,
@@ -23,29 +23,29 @@ struct Held {
 #[derive(Clone)]
 struct Policy;
 
-impl Weighter<u64, Held> for Policy {
-    fn weight(&self, _: &u64, Held { entry, .. }: &Held) -> u64 {
+impl Weighter<u64, Value> for Policy {
+    fn weight(&self, _: &u64, Value { entry, .. }: &Value) -> u64 {
         allocated(entry.body.len() as u64) + entry.key.name().len() as u64 + ENTRY_OVERHEAD_BYTES
     }
 }
 
-impl Lifecycle<u64, Held> for Policy {
-    type RequestState = Vec<Held>;
+impl Lifecycle<u64, Value> for Policy {
+    type RequestState = Vec<Value>;
 
     /// Evicting a body that is being sent would free nothing.
-    fn is_pinned(&self, _: &u64, held: &Held) -> bool {
-        held.claim.as_ref().is_some_and(|it| it.is_being_sent())
+    fn is_pinned(&self, _: &u64, value: &Value) -> bool {
+        value.claim.as_ref().is_some_and(|it| it.is_being_sent())
     }
 
-    /// It is freed with the list, once the shard is unlocked.
-    fn on_evict(&self, evicted: &mut Vec<Held>, _: u64, held: Held) {
-        evicted.push(held);
+    /// The entry is freed with the list, once the shard is unlocked.
+    fn on_evict(&self, evicted: &mut Vec<Value>, _: u64, value: Value) {
+        evicted.push(value);
     }
 }
 
 pub(super) struct Entries {
     /// S3-FIFO: a file that is read once leaves again without displacing the hot ones.
-    slots: quick_cache::sync::Cache<u64, Held, Policy, DefaultHashBuilder, Policy>,
+    slots: quick_cache::sync::Cache<u64, Value, Policy, DefaultHashBuilder, Policy>,
     pub ledger: Arc<Ledger>,
     memory: u64,
     capacity: Mutex<u64>,
@@ -59,7 +59,8 @@ impl Entries {
         let options = OptionsBuilder::new()
             .weight_capacity(memory)
             .estimated_items_capacity((memory / 16_384).max(64) as usize)
-            // New files wait in the rest. It must hold several, or each would push out a hot one.
+            // New entries wait in the other tenth. It must hold several, or each new entry would
+            // evict a hot one.
             .hot_allocation(0.9)
             .shards(1 << shards.ilog2())
             .build();
@@ -75,14 +76,14 @@ impl Entries {
     }
 
     pub fn get(&self, slot: u64) -> Option<Arc<Entry>> {
-        self.slots.get(&slot).map(|held| held.entry)
+        self.slots.get(&slot).map(|value| value.entry)
     }
 
     pub fn insert(&self, slot: u64, entry: Arc<Entry>) {
         self.leave_room_for_replies();
         let is_large = is_large(entry.body.len() as u64);
         let claim = is_large.then(|| Arc::new(self.ledger.keep(&entry.body)));
-        self.slots.insert(slot, Held { entry, claim });
+        self.slots.insert(slot, Value { entry, claim });
     }
 
     pub fn remove(&self, slot: u64) {

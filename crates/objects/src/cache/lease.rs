@@ -1,4 +1,4 @@
-//! For how long a cached file may be served without asking a node.
+//! For how long a cached object may be served without asking a node.
 //!
 //! Any entry is good for just under a second after a node confirmed it. It stays good for longer
 //! only while this proxy can show that it has received every purge from every live proxy since then.
@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 /// How far behind another proxy's writes this one may be.
 const LAG: Duration = Duration::from_millis(900);
-/// A proxy that neither posts nor probes any node for this long is taken to have stopped.
+/// A proxy that neither publishes nor probes any node for this long is taken to have stopped.
 const GONE_AFTER: Duration = Duration::from_secs(2);
 
 /// How long an entry may be served.
@@ -89,21 +89,24 @@ impl Coverage {
 
 /// Works out the [`Coverage`] from the purge stream. Times are from [`Coverage::micros`].
 ///
-/// This proxy's own heartbeats serve as the stream's clock: whatever follows one in the stream was
-/// posted after it was sent. A proxy composes a message only once its last one is in the stream, and
-/// puts in it every purge that it has queued. So a message covers the time up to the heartbeat of ours
-/// that came before that proxy's previous message.
+/// This proxy's own heartbeats serve as the stream's clock. Whatever follows a heartbeat in the
+/// stream was published after that heartbeat was sent.
+///
+/// A peer composes a message only once its previous message is in the stream, and includes every
+/// purge that it has queued. So a peer's message covers the time up to our last heartbeat before
+/// that peer's previous message.
 pub struct PurgeTracker {
     me: u32,
     from: u64,
     /// When the latest heartbeat of ours that has come back was sent.
-    mark: u64,
+    heartbeat: u64,
     peers: HashMap<u32, Peer>,
 }
 
 struct Peer {
     next_number: u64,
-    last_mark: u64,
+    /// Our `heartbeat` when the peer's latest message came.
+    heartbeat_before_last: u64,
     covered_to: u64,
     alive_at: u64,
 }
@@ -113,7 +116,7 @@ impl PurgeTracker {
         Self {
             me,
             from: now,
-            mark: 0,
+            heartbeat: 0,
             peers: HashMap::new(),
         }
     }
@@ -121,12 +124,12 @@ impl PurgeTracker {
     /// Call once the message's purges are applied. `sent` has meaning only in our own messages.
     pub fn received(&mut self, proxy: u32, number: u64, sent: u64, now: u64) {
         if proxy == self.me {
-            self.mark = self.mark.max(sent);
+            self.heartbeat = self.heartbeat.max(sent);
             return;
         }
-        let mark = self.mark;
+        let heartbeat = self.heartbeat;
         let peer = self.peer(proxy, now);
-        peer.covered_to = std::mem::replace(&mut peer.last_mark, mark);
+        peer.covered_to = std::mem::replace(&mut peer.heartbeat_before_last, heartbeat);
         if std::mem::replace(&mut peer.next_number, number.wrapping_add(1)) != number {
             self.from = now;
         }
@@ -154,13 +157,13 @@ impl PurgeTracker {
         self.peers
             .values()
             .map(|peer| peer.covered_to)
-            .fold(self.mark, u64::min)
+            .fold(self.heartbeat, u64::min)
     }
 
     fn peer(&mut self, proxy: u32, now: u64) -> &mut Peer {
         let peer = self.peers.entry(proxy).or_insert(Peer {
             next_number: 1,
-            last_mark: 0,
+            heartbeat_before_last: 0,
             covered_to: 0,
             alive_at: now,
         });
@@ -184,7 +187,7 @@ mod tests {
     }
 
     impl Story {
-        /// Two proxies have beaten for a second, and a file has just been cached.
+        /// Two proxies have sent heartbeats for a second, and a file has just been cached.
         fn begin() -> (Self, Lease) {
             let mut story = Self {
                 coverage: Coverage::default(),

@@ -1,8 +1,8 @@
 //! Which large bodies the cache keeps and which are being sent, so that both fit in its memory.
 //!
-//! A reply holds its body until the client has read it, whatever the cache does meanwhile. So a
-//! body that is being sent is not evicted, and one that is purged still takes up its room. A body
-//! of one chunk or less is not recorded, since streaming it would hold as much.
+//! A reply holds its body until the client has read it, whatever the cache does meanwhile. So the
+//! cache never evicts a body that is being sent, and a purged body counts until it has been sent.
+//! A body of one chunk or less is not recorded, since streaming it would hold as much memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;

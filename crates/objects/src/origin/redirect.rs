@@ -75,8 +75,8 @@ fn resolve(url: &OriginUrl, from: &Target, location: &str) -> Option<Uri> {
     whole.parse().ok()
 }
 
-/// A server names itself by the `Host` that it was sent or by its own address. NGINX mixes the two:
-/// that name, and the port that it listens on.
+/// Whether a location is on the origin. A server names itself by the `Host` that it was sent, or by
+/// its own address. NGINX mixes the two: the name from `Host`, and the port that it listens on.
 fn is_on(url: &OriginUrl, location: &Uri) -> bool {
     let Some(authority) = location.authority() else {
         return true;

@@ -33,8 +33,8 @@ pub struct Exchange {
     status: Option<StatusCode>,
     /// Set once the body has been asked for.
     receiving: Option<Receiving>,
-    /// The body could not be read, so where the next request starts is unknown. Pingora calls such
-    /// a body done.
+    /// The body could not be read, so nobody knows where the next request starts. Pingora reports
+    /// such a body as done.
     unframed: bool,
     /// Why the reply is incomplete. An HTTP/1 connection must then not be used again.
     cut: Option<CutShort>,

@@ -47,7 +47,7 @@ impl<H: Handler> FrontEnd<H> {
         };
         let mut shutdown = shutdown.clone();
         let mut stopping = pin!(async { drop(shutdown.wait_for(|&stop| stop).await) });
-        // When a stream last ended. Each one that is running holds a clone.
+        // When a stream last ended. Each running stream holds a clone.
         let busy_at = Arc::new(Mutex::new(Instant::now()));
         let mut idle_timeout = limits.idle_timeout;
         let mut timer = pin!(sleep(idle_timeout.min(limits.client_timeout)));
@@ -96,7 +96,7 @@ impl<H: Handler> FrontEnd<H> {
             *busy_at.lock() = Instant::now();
             timer.as_mut().reset(Instant::now() + idle_timeout);
         };
-        // Before the connection is dropped, so that what it discards is not taken for sent.
+        // Before the connection is dropped, so that the bytes it discards do not count as sent.
         progress.end(cause);
     }
 
@@ -104,7 +104,8 @@ impl<H: Handler> FrontEnd<H> {
         let limits = self.handler.limits();
         let session = ServerSession::new_http2(session);
         let mut exchange = Exchange::new(session, progress, limits.client_timeout);
-        // A stream costs as much as a connection, and one that is reset still runs to its end.
+        // A stream counts as a connection, since it costs as much. Its handler runs to the end even
+        // if the client resets it.
         let counted = self.in_flight.requests.enter();
         if counted.place > limits.connections as usize {
             // A refused upload that lingers must not prolong the overload.

@@ -24,12 +24,13 @@ pub struct InFlight {
     open: Mutex<HashMap<usize, Arc<Progress>>>,
 }
 
+/// Counts the guards that it has given out and that are still alive.
 #[derive(Default)]
 pub(super) struct Gauge(AtomicUsize);
 
 pub(super) struct GaugeGuard<'a> {
     count: &'a Gauge,
-    /// How many there were, this one included.
+    /// The count when this guard was made, this guard included.
     pub place: usize,
 }
 

@@ -1,9 +1,9 @@
 //! A client's connection, with the limits that Pingora does not apply.
 //!
-//! It bounds a request head's size and time while the head is still arriving, and ends a stalled
-//! connection with one timer that is rarely touched, rather than one for each read and write. It
-//! also holds back a reply's head so that head and body leave in one call, without the large
-//! buffer for each connection that Pingora would need for that.
+//! - It bounds the size and the duration of a request's head while the head is still arriving.
+//! - It ends a stalled connection. One timer, rarely touched, serves every read and write.
+//! - It holds back a reply's head, so that head and body leave in one system call. Pingora would
+//!   need a large buffer for each connection to do that.
 
 mod traits;
 

@@ -25,7 +25,7 @@ use crate::config::Limits;
 
 /// How long a proxy that is stopping waits for a TLS handshake.
 const LAST_HANDSHAKE: Duration = Duration::from_secs(10);
-/// Connections past the limit that are told so. Any more are closed unanswered.
+/// How many connections past the limit get a 503. Any more are closed with no reply.
 const MAX_REFUSED: usize = 256;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 

@@ -10,7 +10,8 @@ use super::Exchange;
 use crate::http::progress::CutShort;
 use crate::http::refusal::Refusal;
 
-/// Less than this in `client_timeout` is a stall, so that a byte now and then holds nothing open.
+/// Less than this in `client_timeout` counts as a stall. Otherwise a client could hold a request
+/// open by sending a byte now and then.
 const LEAST_PROGRESS_BYTES: usize = 256;
 
 /// What has come since the body last made progress.

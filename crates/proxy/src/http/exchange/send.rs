@@ -18,7 +18,8 @@ use crate::http::refusal::Refusal;
 /// one stream may have queued.
 pub const HTTP2_SLICE_BYTES: usize = 256 * 1024;
 
-/// The HTTP/2 library tells of neither writing nor discarding queued bytes, but it drops them.
+/// Reports when the end of a body has left the queue. The HTTP/2 library does not say when it has
+/// written or discarded queued bytes, but it drops them then.
 struct LastSlice {
     bytes: Bytes,
     progress: Arc<Progress>,
@@ -113,7 +114,7 @@ impl Exchange {
         Ok(())
     }
 
-    /// A write only queues its bytes, so the last one also waits until they have left the queue.
+    /// A write only queues its bytes, so the last write also waits until they have left the queue.
     async fn send_slice(&mut self, mut slice: Bytes, is_last: bool) -> Result<(), CutShort> {
         let mut receipt = None;
         if is_last {
@@ -181,7 +182,7 @@ impl Exchange {
         self.sent
     }
 
-    /// Why the reply did not reach its end, if it did not. Nobody misses the end of a refusal.
+    /// Why the reply did not reach its end, if it did not. A refusal never counts as cut short.
     pub fn cut_short(&self) -> Option<CutShort> {
         self.cut.filter(|_| self.status().as_u16() < 400)
     }
