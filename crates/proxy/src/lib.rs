@@ -16,8 +16,8 @@
 //! | `admin` | the front end of the admin listener |
 //! | `origin` | the HTTP client that carries requests to the origin |
 //! | [`config`] | `proxy.yaml` |
-//! | `lifecycle` | starting, reloading, upgrading and stopping |
-//! | [`preflight`] | whether a start would work |
+//! | `lifecycle`, `reload` | starting, upgrading and stopping; applying new settings |
+//! | [`preflight`], `writable` | whether a start would work |
 //! | `access_log`, `metrics` | what the proxy reports |
 //!
 //! To add a front end, implement `http::handler::Handler`, and give it a listener in `lifecycle`.
@@ -30,28 +30,13 @@ mod lifecycle;
 mod metrics;
 mod origin;
 pub mod preflight;
+mod reload;
 mod web;
 mod writable;
 
-use std::sync::Arc;
-
-use arc_swap::ArcSwap;
-use thumbring_cluster::Cluster;
-use thumbring_objects::Objects;
 #[doc(hidden)]
 pub use thumbring_objects::signing;
-use thumbring_variants::Variants;
 #[doc(hidden)]
 pub use thumbring_variants::templates;
 
 pub use lifecycle::{Order, run};
-
-/// What both listeners work with.
-struct Shared {
-    config: ArcSwap<config::Snapshot>,
-    objects: Arc<Objects>,
-    /// `None` for a proxy that only caches its origin.
-    cluster: Option<Arc<Cluster>>,
-    variants: Option<Arc<Variants>>,
-    log: Arc<access_log::AccessLog>,
-}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use futures_util::future::join_all;
 use thumbring_cluster::{Cluster, Settings};
 use thumbring_objects::{Objects, Observer};
 use thumbring_variants::Variants;
@@ -21,8 +22,9 @@ use crate::http::server::serve;
 use crate::http::sockets::Sockets;
 use crate::http::tls::Certificate;
 use crate::origin::OriginClient;
+use crate::reload::Reloader;
 use crate::web::Web;
-use crate::{Shared, metrics, preflight, writable};
+use crate::{metrics, preflight, writable};
 
 /// How long an open connection gets to send one more request, whose reply then closes it. A request
 /// may be on its way at any moment, and closing under it would fail it.
@@ -31,12 +33,14 @@ const UPGRADE_GRACE: Duration = Duration::from_secs(5);
 /// After an upgrade nothing waits for the old proxy, so long transfers may finish.
 const UPGRADE_DRAIN: Duration = Duration::from_secs(3600);
 
+/// What an operator asks of a running proxy, by a signal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Order {
-    /// Finish the requests in progress, and return. A second one returns at once.
+    /// Finish the requests in progress, and return. A second `Stop` returns at once.
     Stop,
     /// Read the settings and certificates again.
     Reload,
+    /// Open the access log afresh, as after a rotation.
     ReopenLog,
     /// Give the sockets to a proxy that is waiting for them, then stop.
     HandOver,
@@ -61,19 +65,13 @@ pub async fn run(
     let objects = build_objects(&config, cluster.clone(), observer);
     metrics::declare(&config, &objects);
     let variants = variants.map(|it| it.build(Arc::clone(&objects), describe_render_error));
-    let shared = Arc::new(Shared {
-        config: ArcSwap::new(Arc::clone(&config)),
-        objects,
-        cluster,
-        variants: variants.transpose()?,
-        log,
-    });
+    let variants = variants.transpose()?;
     let mut tasks = JoinSet::new();
-    tasks.spawn(Arc::clone(&shared.objects).run());
-    if let Some(cluster) = &shared.cluster {
+    tasks.spawn(Arc::clone(&objects).run());
+    if let Some(cluster) = &cluster {
         tasks.spawn(Arc::clone(cluster).run());
     }
-    if let Some(variants) = &shared.variants {
+    if let Some(variants) = &variants {
         tasks.spawn(Arc::clone(variants).run(take_over));
     }
     let mut sockets = match take_over {
@@ -88,29 +86,45 @@ pub async fn run(
         .tls
         .as_ref()
         .map(|tls| Certificate::new(Arc::clone(&tls.key)));
-    let mut public = vec![(sockets.claim(&config.listen)?, None)];
+    let mut web_sockets = vec![(sockets.claim(&config.listen)?, None)];
     if let Some((tls, certificate)) = config.tls.as_ref().zip(certificate.as_ref()) {
-        public.push((sockets.claim(&tls.listen)?, Some(certificate.acceptor()?)));
+        web_sockets.push((sockets.claim(&tls.listen)?, Some(certificate.acceptor()?)));
     }
-    let admin = vec![(sockets.claim(&config.admin.listen)?, None)];
+    let admin_sockets = vec![(sockets.claim(&config.admin.listen)?, None)];
     sockets.close_unused(&config.state);
     let _running = preflight::note_running(&config.state);
     announce(&config);
 
+    let live_config = Arc::new(ArcSwap::new(Arc::clone(&config)));
+    let web = Web::new(
+        Arc::clone(&live_config),
+        Arc::clone(&objects),
+        variants.clone(),
+        Arc::clone(&log),
+    );
+    let admin = Admin::new(Arc::clone(&live_config), Arc::clone(&objects), cluster);
+    let reloader = Arc::new(Reloader {
+        started_with: Arc::clone(&config),
+        config: Arc::clone(&live_config),
+        objects,
+        variants,
+        certificate,
+        log: Arc::clone(&log),
+        one_at_a_time: Default::default(),
+    });
     let (stop, stopping) = watch::channel(false);
     let in_flight = [Arc::<InFlight>::default(), Arc::default()];
-    let table = || Arc::clone(&sockets.table);
     tasks.spawn(serve(
-        Web::new(Arc::clone(&shared)),
-        public,
-        table(),
+        web,
+        web_sockets,
+        Arc::clone(&sockets.table),
         Arc::clone(&in_flight[0]),
         stopping.clone(),
     ));
     tasks.spawn(serve(
-        Admin::new(Arc::clone(&shared)),
         admin,
-        table(),
+        admin_sockets,
+        Arc::clone(&sockets.table),
         Arc::clone(&in_flight[1]),
         stopping,
     ));
@@ -129,26 +143,23 @@ pub async fn run(
                 ),
             },
             Order::Reload | Order::ReopenLog => {
-                let (shared, started_with, certificate) = (
-                    Arc::clone(&shared),
-                    Arc::clone(&config),
-                    certificate.clone(),
-                );
+                let reloader = Arc::clone(&reloader);
                 spawn_blocking(move || match order {
-                    Order::Reload => reload(&shared, &started_with, certificate.as_deref()),
-                    _ => reopen_log(&shared),
+                    Order::Reload => reloader.reload(),
+                    _ => reloader.reopen_log(),
                 });
             }
         }
     };
     tracing::info!("finishing the requests in progress");
     stop.send_replace(true);
-    let limit = shared.config.load().limits.drain_timeout.max(at_least);
+    let limit = live_config.load().limits.drain_timeout.max(at_least);
+    let drains = in_flight.iter().map(|it| it.drain(grace, limit));
     tokio::select! {
-        _ = async { tokio::join!(in_flight[0].drain(grace, limit), in_flight[1].drain(grace, limit)) } => {}
+        _ = join_all(drains) => {}
         () = told_to_stop(&mut orders) => {}
     }
-    let flush = spawn_blocking(move || shared.log.flush());
+    let flush = spawn_blocking(move || log.flush());
     let _ = tokio::time::timeout(Duration::from_secs(1), flush).await;
     Ok(())
 }
@@ -208,64 +219,4 @@ fn announce(config: &ProxyConfig) {
         "proxy listens on {listen}{}; its admin listener is on {admin}",
         tls.unwrap_or_default()
     );
-}
-
-fn reopen_log(shared: &Shared) {
-    if let Err(error) = shared.log.reopen(&shared.config.load().access_log.to) {
-        tracing::error!("{error}");
-    }
-}
-
-/// Takes up the new settings only if all of them are good.
-fn reload(shared: &Shared, started_with: &ProxyConfig, certificate: Option<&Certificate>) {
-    static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-    let _turn = ONE_AT_A_TIME.lock();
-    let load = || -> Result<_, Box<dyn std::error::Error>> {
-        let (config, warnings) = ProxyConfig::load_with_warnings(&started_with.path)?;
-        shared.log.reopen(&config.access_log.to)?;
-        Ok((config, warnings))
-    };
-    let (mut config, warnings) = match load() {
-        Ok(loaded) => loaded,
-        Err(problem) => {
-            metrics::METRICS.failed_reloads.inc();
-            return tracing::error!("the old settings stay in force: {problem}");
-        }
-    };
-    for warning in warnings {
-        tracing::warn!("{warning}");
-    }
-    let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
-    let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());
-    let capacity = |config: &ProxyConfig| config.render.as_ref().map(|it| it.capacity.clone());
-    let fixed = [
-        ("listen", config.listen != started_with.listen),
-        (
-            "admin.listen",
-            config.admin.listen != started_with.admin.listen,
-        ),
-        (
-            "tls.listen",
-            tls_listen(&config) != tls_listen(started_with),
-        ),
-        ("nodes", nodes(&config) != nodes(started_with)),
-        ("state", config.state != started_with.state),
-        ("cache", config.cache != started_with.cache),
-        ("origin", config.origin != started_with.origin),
-        ("render", capacity(&config) != capacity(started_with)),
-    ];
-    for (name, _) in fixed.iter().filter(|(_, changed)| *changed) {
-        tracing::warn!("a change to `{name}` needs a restart or an upgrade, and is not applied");
-    }
-    config.state.clone_from(&started_with.state);
-    if let Some((certificate, tls)) = certificate.zip(config.tls.as_ref()) {
-        certificate.replace(Arc::clone(&tls.key));
-    }
-    let config = Snapshot::new(config);
-    shared.objects.reload(Arc::clone(&config.objects));
-    if let Some(variants) = &shared.variants {
-        variants.reload(config.render.as_ref());
-    }
-    shared.config.store(Arc::new(config));
-    tracing::info!("reloaded {}", started_with.path.display());
 }

@@ -18,12 +18,11 @@ use std::time::Duration;
 
 use http::{Method, StatusCode, header};
 use thumbring_cluster::{Cluster, NoRing};
-use thumbring_objects::Error;
+use thumbring_objects::{Error, Objects};
 use thumbring_protocol::metrics;
 use thumbring_ring::Key;
 
-use crate::Shared;
-use crate::config::Limits;
+use crate::config::{Limits, LiveConfig};
 use crate::http::exchange::{Exchange, Head};
 use crate::http::handler::Handler;
 use crate::http::refusal::Refusal;
@@ -33,28 +32,35 @@ use crate::http::refusal::Refusal;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Admin {
-    shared: Arc<Shared>,
+    config: LiveConfig,
+    objects: Arc<Objects>,
+    /// `None` for a proxy that only caches its origin.
+    cluster: Option<Arc<Cluster>>,
 }
 
 impl Admin {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared }
+    pub fn new(config: LiveConfig, objects: Arc<Objects>, cluster: Option<Arc<Cluster>>) -> Self {
+        Self {
+            config,
+            objects,
+            cluster,
+        }
     }
 
     async fn route(&self, exchange: &mut Exchange) -> Result<(), Refusal> {
-        let (path, objects) = (exchange.target().0.to_vec(), &self.shared.objects);
+        let (path, objects) = (exchange.target().0.to_vec(), &self.objects);
         if let Some(asset) = page::Asset::at(&path) {
             return asset.serve(exchange).await;
         }
         if !matches!(&path[..], b"/healthz" | b"/readyz" | b"/metrics") {
-            let token = &self.shared.config.load_full().admin.token;
+            let token = &self.config.load_full().admin.token;
             exchange.credentials().check_token("admin", [token])?;
         }
         let ok = || Head::new(StatusCode::OK);
         match &path[..] {
             b"/healthz" => exchange.text(ok(), "ok").await,
             b"/readyz" => {
-                if let Some(cluster) = &self.shared.cluster {
+                if let Some(cluster) = &self.cluster {
                     if !cluster.has_ring() {
                         return Err(NoRing.into());
                     }
@@ -91,7 +97,7 @@ impl Admin {
     }
 
     fn cluster(&self) -> Result<&Arc<Cluster>, Error> {
-        self.shared.cluster.as_ref().ok_or(Error::NoNodes)
+        self.cluster.as_ref().ok_or(Error::NoNodes)
     }
 }
 

@@ -18,7 +18,7 @@ impl Admin {
         exchange: &mut Exchange,
         name: &str,
     ) -> Result<(), Refusal> {
-        let objects = &self.shared.objects;
+        let objects = &self.objects;
         self.cluster()?;
         let key = templates::key(name).map_err(Refusal::bad_request)?;
         let missing = || {

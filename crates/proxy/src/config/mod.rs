@@ -24,7 +24,7 @@ use thumbring_protocol::config::NodesConfig;
 pub(crate) use log::STDERR;
 pub use log::{LogConfig, LogFormat, LogTarget};
 pub use sections::{AdminConfig, Cors, Limits, Uploads};
-pub(crate) use snapshot::Snapshot;
+pub(crate) use snapshot::{LiveConfig, Snapshot};
 pub use thumbring_cluster::WaitFor;
 pub use thumbring_objects::origin::OriginUrl;
 pub use thumbring_objects::{CacheConfig, Paths, Rule};

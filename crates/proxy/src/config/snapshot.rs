@@ -3,10 +3,14 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use thumbring_config::Size;
 use thumbring_objects::Settings;
 
 use super::ProxyConfig;
+
+/// Holds the latest snapshot, for the front ends to read and a reload to replace.
+pub(crate) type LiveConfig = Arc<ArcSwap<Snapshot>>;
 
 /// A `proxy.yaml`, and the settings that it gives the objects API. A reload replaces both at once,
 /// and a request keeps the snapshot that it began with.

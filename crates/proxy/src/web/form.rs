@@ -81,7 +81,7 @@ impl Web {
         folder: &Key,
     ) -> Result<(), Refusal> {
         request.check_write(folder)?;
-        let (objects, exchange) = (&*self.shared.objects, &mut *request.exchange);
+        let (objects, exchange) = (&*self.objects, &mut *request.exchange);
         let max_size = request.config.uploads.max_size;
         upload_headers::check_body(exchange, objects)?;
         let attributes = upload_headers::attributes(exchange)?;

@@ -21,11 +21,11 @@ const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 
 impl Web {
     pub(super) async fn get(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
-        let (config, objects) = (request.config, &*self.shared.objects);
+        let (config, objects) = (request.config, &*self.objects);
         objects.check_for_loop(&request.exchange.request().headers)?;
         let mut rule = Cow::Borrowed(request.access().check_read(key, || request.credentials())?);
         let mut variant = None;
-        if let Some((variants, render)) = self.shared.variants.as_ref().zip(config.render.as_ref())
+        if let Some((variants, render)) = self.variants.as_ref().zip(config.render.as_ref())
             && let Some((recipe, template)) = request.recipe(render, key)?
         {
             let card = match template {

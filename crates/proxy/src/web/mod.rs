@@ -29,11 +29,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, Method, StatusCode};
+use thumbring_objects::Objects;
 use thumbring_ring::Key;
+use thumbring_variants::Variants;
 
-use crate::Shared;
-use crate::access_log::RequestInfo;
-use crate::config::{Limits, LogTarget, Snapshot};
+use crate::access_log::{AccessLog, RequestInfo};
+use crate::config::{Limits, LiveConfig, LogTarget, Snapshot};
 use crate::http::exchange::Exchange;
 use crate::http::handler::Handler;
 use crate::http::refusal::Refusal;
@@ -42,7 +43,11 @@ use crate::metrics::METRICS;
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub struct Web {
-    shared: Arc<Shared>,
+    config: LiveConfig,
+    objects: Arc<Objects>,
+    /// `None` unless `render` is configured.
+    variants: Option<Arc<Variants>>,
+    log: Arc<AccessLog>,
     rate_limiter: rate::RateLimiter,
     cut_short: cut_short::Reporter,
 }
@@ -56,9 +61,17 @@ struct Request<'a> {
 }
 
 impl Web {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(
+        config: LiveConfig,
+        objects: Arc<Objects>,
+        variants: Option<Arc<Variants>>,
+        log: Arc<AccessLog>,
+    ) -> Self {
         Self {
-            shared,
+            config,
+            objects,
+            variants,
+            log,
             rate_limiter: rate::RateLimiter::default(),
             cut_short: cut_short::Reporter::default(),
         }
@@ -66,7 +79,7 @@ impl Web {
 
     /// Replies, with `refusal` if the listener has one, and then counts and logs the request.
     async fn answer(&self, exchange: &mut Exchange, refusal: Option<Refusal>) {
-        let config = self.shared.config.load_full();
+        let config = self.config.load_full();
         let id = client::request_id(exchange, &config.trusted_proxies);
         exchange.always(REQUEST_ID, id.clone());
         let mut request = Request {
@@ -96,9 +109,7 @@ impl Web {
                 id: id.as_bytes(),
                 cache: request.cache,
             };
-            self.shared
-                .log
-                .record(&config.access_log, request.exchange, &info);
+            self.log.record(&config.access_log, request.exchange, &info);
         }
     }
 
@@ -108,7 +119,7 @@ impl Web {
         // All but reads are boxed, so that a read does not pay to move their larger state about.
         match *request.exchange.method() {
             Method::GET | Method::HEAD => self.get(request, &key).await,
-            _ if !self.shared.objects.has_nodes() => Err(Refusal::method("GET, HEAD")),
+            _ if !self.objects.has_nodes() => Err(Refusal::method("GET, HEAD")),
             Method::PUT => Box::pin(self.put(request, &key)).await,
             Method::DELETE => Box::pin(self.delete(request, &key)).await,
             Method::POST if key.is_folder() => Box::pin(self.post(request, &key)).await,
@@ -126,7 +137,7 @@ impl Request<'_> {
 
 impl Handler for Web {
     fn limits(&self) -> Limits {
-        self.shared.config.load().limits
+        self.config.load().limits
     }
 
     fn refused_unparsed(
@@ -135,9 +146,9 @@ impl Handler for Web {
         status: StatusCode,
         origin: Option<&[u8]>,
     ) -> Vec<(HeaderName, HeaderValue)> {
-        let config = self.shared.config.load();
+        let config = self.config.load();
         METRICS.requests.refused_unparsed(status);
-        (self.shared.log).record_unparsed(&config.access_log, peer, status);
+        self.log.record_unparsed(&config.access_log, peer, status);
         let mut headers = vec![(REQUEST_ID, client::new_request_id())];
         if let Some(cors) = &config.cors {
             cors::add_headers(cors, origin, |name, value| headers.push((name, value)));

@@ -16,7 +16,7 @@ impl Web {
     pub(super) async fn put(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
         request.check_write(key)?;
         expect_file_name(key)?;
-        let (objects, exchange) = (&*self.shared.objects, &mut *request.exchange);
+        let (objects, exchange) = (&*self.objects, &mut *request.exchange);
         upload_headers::check_body(exchange, objects)?;
         match Purpose::of(exchange)? {
             Purpose::Upload => upload_headers::expect_no_form(exchange)?,
@@ -71,7 +71,7 @@ impl Web {
         expect_file_name(key)?;
         let exchange = &mut *request.exchange;
         let conditions = upload_headers::conditions(exchange)?;
-        let deleted = self.shared.objects.delete(key, conditions).await?;
+        let deleted = self.objects.delete(key, conditions).await?;
         exchange.always(COPIES, deleted.copies.into());
         if !deleted.existed {
             return Err(Refusal::not_found());

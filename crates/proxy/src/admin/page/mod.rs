@@ -114,12 +114,12 @@ impl Admin {
     }
 
     async fn state(&self) -> Result<State, Refusal> {
-        let config = self.shared.config.load_full();
+        let config = self.config.load_full();
         let mut state = State {
             status: None,
             dev: config.dev.then(|| config.listen.to_string()),
         };
-        if let Some(cluster) = &self.shared.cluster {
+        if let Some(cluster) = &self.cluster {
             state.status = Some(cluster.status().await?);
         }
         Ok(state)
@@ -127,7 +127,7 @@ impl Admin {
 
     /// The page cannot use the public listener, which is another origin.
     async fn store_picture(&self, exchange: &mut Exchange, key: &Key) -> Result<(), Refusal> {
-        let (config, objects) = (self.shared.config.load_full(), &self.shared.objects);
+        let (config, objects) = (self.config.load_full(), &self.objects);
         if !config.dev {
             let cause = "the status page takes pictures only in `thumbring dev`";
             return Err(Refusal::new(StatusCode::FORBIDDEN, cause));
