@@ -1,10 +1,10 @@
 //! `thumbring sign`.
 
 use thumbring_config::{Secret, Source};
+use thumbring_objects::signing;
 use thumbring_protocol::query::{Pair, pairs};
 use thumbring_protocol::time::now_millis;
 use thumbring_proxy::config::SigningConfig;
-use thumbring_proxy::signing;
 use thumbring_ring::Key;
 
 use crate::args::SignArgs;

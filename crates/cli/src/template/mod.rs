@@ -7,9 +7,9 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use http::Method;
-use thumbring_proxy::templates::{self, Template};
 use thumbring_transfer::client::KeyListing;
 use thumbring_transfer::printable::{printable, printable_bytes, printable_path};
+use thumbring_variants::templates::{self, Template};
 
 use crate::args::{Target, TemplateCommand};
 use crate::failure::Failure;

@@ -8,9 +8,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use thumbring_proxy::config::Parameters;
 use thumbring_render::{Asset, CardJob, Error, Limits, Template};
 use thumbring_transfer::printable::{printable, printable_path};
+use thumbring_variants::Parameters;
 
 use crate::args::PreviewArgs;
 use crate::failure::Failure;
