@@ -2,8 +2,8 @@
 //! cache.
 //!
 //! A front end reads a [`Query`], makes a [`Request`] of it, and asks [`Variants`] for the result.
-//! This crate gets its files from `thumbring_objects` and has `thumbring_render` draw them. It knows
-//! nothing of Pingora or HTTP statuses: each front end turns an [`Error`] into its own reply.
+//! This crate gets its files from `thumbring_objects` and has `thumbring_render` draw them. It
+//! knows nothing of Pingora or HTTP statuses: each front end turns an [`Error`] into its own reply.
 //!
 //! A request passes through these modules in order:
 //!

@@ -26,7 +26,7 @@ impl View {
         Self(Transform::from_translate(-left, -top).post_scale(across, down))
     }
 
-    /// The nearest frame that lies on whole pixels, so that its edges are sharp, and its size in them.
+    /// The nearest frame on whole pixels, whose edges are therefore sharp, and its size in pixels.
     pub fn snap(self, frame: Rect) -> (Rect, [u32; 2]) {
         let along = |from: f32, to: f32, scale: f32, shift: f32| {
             let first = (from * scale + shift).round();

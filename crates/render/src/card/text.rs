@@ -70,7 +70,7 @@ pub fn draw(
 }
 
 impl Block<'_> {
-    /// The largest size at which it fits, and its lines. `elided` gives a paragraph with an ellipsis.
+    /// The largest size that fits, and the lines. `elided` gives a paragraph with an ellipsis.
     fn fitted(&self, elided: impl FnMut(usize) -> ShapeLine) -> (f32, Vec<LayoutLine>) {
         let (mut small, mut large) = (self.text.min_size, self.text.size);
         if let Some(lines) = self.lines_if_fitting(large) {

@@ -1,4 +1,4 @@
-//! Reading pictures in two steps: a header, which is checked against the limits, and then the pixels.
+//! Reading pictures in two steps: the header, which is checked against the limits, then the pixels.
 
 mod gif;
 mod jpeg;

@@ -162,7 +162,7 @@ impl Card {
     /// The index and text of each layer that is shown. Two cards of one template with the same
     /// contents look the same, so caches name a card by this.
     pub fn contents(&self) -> &[(usize, String)] {
-        // With no `..`, so that a new field is a compile error here. The assets follow from `shown`.
+        // With no `..`, so that a new field is a compile error here. `shown` decides `assets`.
         let Self {
             template: _,
             shown,

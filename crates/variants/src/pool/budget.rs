@@ -1,7 +1,7 @@
 //! A memory budget for renders.
 //!
 //! Any render that fits may start, so a large render that is waiting holds up no small one. An
-//! eighth of the memory is headroom for tenants who hold little, so no tenant can starve the others.
+//! eighth of the memory is headroom for tenants who hold little, so no tenant starves the others.
 
 use std::collections::HashMap;
 use std::sync::Arc;

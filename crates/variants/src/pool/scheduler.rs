@@ -4,8 +4,8 @@
 //! the tenant who holds the fewest, so a tenant may borrow slots that nobody else wants.
 //!
 //! A render cannot be interrupted, so a borrowed slot cannot be taken back. A tenant who is below
-//! its share therefore starts on an extra slot, and the borrower starts nothing more until the total
-//! is down again. At most twice the slots are ever in use.
+//! its share therefore starts on an extra slot, and the borrower starts nothing more until the
+//! total is down again. At most twice the slots are ever in use.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -79,8 +79,8 @@ impl<W> FairScheduler<W> {
         Some((tenant.clone(), account.waiting.pop_front()?.1))
     }
 
-    /// Load shedding. If too many wait, removes the last waiter of the tenant with the most waiters.
-    /// So one tenant's flood does not push out the others.
+    /// Load shedding. If too many wait, removes the last waiter of the tenant with the most
+    /// waiters. So one tenant's flood does not push out the others.
     pub fn shed(&mut self) -> Option<W> {
         let lengths = self.accounts.values().map(|it| it.waiting.len());
         if lengths.sum::<usize>() <= self.max_waiting {

@@ -17,12 +17,14 @@ type Scheduler = FairScheduler<oneshot::Sender<Permit>>;
 #[derive(Clone)]
 pub struct FairSemaphore(Arc<Mutex<Scheduler>>);
 
+/// The time for which it is held is charged to its tenant.
 pub struct Permit {
     semaphore: FairSemaphore,
     pub tenant: Tenant,
     since: Instant,
 }
 
+/// A place in the queue.
 struct Waiter<'a>(&'a FairSemaphore, &'a Tenant, Ticket);
 
 impl FairSemaphore {
