@@ -219,6 +219,11 @@ class Uses(Types):
             use = f"This::{name}"
             line = self.call(use, it) if kind == "function" else self.value(use, it["type"])
             yield line.replace("<'a", f"<'a, This: {path}", 1)
+        for _, _, it in self.members(trait["implementations"]):
+            if not it["blanket_impl"]:
+                parameters, where = self.generics(it["generics"])
+                type = self.type(it["for"])
+                yield f"fn it{parameters}(value: {type}) -> impl {path}{where} {{ value }}"
 
     def data_type(self, path: str, item: Json) -> Iterator[str]:
         kind, it = only(item["inner"])

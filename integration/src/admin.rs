@@ -17,7 +17,11 @@ pub struct Admin(Client);
 impl Admin {
     /// A client for the listener at `address`.
     pub fn new(address: SocketAddr, token: &str) -> Self {
-        Self(Client::new(address).with_token(token))
+        Self::through(Client::new(address), token)
+    }
+
+    pub(crate) fn through(client: Client, token: &str) -> Self {
+        Self(client.with_token(token))
     }
 
     /// The client underneath, which sends the admin token.
@@ -194,7 +198,11 @@ pub struct Metrics(pub String);
 impl Metrics {
     /// Scrapes the listener at `address`, with no credentials.
     pub async fn scrape(address: SocketAddr) -> Self {
-        Self(Client::new(address).get("metrics").expect(200).await.text())
+        Self::through(&Client::new(address)).await
+    }
+
+    pub(crate) async fn through(client: &Client) -> Self {
+        Self(client.get("metrics").expect(200).await.text())
     }
 
     /// The sum of a metric over all its labels. A series that was never touched counts as 0.

@@ -2,16 +2,19 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Method};
 use http_body_util::{BodyExt, Full};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::client::legacy;
 use hyper_util::rt::TokioExecutor;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
+use thumbring_protocol::net::{Network, Tcp};
 
+use crate::connector::Connector;
 use crate::wait::PATIENCE;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
@@ -44,14 +47,17 @@ pub fn content(label: &str, length: usize) -> Vec<u8> {
 pub struct Client {
     address: SocketAddr,
     token: Option<String>,
-    pool: legacy::Client<HttpConnector, Full<Bytes>>,
+    pool: legacy::Client<Connector, Full<Bytes>>,
 }
 
 impl Client {
     /// A client with no credentials.
     pub fn new(address: SocketAddr) -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
+        Self::over(Arc::new(Tcp), address)
+    }
+
+    pub(crate) fn over(network: Arc<dyn Network>, address: SocketAddr) -> Self {
+        let connector = Connector(network);
         let pool = legacy::Client::builder(TokioExecutor::new()).build(connector);
         Self {
             address,
@@ -113,7 +119,7 @@ impl Client {
 #[derive(Debug)]
 #[must_use = "a request does nothing until it is sent"]
 pub struct Request {
-    pool: legacy::Client<HttpConnector, Full<Bytes>>,
+    pool: legacy::Client<Connector, Full<Bytes>>,
     head: http::request::Builder,
     body: Bytes,
     limit: Duration,

@@ -6,10 +6,18 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use thumbring_ring::Key;
+use thumbring_store::OsDisk;
+use thumbring_store::disk::FileKind;
+
+use crate::in_process::MemoryDisk;
 
 /// One node's data directory.
 #[derive(Debug, Clone)]
-pub struct Disk(PathBuf);
+pub struct Disk {
+    root: PathBuf,
+    /// Set for a node that runs in this process.
+    memory: Option<MemoryDisk>,
+}
 
 /// A file or tombstone whose checksums are right.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,20 +33,24 @@ pub struct Stored {
 impl Disk {
     /// The data directory at `root`.
     pub fn at(root: impl Into<PathBuf>) -> Self {
-        Self(root.into())
+        Self::on(None, root.into())
+    }
+
+    pub(crate) fn on(memory: Option<MemoryDisk>, root: PathBuf) -> Self {
+        Self { root, memory }
     }
 
     /// The data directory's path.
     pub fn root(&self) -> &Path {
-        &self.0
+        &self.root
     }
 
     /// Every file and tombstone by key. Panics at a damaged one.
     pub fn contents(&self) -> BTreeMap<String, Stored> {
-        let read = |path: PathBuf| match read(&path) {
+        let read = |path: PathBuf| match self.read(&path) {
             Ok(entry) => Some(entry),
             // A running node may remove a file between the listing and the read.
-            Err(_) if !path.exists() => None,
+            Err(_) if !self.filesystem().exists(&path) => None,
             Err(error) => panic!("{} is damaged: {error}", path.display()),
         };
         self.paths().into_iter().filter_map(read).collect()
@@ -46,14 +58,14 @@ impl Disk {
 
     /// The path of every file and tombstone, sound or not.
     pub fn paths(&self) -> Vec<PathBuf> {
-        walk(&self.0.join("files"))
+        self.walk(&self.root.join("files"))
     }
 
     /// The path of the file or tombstone for `key`, sound or not.
     pub fn path_of(&self, key: &str) -> Option<PathBuf> {
         let position = Key::public(key.as_bytes()).position();
         let position = format!("{position:016x}");
-        walk(&self.0.join("files").join(&position[..2]))
+        self.walk(&self.root.join("files").join(&position[..2]))
             .into_iter()
             .find(|path| {
                 path.file_name()
@@ -63,7 +75,9 @@ impl Disk {
 
     /// The file or tombstone for `key`, if there is a sound one.
     pub fn find(&self, key: &str) -> Option<Stored> {
-        read(&self.path_of(key)?).ok().map(|(_, stored)| stored)
+        self.read(&self.path_of(key)?)
+            .ok()
+            .map(|(_, stored)| stored)
     }
 
     /// Whether there is a sound file for `key` with these bytes.
@@ -79,61 +93,74 @@ impl Disk {
 
     /// Writes that are under way, or were left behind.
     pub fn temporary_files(&self) -> Vec<PathBuf> {
-        walk(&self.0.join("tmp"))
+        self.walk(&self.root.join("tmp"))
     }
 
     /// Damaged files that the node has set aside.
     pub fn quarantined(&self) -> Vec<PathBuf> {
-        walk(&self.0.join("quarantine"))
+        self.walk(&self.root.join("quarantine"))
     }
 
     /// Removes a key's copy behind the node's back. Returns whether there was one.
     pub fn remove(&self, key: &str) -> bool {
         self.path_of(key)
-            .is_some_and(|path| fs::remove_file(path).is_ok())
+            .is_some_and(|path| self.filesystem().remove_file(&path).is_ok())
     }
 
     /// Copies the whole directory over another, as a backup or a restore does.
     pub fn copy_to(&self, other: &Self) {
-        fs::create_dir_all(&other.0).expect("make the directory");
+        assert!(self.memory.is_none(), "`cp` needs a real disk");
+        fs::create_dir_all(&other.root).expect("make the directory");
         let mut copy = Command::new("cp");
-        let copied = copy.arg("-aT").args([&self.0, &other.0]).status();
+        let copied = copy.arg("-aT").args([&self.root, &other.root]).status();
         assert!(copied.expect("run cp").success());
     }
 
     /// Leaves the directory empty, as a new disk would be.
     pub fn wipe(&self) {
-        fs::remove_dir_all(&self.0).expect("remove the data directory");
-        fs::create_dir(&self.0).expect("make the data directory again");
-    }
-}
-
-fn read(path: &Path) -> Result<(String, Stored), String> {
-    let contents = || fs::read(path).map_err(|error| error.to_string());
-    loop {
-        let mut bytes = contents()?;
-        let inspected = thumbring_store::inspect(path);
-        if bytes != contents()? {
-            // Replaced meanwhile, so the record may not describe these bytes.
-            continue;
+        match &self.memory {
+            Some(disk) => disk.remove_all(&self.root),
+            None => fs::remove_dir_all(&self.root).expect("remove the data directory"),
         }
-        let (key, record) = inspected.map_err(|error| error.to_string())?;
-        bytes.truncate(usize::try_from(record.length).expect("a length that fits in memory"));
-        let stored = Stored {
-            path: path.to_owned(),
-            version: record.stamp.version.to_string(),
-            body: (!record.stamp.deleted).then_some(bytes),
-        };
-        return Ok((String::from_utf8_lossy(key.name()).into_owned(), stored));
+        let made = self.filesystem().create_dir(&self.root);
+        made.expect("make the data directory again");
     }
-}
 
-fn walk(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    entries
-        .flat_map(|entry| match entry.file_type() {
-            Ok(kind) if kind.is_dir() => walk(&entry.path()),
-            _ => vec![entry.path()],
-        })
-        .collect()
+    fn filesystem(&self) -> &dyn thumbring_store::Disk {
+        self.memory.as_ref().map_or(&OsDisk, |disk| disk)
+    }
+
+    fn read(&self, path: &Path) -> Result<(String, Stored), String> {
+        let contents = || {
+            self.filesystem()
+                .read(path)
+                .map_err(|error| error.to_string())
+        };
+        loop {
+            let mut bytes = contents()?;
+            let inspected = thumbring_store::inspect_on(self.filesystem(), path);
+            if bytes != contents()? {
+                // Replaced meanwhile, so the record may not describe these bytes.
+                continue;
+            }
+            let (key, record) = inspected.map_err(|error| error.to_string())?;
+            bytes.truncate(usize::try_from(record.length).expect("a length that fits in memory"));
+            let stored = Stored {
+                path: path.to_owned(),
+                version: record.stamp.version.to_string(),
+                body: (!record.stamp.deleted).then_some(bytes),
+            };
+            return Ok((String::from_utf8_lossy(key.name()).into_owned(), stored));
+        }
+    }
+
+    fn walk(&self, folder: &Path) -> Vec<PathBuf> {
+        let entries = self.filesystem().read_dir(folder).into_iter().flatten();
+        entries
+            .flat_map(|entry| match entry.kind {
+                FileKind::Folder => self.walk(&folder.join(entry.name)),
+                _ => vec![folder.join(entry.name)],
+            })
+            .collect()
+    }
 }

@@ -1,4 +1,4 @@
-//! A harness for black-box tests: real `thumbring` processes and a real Redis on loopback.
+//! A harness for tests of whole clusters: real `thumbring` processes and a real Redis on loopback.
 //!
 //! ```no_run
 //! # async fn story() {
@@ -13,6 +13,8 @@
 //! to them as a user would, [`Disk`] looks at what they stored, [`Relay`] breaks the links between
 //! them, and [`Load`] keeps traffic flowing meanwhile. [`chaos`] is the seeded fault suite.
 //!
+//! [`Builder::in_process`] runs the same cluster inside the test's process, on a paused clock.
+//!
 //! Anything unexpected is a panic, which fails the test and prints the processes' logs.
 
 pub mod chaos;
@@ -22,6 +24,7 @@ mod admin;
 mod cli;
 mod client;
 mod cluster;
+mod connector;
 mod disk;
 mod load;
 mod placement;

@@ -1,4 +1,4 @@
-//! A TCP relay on loopback that can break the link of one caller and leave the others alone.
+//! A relay that can break the link of one caller and leave the others alone.
 //!
 //! Callers of a node are told apart by the `User-Agent` of a connection's first request. A fault
 //! applies to open connections as well as new ones.
@@ -10,9 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::WriteHalf;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use thumbring_protocol::net::{Listener, Network, Stream, Tcp};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -52,24 +51,22 @@ pub struct Relay {
 
 impl Relay {
     /// A relay to an HTTP server, which can tell callers apart.
-    pub fn for_http(target: SocketAddr) -> Self {
-        Self::start(target, true)
+    pub(crate) fn for_http(network: Arc<dyn Network>, target: SocketAddr) -> Self {
+        Self::start(network, target, true)
     }
 
     /// A relay to any server, which treats all callers alike.
     pub fn for_tcp(target: SocketAddr) -> Self {
-        Self::start(target, false)
+        Self::start(Arc::new(Tcp), target, false)
     }
 
-    fn start(target: SocketAddr, http: bool) -> Self {
+    fn start(network: Arc<dyn Network>, target: SocketAddr, http: bool) -> Self {
         let port = Port::reserve();
-        let socket = TcpSocket::new_v4().expect("a socket");
-        socket.set_reuseaddr(true).expect("set SO_REUSEADDR");
-        socket.bind(port.address()).expect("bind the relay");
-        let listener = socket.listen(1024).expect("listen");
+        let listener = network.listen(&port.address().to_string()).expect("listen");
         let (faults, watched) = watch::channel(Faults::new());
         let replied = Arc::default();
         let link = Link {
+            network,
             faults: watched,
             caller: None,
             replied: Arc::clone(&replied),
@@ -116,17 +113,17 @@ impl Drop for Relay {
     }
 }
 
-async fn serve(listener: TcpListener, target: SocketAddr, http: bool, link: Link) {
+async fn serve(mut listener: Box<dyn Listener>, target: SocketAddr, http: bool, link: Link) {
     let mut connections = JoinSet::new();
     loop {
-        let (caller, _) = listener.accept().await.expect("accept at the relay");
+        let caller = listener.accept().await.expect("accept at the relay");
         connections.spawn(relay(caller, target, http, link.clone()));
         while connections.try_join_next().is_some() {}
     }
 }
 
 async fn relay(
-    mut caller: TcpStream,
+    mut caller: Box<dyn Stream>,
     target: SocketAddr,
     http: bool,
     mut link: Link,
@@ -140,11 +137,8 @@ async fn relay(
     if link.wait_for(|_| true).await? == Some(Fault::Refuse) {
         return Ok(());
     }
-    let mut target = TcpStream::connect(target).await?;
-    caller.set_nodelay(true)?;
-    target.set_nodelay(true)?;
-    let (from_caller, to_caller) = caller.split();
-    let (from_target, to_target) = target.split();
+    let (from_target, to_target) = split(link.network.connect(&target.to_string()).await?);
+    let (from_caller, to_caller) = split(caller);
     let requests = link
         .clone()
         .pass_requests(head.as_slice().chain(from_caller), to_target);
@@ -160,6 +154,7 @@ async fn relay(
 /// One connection's view of the faults.
 #[derive(Clone)]
 struct Link {
+    network: Arc<dyn Network>,
     faults: watch::Receiver<Faults>,
     caller: Option<String>,
     replied: Arc<AtomicUsize>,
@@ -178,7 +173,7 @@ impl Link {
     async fn pass_requests(
         mut self,
         mut from: impl AsyncRead + Unpin,
-        mut to: WriteHalf<'_>,
+        mut to: impl AsyncWrite + Unpin,
     ) -> io::Result<()> {
         let mut chunk = vec![0; CHUNK];
         loop {
@@ -195,7 +190,7 @@ impl Link {
     async fn pass_replies(
         mut self,
         mut from: impl AsyncRead + Unpin,
-        mut to: WriteHalf<'_>,
+        mut to: impl AsyncWrite + Unpin,
     ) -> io::Result<()> {
         let mut chunk = vec![0; CHUNK];
         let mut counted = 0;
@@ -225,7 +220,7 @@ fn fits(fault: Option<Fault>, length: usize) -> bool {
     fault != Some(Fault::DropLarge) || length <= PACKET
 }
 
-async fn read_head(caller: &mut TcpStream) -> io::Result<Vec<u8>> {
+async fn read_head(caller: &mut Box<dyn Stream>) -> io::Result<Vec<u8>> {
     let mut head = Vec::with_capacity(1024);
     while !head.windows(4).any(|window| window == b"\r\n\r\n") {
         if head.len() > CHUNK || caller.read_buf(&mut head).await? == 0 {

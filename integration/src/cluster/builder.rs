@@ -1,11 +1,15 @@
 //! Describes a cluster, then lays it out and starts it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use thumbring_protocol::net::{Network, Tcp};
 
 use super::config::Settings;
 use super::{ADMIN_TOKEN, Cluster, Listeners, Member, REDIS, Role, UPLOAD_TOKEN};
 use crate::admin::Admin;
 use crate::client::Client;
+use crate::in_process::World;
 use crate::port::Port;
 use crate::relay::Relay;
 
@@ -19,6 +23,7 @@ pub struct Builder {
     spares: usize,
     proxies: usize,
     relays: bool,
+    in_process: bool,
     shared: Settings,
     own: BTreeMap<String, Settings>,
 }
@@ -31,9 +36,19 @@ impl Builder {
             spares: 0,
             proxies: 1,
             relays: false,
+            in_process: false,
             shared,
             own,
         }
+    }
+
+    /// Runs the cluster inside this process, with its disks, network and Redis in memory.
+    ///
+    /// This pauses Tokio's clock, so a test waits for no timer. Measure time with Tokio's `Instant`.
+    /// A test that needs a command, a log, a signal or the real listeners cannot use this.
+    pub fn in_process(mut self) -> Self {
+        self.in_process = true;
+        self
     }
 
     /// Runs this many proxies.
@@ -88,7 +103,7 @@ impl Builder {
 
     /// Shifts one process's wall clock by an offset such as `+1h`.
     pub fn clock(mut self, name: &str, offset: &str) -> Self {
-        self.own(name).shift_clock(offset);
+        self.own(name).clock_offset = Some(offset.to_owned());
         self
     }
 
@@ -117,13 +132,21 @@ impl Builder {
     /// Reserves ports and folders, and starts nothing. [`Cluster::start`] does the rest.
     pub fn prepare(self) -> Cluster {
         let ids = ('a'..='z').take(self.nodes + self.spares).map(String::from);
+        let world = self.in_process.then(World::new);
+        let network: Arc<dyn Network> = match &world {
+            Some(world) => world.network.clone(),
+            None => Arc::new(Tcp),
+        };
+        let client = |port: &Port| Client::over(Arc::clone(&network), port.address());
         let redis = Port::reserve();
         let member = |name: String, role: Role, port: Port| {
             let relayed = self.relays && matches!(role, Role::Node);
             let member = Member {
                 process: None,
-                relay: relayed.then(|| Relay::for_http(port.address())),
-                redis_relay: self.relays.then(|| Relay::for_tcp(redis.address())),
+                task: None,
+                relay: relayed.then(|| Relay::for_http(Arc::clone(&network), port.address())),
+                redis_relay: (self.relays && !self.in_process)
+                    .then(|| Relay::for_tcp(redis.address())),
                 settings: self.settings(&name),
                 role,
                 port,
@@ -136,8 +159,8 @@ impl Builder {
             .collect();
         members.extend((0..self.proxies).map(|index| {
             let (port, admin_port) = (Port::reserve(), Port::reserve());
-            let public = Client::new(port.address()).with_token(UPLOAD_TOKEN);
-            let admin = Admin::new(admin_port.address(), ADMIN_TOKEN);
+            let public = client(&port).with_token(UPLOAD_TOKEN);
+            let admin = Admin::through(client(&admin_port), ADMIN_TOKEN);
             let role = Role::Proxy(Box::new(Listeners {
                 public,
                 admin,
@@ -147,6 +170,7 @@ impl Builder {
         }));
         let redis = Member {
             process: None,
+            task: None,
             role: Role::Redis,
             port: redis,
             relay: None,
@@ -158,6 +182,8 @@ impl Builder {
             members,
             founders: ids.take(self.nodes).collect(),
             founding_placement: None,
+            network,
+            world,
             folder: tempfile::Builder::new()
                 .prefix("thumbring-")
                 .tempdir()

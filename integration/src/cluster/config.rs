@@ -10,6 +10,7 @@ use std::process::Command;
 use super::machine::{CLOCK_FILE, allow_tracing};
 use super::{ADMIN_TOKEN, CLUSTER, Cluster, Listeners, REDIS, Role, SECRET, UPLOAD_TOKEN};
 use crate::cli::Cli;
+use crate::in_process::{Task, World};
 use crate::relay::Relay;
 
 /// How one process differs from the defaults.
@@ -21,20 +22,8 @@ pub(super) struct Settings {
     pub env: BTreeMap<String, String>,
     pub wrapper: Vec<String>,
     pub args: Vec<String>,
+    pub clock_offset: Option<String>,
     pub clock_jumps: bool,
-}
-
-impl Settings {
-    pub fn shift_clock(&mut self, offset: &str) {
-        self.env.extend([
-            (
-                "LD_PRELOAD".to_owned(),
-                libfaketime().to_string_lossy().into_owned(),
-            ),
-            ("FAKETIME".to_owned(), offset.to_owned()),
-            ("FAKETIME_DONT_FAKE_MONOTONIC".to_owned(), "1".to_owned()),
-        ]);
-    }
 }
 
 fn libfaketime() -> PathBuf {
@@ -108,7 +97,7 @@ impl Cluster {
 
     /// Shifts one process's wall clock by an offset such as `-1h`, from its next start on.
     pub fn set_clock(&mut self, name: &str, offset: &str) {
-        self.member_mut(name).settings.shift_clock(offset);
+        self.member_mut(name).settings.clock_offset = Some(offset.to_owned());
     }
 
     /// The address that the ring has for a node: its relay's, if it has one.
@@ -119,14 +108,45 @@ impl Cluster {
             .map_or(self.address(id), Relay::address)
     }
 
-    /// Writes a process's config, and returns the command that starts it.
-    pub(super) fn command(&self, name: &str, flags: &[&str]) -> Command {
+    pub(super) fn write_config(&self, name: &str) {
         let member = self.member(name);
         let folder = self.folder_of(name);
         fs::create_dir_all(&folder).expect("create the process's folder");
         let write = |file, yaml: Yaml| {
             fs::write(folder.join(file), yaml.to_string()).expect("write the config");
         };
+        match &member.role {
+            Role::Redis => {}
+            Role::Node => {
+                let mut listed = self.founders.clone();
+                if !listed.iter().any(|id| id == name) {
+                    listed.push(name.to_owned());
+                }
+                write("nodes.yaml", self.nodes_yaml(name, &listed));
+            }
+            Role::Proxy(listeners) => {
+                write("nodes.yaml", self.nodes_yaml(name, &self.founders));
+                write("proxy.yaml", proxy_yaml(listeners, &member.settings));
+            }
+        }
+    }
+
+    /// Starts a member as a task of this process.
+    pub(super) fn task(&self, world: &World, name: &str, flags: &[&str]) -> Task {
+        let (member, folder) = (self.member(name), self.folder_of(name));
+        if let Some(offset) = &member.settings.clock_offset {
+            world.set_clock(name, offset);
+        }
+        match member.role {
+            Role::Redis => world.start_broker(),
+            Role::Node => world.start_node(name, &folder, flags),
+            Role::Proxy(_) => world.start_proxy(name, &folder),
+        }
+    }
+
+    /// The command that starts a member as a process.
+    pub(super) fn command(&self, name: &str, flags: &[&str]) -> Command {
+        let (member, folder) = (self.member(name), self.folder_of(name));
         let cli = Cli::in_folder(&folder).wrapped_in(&member.settings.wrapper);
         let mut command = match &member.role {
             Role::Redis => {
@@ -137,24 +157,19 @@ impl Cluster {
                 command.args(["--bind", "127.0.0.1", "--appendonly", "yes", "--save", ""]);
                 command
             }
-            Role::Node => {
-                let mut listed = self.founders.clone();
-                if !listed.iter().any(|id| id == name) {
-                    listed.push(name.to_owned());
-                }
-                write("nodes.yaml", self.nodes_yaml(name, &listed));
-                cli.command(&["node", "--config", "nodes.yaml", "--id", name])
-            }
-            Role::Proxy(listeners) => {
-                write("nodes.yaml", self.nodes_yaml(name, &self.founders));
-                write("proxy.yaml", proxy_yaml(listeners, &member.settings));
-                cli.command(&["proxy", "--config", "proxy.yaml"])
-            }
+            Role::Node => cli.command(&["node", "--config", "nodes.yaml", "--id", name]),
+            Role::Proxy(_) => cli.command(&["proxy", "--config", "proxy.yaml"]),
         };
         command
             .args(&member.settings.args)
             .args(flags)
             .envs(&member.settings.env);
+        if let Some(offset) = &member.settings.clock_offset {
+            command
+                .env("LD_PRELOAD", libfaketime())
+                .env("FAKETIME", offset)
+                .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        }
         if member.settings.clock_jumps {
             let file = folder.join(CLOCK_FILE);
             if !file.exists() {

@@ -5,7 +5,7 @@ use std::process::ExitStatus;
 use rustix::process::Signal;
 
 use super::{Cluster, REDIS, Role};
-use crate::client::Client;
+use crate::in_process::Task;
 use crate::process::Process;
 use crate::relay::{Fault, Relay};
 use crate::wait::eventually;
@@ -32,8 +32,13 @@ impl Cluster {
     /// Starts a process with further flags, killing it first if it runs. Does not wait for it.
     pub fn spawn(&mut self, name: &str, flags: &[&str]) {
         self.kill(name);
-        let process = Process::spawn(self.command(name, flags), &self.log_path(name));
-        self.member_mut(name).process = Some(process);
+        self.write_config(name);
+        if let Some(world) = &self.world {
+            self.member_mut(name).task = Some(self.task(world, name, flags));
+        } else {
+            let process = Process::spawn(self.command(name, flags), &self.log_path(name));
+            self.member_mut(name).process = Some(process);
+        }
     }
 
     /// Starts a process, killing it first if it runs, and waits until it answers.
@@ -49,6 +54,7 @@ impl Cluster {
 
     /// Sends SIGKILL, and returns once the process is gone.
     pub fn kill(&mut self, name: &str) {
+        self.member_mut(name).task = None;
         if let Some(process) = &mut self.member_mut(name).process {
             process.kill();
         }
@@ -87,14 +93,24 @@ impl Cluster {
 
     /// Whether a process has been started and has not ended. A frozen one is running.
     pub fn is_running(&mut self, name: &str) -> bool {
-        let process = self.member_mut(name).process.as_mut();
+        let member = self.member_mut(name);
+        let process = member.process.as_mut();
         process.is_some_and(|process| process.exit_status().is_none())
+            || member.task.as_ref().is_some_and(Task::is_running)
     }
 
     /// The latest process of this name.
     pub fn process(&mut self, name: &str) -> &mut Process {
         let process = self.member_mut(name).process.as_mut();
-        process.unwrap_or_else(|| panic!("{name} was never started"))
+        process.unwrap_or_else(|| panic!("{name} was never started as a real process"))
+    }
+
+    /// Removes all that Redis holds.
+    pub async fn flush_redis(&self) {
+        match &self.world {
+            Some(world) => world.broker.empty(),
+            None => self.redis(&["FLUSHALL"]).await,
+        }
     }
 
     /// Breaks the connections that `from` makes to `to`, which is a node or Redis.
@@ -145,7 +161,7 @@ impl Cluster {
             return caller
                 .redis_relay
                 .as_ref()
-                .expect("a cluster with relays")
+                .expect("real processes with relays")
                 .set(None, fault);
         }
         let user_agent = match caller.role {
@@ -156,14 +172,15 @@ impl Cluster {
     }
 
     async fn wait_until_listening(&mut self, name: &str) {
-        let address = self.address(name);
-        let health = Client::new(self.health_address(name));
+        if name == REDIS && self.world.is_some() {
+            return;
+        }
+        let address = self.address(name).to_string();
+        let health = self.client_at(self.health_address(name));
         eventually(&format!("{name} answers"), async || {
-            let exit = self.process(name).exit_status();
-            assert!(exit.is_none(), "{name} ended as it started: {exit:?}");
-            tokio::net::TcpStream::connect(address)
-                .await
-                .map_err(|error| error.to_string())?;
+            assert!(self.is_running(name), "{name} ended as it started");
+            let connected = self.network.connect(&address).await;
+            connected.map_err(|error| error.to_string())?;
             if name == REDIS {
                 return self.redis_has_loaded().await;
             }

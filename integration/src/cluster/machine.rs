@@ -31,6 +31,9 @@ impl Cluster {
     /// cluster needs [`super::Builder::jumping_clocks`].
     pub fn jump_clock(&self, name: &str, offset: &str) {
         assert!(self.member(name).settings.clock_jumps, "a steady clock");
+        if let Some(world) = &self.world {
+            return world.set_clock(name, offset);
+        }
         let path = self.folder_of(name).join(CLOCK_FILE);
         let draft = path.with_extension("tmp");
         fs::write(&draft, offset).expect("write the clock's offset");

@@ -12,9 +12,11 @@ mod observe;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use tempfile::TempDir;
+use thumbring_protocol::net::Network;
 
 pub use self::builder::Builder;
 use self::config::Settings;
@@ -22,6 +24,7 @@ pub use self::machine::FailingCalls;
 use crate::admin::Admin;
 use crate::cli::{Cli, Output};
 use crate::client::{Client, Reply, content};
+use crate::in_process::{Task, World};
 use crate::load::Files;
 use crate::placement::Placement;
 use crate::port::Port;
@@ -47,6 +50,9 @@ pub struct Cluster {
     members: BTreeMap<String, Member>,
     founders: Vec<String>,
     founding_placement: Option<Placement>,
+    network: Arc<dyn Network>,
+    /// Set for a cluster that runs in this process.
+    world: Option<World>,
     // Last, so that the processes are gone before their files are.
     folder: TempDir,
 }
@@ -54,6 +60,8 @@ pub struct Cluster {
 #[derive(Debug)]
 struct Member {
     process: Option<Process>,
+    /// Stands for the process, in a cluster that runs in this one.
+    task: Option<Task>,
     role: Role,
     port: Port,
     /// In front of a node.
@@ -172,6 +180,7 @@ impl Cluster {
 
     /// Commands that find this cluster through the first proxy's config.
     pub fn cli(&self) -> Cli {
+        assert!(self.world.is_none(), "commands need real processes");
         let config = self.folder_of("proxy0").join("proxy.yaml");
         Cli::in_folder(self.folder()).env("THUMBRING_CONFIG", &config.to_string_lossy())
     }
@@ -179,6 +188,10 @@ impl Cluster {
     /// Runs `thumbring <args>` against this cluster.
     pub async fn run(&self, args: &[&str]) -> Output {
         self.cli().run(args).await
+    }
+
+    fn client_at(&self, address: SocketAddr) -> Client {
+        Client::over(Arc::clone(&self.network), address)
     }
 
     fn names(&self, wanted: impl Fn(&Role) -> bool) -> Vec<String> {
@@ -212,7 +225,7 @@ impl Cluster {
 impl Drop for Cluster {
     /// A panic in a task does not end its process, so only the log shows it.
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        if std::thread::panicking() || self.world.is_some() {
             return;
         }
         for name in self.members.keys() {

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult};
 
-use super::{Cluster, REDIS, Role};
+use super::{CLUSTER, Cluster, REDIS, Role};
 use crate::admin::{Admin, Metrics, Status};
-use crate::client::Client;
 use crate::disk::Disk;
+use crate::in_process::Task;
 use crate::load::Files;
 use crate::process::is_running;
 use crate::wait::{PATIENCE, eventually, wait_until};
@@ -43,7 +43,7 @@ impl Cluster {
     /// A node gathers its events for a moment before it posts them. One that is not running, as
     /// after it has left the ring, has none.
     async fn wait_for_events_to_leave(&self, id: &str) {
-        let node = Client::new(self.address(id));
+        let node = self.client_at(self.address(id));
         let mut due = None;
         wait_until("the node has posted its events", async || {
             let request = node.get("metrics").timeout(Duration::from_secs(5));
@@ -76,17 +76,28 @@ impl Cluster {
 
     /// The metrics of a node or proxy.
     pub async fn metrics(&self, name: &str) -> Metrics {
-        Metrics::scrape(self.health_address(name)).await
+        Metrics::through(&self.client_at(self.health_address(name))).await
     }
 
     /// All that a process has printed, over all its starts.
     pub fn log(&self, name: &str) -> String {
+        assert!(self.world.is_none(), "only a real process has its own log");
         String::from_utf8_lossy(&fs::read(self.log_path(name)).unwrap_or_default()).into_owned()
     }
 
     /// A node's data directory.
     pub fn disk(&self, id: &str) -> Disk {
-        Disk::at(self.folder_of(id).join("data"))
+        let memory = self.world.as_ref().map(|world| world.disk.clone());
+        Disk::on(memory, self.folder_of(id).join("data"))
+    }
+
+    /// How many events a node's inbox holds.
+    pub async fn backlog(&self, id: &str) -> u64 {
+        let inbox = format!("{CLUSTER}:inbox:{id}");
+        match &self.world {
+            Some(world) => world.broker.length(&inbox),
+            None => self.redis(&["XLEN", &inbox]).await,
+        }
     }
 
     /// Runs one Redis command, past any relay, and asserts success.
@@ -182,8 +193,10 @@ impl Cluster {
 
     fn running_proxies(&self) -> impl Iterator<Item = usize> {
         (0..self.proxies().len()).filter(|index| {
-            let process = self.member(&format!("proxy{index}")).process.as_ref();
+            let member = self.member(&format!("proxy{index}"));
+            let process = member.process.as_ref();
             process.is_some_and(|process| is_running(process.pid()))
+                || member.task.as_ref().is_some_and(Task::is_running)
         })
     }
 

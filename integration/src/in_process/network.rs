@@ -1,16 +1,24 @@
 //! A network whose connections are pipes in memory.
+//!
+//! Each write is a little late, by a random amount. Otherwise a request would take no time on a
+//! paused clock, and so would never overlap with a timer or with another process's request.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use thumbring_protocol::net::{Listener, Network, Stream};
-use tokio::io::DuplexStream;
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::time::{Sleep, sleep};
 
 /// A writer waits once this much is unread, as it does when a socket's buffers are full.
 const BUFFER_BYTES: usize = 256 * 1024;
+const LONGEST_DELAY_MILLIS: u64 = 2;
 const FIRST_PICKED_PORT: u16 = 49152;
 
 /// Every process of a test shares one. Addresses are compared as text, and no name is resolved.
@@ -25,7 +33,7 @@ impl Network for MemoryNetwork {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
         let (ours, theirs) = tokio::io::duplex(BUFFER_BYTES);
         match self.listeners.lock().get(address) {
-            Some(listener) if listener.send(theirs).is_ok() => Ok(Box::new(ours)),
+            Some(listener) if listener.send(theirs).is_ok() => Ok(Pipe::boxed(ours)),
             _ => Err(ErrorKind::ConnectionRefused.into()),
         }
     }
@@ -57,10 +65,58 @@ struct MemoryListener {
 impl Listener for MemoryListener {
     async fn accept(&mut self) -> io::Result<Box<dyn Stream>> {
         let stream = self.waiting.recv().await.ok_or(ErrorKind::NetworkDown)?;
-        Ok(Box::new(stream))
+        Ok(Pipe::boxed(stream))
     }
 
     fn address(&self) -> io::Result<String> {
         Ok(self.address.clone())
+    }
+}
+
+/// One end of a connection.
+#[derive(Debug)]
+struct Pipe {
+    stream: DuplexStream,
+    /// Set while a write is being held back.
+    delay: Option<Pin<Box<Sleep>>>,
+}
+
+impl Pipe {
+    fn boxed(stream: DuplexStream) -> Box<dyn Stream> {
+        let delay = None;
+        Box::new(Self { stream, delay })
+    }
+}
+
+impl AsyncRead for Pipe {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Pipe {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let random = || Duration::from_millis(fastrand::u64(..=LONGEST_DELAY_MILLIS));
+        let delay = self.delay.get_or_insert_with(|| Box::pin(sleep(random())));
+        ready!(delay.as_mut().poll(context));
+        let written = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
+        self.delay = None;
+        Poll::Ready(written)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

@@ -1,6 +1,8 @@
 //! The writes to one key, in order, and which of them a read may return.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use crate::client::content;
 

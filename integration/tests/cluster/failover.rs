@@ -82,7 +82,7 @@ async fn the_primary_collects_uploads_overwrites_and_deletes_that_it_missed() {
 
 /// Writes while `absent` is down, then keeps it from catching up for as long as it likes.
 async fn assert_returning_owner_serves_nothing_old(absent: &str, partner: &str) {
-    let mut cluster = uncached(3).relays().start().await;
+    let mut cluster = uncached(3).in_process().relays().start().await;
     let [overwritten, deleted] = ["a"; 2].map(|id| cluster.key_with_primary(id));
     cluster.put(&overwritten, b"old").await;
     cluster.put(&deleted, b"old").await;

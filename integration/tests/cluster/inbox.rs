@@ -13,10 +13,6 @@ fn inbox(id: &str) -> String {
     format!("{CLUSTER}:inbox:{id}")
 }
 
-pub async fn backlog(cluster: &Cluster, id: &str) -> usize {
-    cluster.redis(&["XLEN", &inbox(id)]).await
-}
-
 /// How many events the consumer has read and not acknowledged.
 async fn pending(cluster: &Cluster, id: &str) -> usize {
     let command = ["XPENDING", &inbox(id), "node", "-", "+", "1000"];
@@ -65,7 +61,7 @@ async fn with_wait_for_one_the_second_copy_arrives_through_the_stream_alone() {
     let (mut through_the_stream, mut in_all) = (0, 0);
     for id in ABC {
         wait_until("the inbox is trimmed", async || {
-            backlog(&cluster, id).await == 0
+            cluster.backlog(id).await == 0
         })
         .await;
         let metrics = cluster.metrics(id).await;
@@ -152,7 +148,7 @@ async fn hopeless_events_become_dead_letters_and_later_ones_flow() {
     cluster.put(&key, b"cover").await;
 
     wait_until("the inbox is empty", async || {
-        backlog(&cluster, "b").await == 0
+        cluster.backlog("b").await == 0
     })
     .await;
     wait_until("b has the file", async || {
@@ -201,7 +197,7 @@ async fn a_repeated_or_outdated_event_is_harmless() {
     }
 
     wait_until("the inbox is empty", async || {
-        backlog(&cluster, "b").await == 0
+        cluster.backlog("b").await == 0
     })
     .await;
     assert_eq!(cluster.disk("b").find(&key), Some(new));
@@ -245,7 +241,7 @@ async fn events_whose_source_is_down_wait_and_block_no_others() {
         .wait_for_exact_copies(&cluster.nodes(), &files)
         .await;
     wait_until("the inbox is empty", async || {
-        backlog(&cluster, "b").await == 0
+        cluster.backlog("b").await == 0
     })
     .await;
     assert_eq!(dead_letters(&cluster).await, 0);

@@ -7,6 +7,7 @@ mod data_directory;
 mod dev;
 mod failover;
 mod http;
+mod in_process;
 mod inbox;
 mod large_files;
 mod leaving;

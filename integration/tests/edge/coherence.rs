@@ -100,7 +100,7 @@ async fn writes_are_followed_while_redis_is_down() {
 #[tokio::test]
 async fn writes_are_followed_just_after_a_flush() {
     let cluster = two_warm_proxies().await;
-    cluster.redis::<()>(&["FLUSHALL"]).await;
+    cluster.flush_redis().await;
 
     Writes::make(&cluster).await.assert_followed(&cluster).await;
 
@@ -114,7 +114,7 @@ async fn purges_flushed_before_they_were_read_are_made_up_for() {
 
     Writes::make(&cluster).await.assert_followed(&cluster).await;
 
-    cluster.redis::<()>(&["FLUSHALL"]).await;
+    cluster.flush_redis().await;
     cluster.heal_links();
     assert_trust_returns_without_the_old_entry(&cluster).await;
 }

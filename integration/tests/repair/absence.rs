@@ -32,7 +32,11 @@ async fn assert_stays_deleted_as_a_returns(cluster: &mut Cluster, key: &str, fil
 
 #[tokio::test]
 async fn an_absent_nodes_inbox_is_bounded_and_the_node_still_converges() {
-    let mut cluster = uncached(3).nodes_yaml("inbox_limit: 20").start().await;
+    let mut cluster = uncached(3)
+        .in_process()
+        .nodes_yaml("inbox_limit: 20")
+        .start()
+        .await;
     let mut files = cluster.fill("before", 30).await;
     cluster.kill("b");
 
@@ -41,7 +45,7 @@ async fn an_absent_nodes_inbox_is_bounded_and_the_node_still_converges() {
         cluster.delete(key).await;
         *body = None;
     }
-    let waiting = backlog(&cluster, "b").await;
+    let waiting = cluster.backlog("b").await;
     assert!((1..=20).contains(&waiting), "{waiting} events");
 
     cluster.wait_for_state("b", "down").await;
@@ -56,7 +60,7 @@ async fn an_absent_nodes_inbox_is_bounded_and_the_node_still_converges() {
 #[tokio::test]
 async fn tombstones_are_collected_after_their_time_and_files_are_not() {
     let settings = "repair: { compare_every: 1s, keep_tombstones: 4s }";
-    let cluster = uncached(2).nodes_yaml(settings).start().await;
+    let cluster = uncached(2).in_process().nodes_yaml(settings).start().await;
     let files = cluster.fill("kept", 10).await;
     cluster.put("gone.jpg", b"cover").await;
     cluster.delete("gone.jpg").await;
@@ -82,7 +86,7 @@ async fn tombstones_are_collected_after_their_time_and_files_are_not() {
 
 #[tokio::test]
 async fn no_tombstone_is_collected_during_a_ring_change() {
-    let plan = uncached(2).spares(1).nodes_yaml(FORGETFUL);
+    let plan = uncached(2).in_process().spares(1).nodes_yaml(FORGETFUL);
     let cluster = plan
         .nodes_yaml("migration: { files_per_second: 1 }")
         .start()
@@ -116,7 +120,7 @@ async fn no_tombstone_is_collected_during_a_ring_change() {
 
 #[tokio::test]
 async fn a_tombstone_outlasts_its_time_until_the_absent_owner_has_it() {
-    let mut cluster = uncached(3).nodes_yaml(FORGETFUL).start().await;
+    let mut cluster = uncached(3).in_process().nodes_yaml(FORGETFUL).start().await;
     let mut files = fill_primary(&cluster, "a", 5).await;
     let (key, _) = files.pop_first().expect("a file");
     cluster.kill("a");
@@ -128,7 +132,7 @@ async fn a_tombstone_outlasts_its_time_until_the_absent_owner_has_it() {
     })
     .await;
     // Without its events, a has only the comparison to learn from.
-    cluster.redis::<()>(&["FLUSHALL"]).await;
+    cluster.flush_redis().await;
 
     assert_stays_deleted_as_a_returns(&mut cluster, &key, &files).await;
 }
@@ -184,7 +188,7 @@ async fn an_old_backup_brings_nothing_back_to_a_partner_whose_disk_was_replaced_
 
 #[tokio::test]
 async fn a_copy_lost_after_tombstones_were_collected_is_not_taken_for_a_delete() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+    let mut cluster = uncached(2).in_process().nodes_yaml(FORGETFUL).start().await;
     let files = cluster.fill("photos", 10).await;
     cluster.put("gone.jpg", b"cover").await;
     cluster.delete("gone.jpg").await;

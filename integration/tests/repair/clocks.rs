@@ -52,7 +52,7 @@ async fn one_nodes_clock_neither_hides_a_file_nor_destroys_it() {
 
 #[tokio::test]
 async fn a_node_that_starts_with_a_wrong_clock_destroys_nothing() {
-    let mut cluster = uncached(2).jumping_clocks(&["b"]).prepare();
+    let mut cluster = uncached(2).in_process().jumping_clocks(&["b"]).prepare();
     cluster.start().await;
     let files = fill_expiring(&cluster, "photos", 20).await;
     cluster.kill("b");
@@ -69,7 +69,11 @@ async fn a_node_that_starts_with_a_wrong_clock_destroys_nothing() {
 
 #[tokio::test]
 async fn processes_that_share_one_wrong_clock_destroy_nothing() {
-    let mut cluster = uncached(2).jumping_clocks(&ONE_MACHINE).start().await;
+    let mut cluster = uncached(2)
+        .in_process()
+        .jumping_clocks(&ONE_MACHINE)
+        .start()
+        .await;
     let mut files = fill_expiring(&cluster, "before", 10).await;
     let jump = |cluster: &Cluster, offset| ONE_MACHINE.map(|it| cluster.jump_clock(it, offset));
 
@@ -126,7 +130,11 @@ async fn a_machine_with_a_node_and_the_proxy_does_not_outvote_the_other_machine(
 
 #[tokio::test]
 async fn one_nodes_setting_does_not_shorten_the_life_of_a_tombstone() {
-    let cluster = uncached(2).nodes_yaml_for("a", FORGETFUL).start().await;
+    let cluster = uncached(2)
+        .in_process()
+        .nodes_yaml_for("a", FORGETFUL)
+        .start()
+        .await;
     cluster.put("gone.jpg", b"cover").await;
     cluster.delete("gone.jpg").await;
 

@@ -33,7 +33,7 @@ async fn events_vanish(command: &[&str]) {
     let cluster = relying_on_streams().start().await;
     cluster.break_link("b", "a", Fault::Refuse);
     let files = fill_primary(&cluster, "a", 20).await;
-    assert_eq!(backlog(&cluster, "b").await, 20);
+    assert_eq!(cluster.backlog("b").await, 20);
 
     cluster.redis::<redis::Value>(command).await;
     cluster.heal_links();
@@ -83,7 +83,7 @@ async fn a_primary_killed_before_posting_passes_the_file_on_after_its_restart() 
     let files = fill_primary(&cluster, "a", 5).await;
 
     cluster.kill("a");
-    assert_eq!(backlog(&cluster, "b").await, 0);
+    assert_eq!(cluster.backlog("b").await, 0);
     cluster.heal_links();
     cluster.restart("a").await;
 
@@ -112,6 +112,7 @@ async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up() {
 async fn comparison_traffic_follows_the_difference_and_not_the_store() {
     const FILES: usize = 2000;
     let mut cluster = uncached(2)
+        .in_process()
         .nodes_yaml("storage: { fsync: false }")
         .start()
         .await;

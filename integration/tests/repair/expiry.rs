@@ -53,7 +53,7 @@ async fn a_file_is_served_until_its_time_and_from_no_owner_after_it() {
 
 #[tokio::test]
 async fn the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replacement() {
-    let cluster = uncached(2).nodes_yaml(SWEEPING).start().await;
+    let cluster = uncached(2).in_process().nodes_yaml(SWEEPING).start().await;
     assert_eq!(put_expiring(&cluster, "kept.jpg", "2s").await.status, 201);
     cluster.put("kept.jpg", b"for good").await;
     assert_eq!(put_expiring(&cluster, "story.jpg", "2s").await.status, 201);
@@ -75,6 +75,7 @@ async fn the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replaceme
 #[tokio::test]
 async fn a_restarted_node_still_sweeps() {
     let mut cluster = uncached(1)
+        .in_process()
         .nodes_yaml(SWEEPING)
         .nodes_yaml("copies: 1")
         .start()
@@ -88,7 +89,7 @@ async fn a_restarted_node_still_sweeps() {
 
 #[tokio::test]
 async fn an_older_file_stays_gone_when_its_replacement_expires_during_an_absence() {
-    let mut cluster = uncached(3).nodes_yaml(FORGETFUL).start().await;
+    let mut cluster = uncached(3).in_process().nodes_yaml(FORGETFUL).start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"older").await;
     cluster.kill("a");

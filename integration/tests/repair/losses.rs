@@ -143,7 +143,7 @@ async fn an_upload_that_had_one_copy_and_lost_it_is_reported() {
     let mut cluster = uncached(2).start().await;
     cluster.kill("b");
     assert_eq!(cluster.put("lonely.jpg", b"cover").await.copies(), 1);
-    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    wait_until("b has an event", async || cluster.backlog("b").await == 1).await;
     cluster.kill("a");
     cluster.disk("a").wipe();
 
@@ -161,7 +161,7 @@ async fn a_delete_that_had_one_copy_and_lost_it_is_reported() {
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
     cluster.delete("gone.jpg").await;
-    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    wait_until("b has an event", async || cluster.backlog("b").await == 1).await;
     cluster.kill("a");
     cluster.disk("a").wipe();
 
@@ -178,7 +178,7 @@ async fn damage_to_the_only_new_copy_is_not_hidden_by_an_older_one() {
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
     cluster.put("cat.png", b"newer").await;
-    wait_until("b has an event", async || backlog(&cluster, "b").await == 1).await;
+    wait_until("b has an event", async || cluster.backlog("b").await == 1).await;
     damage(&cluster, "a", "cat.png", Damage::CutShort);
 
     cluster.restart("b").await;

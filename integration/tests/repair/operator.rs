@@ -190,7 +190,7 @@ async fn dead_letters_are_listed_and_replayed() {
     cluster.proxy(0).delete(key).expect(404).await;
     cluster.run(&["dead-letters", "replay"]).await.success();
     wait_until("b has taken the event", async || {
-        backlog(&cluster, "b").await == 0
+        cluster.backlog("b").await == 0
     })
     .await;
     assert_eq!(letters().await, [Value::Null; 0]);

@@ -57,7 +57,7 @@ async fn assert_streams_flow(cluster: &Cluster) {
     }
     for id in cluster.nodes() {
         eventually(&format!("{id} has drained its inbox"), async || {
-            let waiting = backlog(cluster, &id).await;
+            let waiting = cluster.backlog(&id).await;
             if waiting == 0 { Ok(()) } else { Err(waiting) }
         })
         .await;
@@ -87,7 +87,7 @@ async fn redis_is_down_and_restarts_empty() {
 
 #[tokio::test]
 async fn redis_is_flushed() {
-    let flush = async |cluster: &mut Cluster| cluster.redis(&["FLUSHALL"]).await;
+    let flush = async |cluster: &mut Cluster| cluster.flush_redis().await;
     rides_out(flush, flush).await;
 }
 

@@ -1,8 +1,7 @@
 //! Steps that several topics share.
 
-use std::time::{Duration, Instant};
-
 use thumbring_integration::chaos::Damage;
+pub use thumbring_integration::throughout;
 use thumbring_integration::{
     Builder, CLUSTER, Cluster, Disk, Files, content, eventually, wait_until,
 };
@@ -20,10 +19,6 @@ pub fn uncached(nodes: usize) -> Builder {
 
 pub fn inbox(id: &str) -> String {
     format!("{CLUSTER}:inbox:{id}")
-}
-
-pub async fn backlog(cluster: &Cluster, id: &str) -> u64 {
-    cluster.redis(&["XLEN", &inbox(id)]).await
 }
 
 pub async fn pulls(cluster: &Cluster, id: &str, cause: &str) -> u64 {
@@ -70,16 +65,6 @@ pub async fn wait_for_comparisons(cluster: &Cluster, id: &str, more: u64) {
         rounds().await >= wanted
     })
     .await;
-}
-
-/// Repeats an assertion for `period`, to show that something does not happen.
-pub async fn throughout(period: Duration, mut assertion: impl AsyncFnMut()) {
-    let end = Instant::now() + period;
-    while Instant::now() < end {
-        assertion().await;
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-    assertion().await;
 }
 
 pub fn damage(cluster: &Cluster, id: &str, key: &str, how: Damage) {

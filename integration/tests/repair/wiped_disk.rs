@@ -48,7 +48,7 @@ async fn a_known_node_refuses_an_empty_directory_with_or_without_redis() {
 
 #[tokio::test]
 async fn a_replaced_disk_is_refilled_under_load_and_can_then_stand_alone() {
-    let mut cluster = uncached(3).proxies(2).start().await;
+    let mut cluster = uncached(3).in_process().proxies(2).start().await;
     let files = cluster.fill("photos", 200).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
     wipe(&mut cluster, "b").await;
@@ -70,7 +70,7 @@ async fn a_replaced_disk_is_refilled_under_load_and_can_then_stand_alone() {
 
 #[tokio::test]
 async fn a_refill_shows_its_progress_and_survives_a_restart() {
-    let mut cluster = uncached(2).relays().start().await;
+    let mut cluster = uncached(2).in_process().relays().start().await;
     let files = cluster.fill("photos", 300).await;
     wipe(&mut cluster, "b").await;
     cluster.break_link("b", "a", Fault::Delay(Duration::from_millis(100)));
@@ -98,7 +98,7 @@ async fn a_refill_shows_its_progress_and_survives_a_restart() {
 
 #[tokio::test]
 async fn a_half_filled_node_does_not_say_that_a_file_is_missing() {
-    let mut cluster = uncached(3).relays().start().await;
+    let mut cluster = uncached(3).in_process().relays().start().await;
     let files = fill_primary(&cluster, "a", 3).await;
     wipe(&mut cluster, "a").await;
     cluster.break_link("a", "b", Fault::Refuse);
@@ -114,7 +114,7 @@ async fn a_half_filled_node_does_not_say_that_a_file_is_missing() {
 
 #[tokio::test]
 async fn a_refill_brings_files_older_than_the_collected_tombstones() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+    let mut cluster = uncached(2).in_process().nodes_yaml(FORGETFUL).start().await;
     let mut files = cluster.fill("photos", 20).await;
     let (key, _) = files.pop_first().expect("a file");
     cluster.delete(&key).await;

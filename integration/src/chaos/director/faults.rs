@@ -104,7 +104,7 @@ impl Director<'_> {
             }
             FaultKind::FlushRedis => {
                 begin(REDIS, Excuse::Nothing);
-                self.cluster.redis::<()>(&["FLUSHALL"]).await;
+                self.cluster.flush_redis().await;
                 Injected::Flushed
             }
             FaultKind::CutProxyToNode => {

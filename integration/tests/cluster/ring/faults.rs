@@ -38,6 +38,7 @@ async fn toggle_d(cluster: &Cluster) -> (u64, &'static [&'static str]) {
 #[tokio::test]
 async fn a_change_is_aborted_ten_times_at_random_points() {
     let cluster = uncached(3)
+        .in_process()
         .spares(1)
         .proxies(2)
         .nodes_yaml(PACE)
@@ -67,6 +68,7 @@ async fn a_change_is_aborted_ten_times_at_random_points() {
 #[tokio::test]
 async fn a_change_completes_ten_times_with_a_process_killed_at_a_random_point() {
     let mut cluster = uncached(3)
+        .in_process()
         .spares(1)
         .proxies(2)
         .nodes_yaml(PACE)
@@ -96,7 +98,7 @@ async fn a_change_completes_ten_times_with_a_process_killed_at_a_random_point() 
 
 #[tokio::test]
 async fn another_proxy_completes_the_change_of_one_that_died() {
-    let mut cluster = uncached(3).spares(1).proxies(2).start().await;
+    let mut cluster = uncached(3).in_process().spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 100).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
 
@@ -134,7 +136,7 @@ async fn a_change_resumes_after_everything_is_killed() {
 
 #[tokio::test]
 async fn a_change_completes_although_redis_is_flushed() {
-    let cluster = uncached(3).spares(1).proxies(2).start().await;
+    let cluster = uncached(3).in_process().spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 150).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
     wait_until("a file has moved", async || {
@@ -142,7 +144,7 @@ async fn a_change_completes_although_redis_is_flushed() {
     })
     .await;
 
-    cluster.redis::<()>(&["FLUSHALL"]).await;
+    cluster.flush_redis().await;
 
     finish(&cluster, epoch).await;
     assert_settled(&cluster, &ABCD, &files).await;

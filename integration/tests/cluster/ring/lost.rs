@@ -66,7 +66,7 @@ async fn clean_up_deletes_nothing_while_a_new_owner_is_unreachable() {
 
 #[tokio::test]
 async fn removing_a_dead_node_waits_until_it_is_declared_lost() {
-    let mut cluster = uncached(4).proxies(2).start().await;
+    let mut cluster = uncached(4).in_process().proxies(2).start().await;
     let files = cluster.fill("photos", 100).await;
     let load = Load::on(&cluster).also_reading(&files).start().await;
     begin_crawling(&cluster, &ABC).await;
@@ -114,7 +114,7 @@ async fn a_dead_machine_is_replaced_from_the_surviving_copies() {
 
 #[tokio::test]
 async fn a_joining_node_that_dies_is_declared_lost() {
-    let mut cluster = uncached(3).spares(1).start().await;
+    let mut cluster = uncached(3).in_process().spares(1).start().await;
     let files = cluster.fill("photos", 100).await;
     begin_crawling(&cluster, &ABCD).await;
     cluster.kill("d");

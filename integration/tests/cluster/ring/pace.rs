@@ -1,17 +1,17 @@
 //! Migration goes no faster than it is told to, or than the new owners can take.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use thumbring_integration::{Cluster, Fault, throughout, wait_until};
+use tokio::time::Instant;
 
 use super::{ABCD, UNPACED, assert_settled, begin_crawling};
 use crate::ABC;
-use crate::inbox::backlog;
 
 #[tokio::test]
 async fn migration_keeps_to_the_pace_until_it_is_changed() {
     const PACE: usize = 5;
-    let builder = Cluster::of(3).spares(1);
+    let builder = Cluster::of(3).in_process().spares(1);
     let pace = format!("migration: {{ files_per_second: {PACE} }}");
     let cluster = builder.nodes_yaml(&pace).start().await;
     let files = cluster.fill("photos", 400).await;
@@ -47,7 +47,7 @@ async fn migration_keeps_to_the_pace_until_it_is_changed() {
 
 #[tokio::test]
 async fn migration_holds_back_while_an_inbox_is_long() {
-    let builder = Cluster::of(2).spares(1).relays();
+    let builder = Cluster::of(2).in_process().spares(1).relays();
     let cluster = builder
         .nodes_yaml("storage: { fsync: false }")
         .start()
@@ -61,13 +61,10 @@ async fn migration_holds_back_while_an_inbox_is_long() {
     }
     cluster.admin(0).pace(UNPACED).await;
 
-    wait_until("events pile up", async || {
-        backlog(&cluster, "c").await > 100
-    })
-    .await;
+    wait_until("events pile up", async || cluster.backlog("c").await > 100).await;
     throughout(Duration::from_secs(1), async || {
-        let length = backlog(&cluster, "c").await;
-        assert!(length < files.len() * 2 / 3, "{length} events are waiting");
+        let length = cluster.backlog("c").await;
+        assert!(length < files.len() as u64 * 2 / 3, "{length} events are waiting");
     })
     .await;
     cluster.heal_links();

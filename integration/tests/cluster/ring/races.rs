@@ -36,7 +36,7 @@ async fn delete_and_overwrite(cluster: &Cluster, keys: &[String], files: &mut Fi
 
 #[tokio::test]
 async fn a_file_that_has_not_moved_is_read_from_the_previous_ring() {
-    let cluster = uncached(3).spares(3).proxies(2).start().await;
+    let cluster = uncached(3).in_process().spares(3).proxies(2).start().await;
     let files = cluster.fill("photos", 100).await;
     begin_crawling(&cluster, &DEF).await;
     let key = unmoved(&cluster, &DEF, &files).remove(0);
@@ -62,7 +62,7 @@ async fn a_file_that_has_not_moved_is_read_from_the_previous_ring() {
 
 #[tokio::test]
 async fn a_key_deleted_or_overwritten_before_it_moves_stays_so() {
-    let cluster = uncached(3).spares(3).proxies(2).start().await;
+    let cluster = uncached(3).in_process().spares(3).proxies(2).start().await;
     let mut files = cluster.fill("photos", 100).await;
     let epoch = begin_crawling(&cluster, &DEF).await;
     let keys = unmoved(&cluster, &DEF, &files);
@@ -76,7 +76,7 @@ async fn a_key_deleted_or_overwritten_before_it_moves_stays_so() {
 
 #[tokio::test]
 async fn an_old_owner_that_missed_a_write_does_not_migrate_its_copy_over_it() {
-    let mut cluster = uncached(3).spares(3).start().await;
+    let mut cluster = uncached(3).in_process().spares(3).start().await;
     let mut files = cluster.fill("photos", 100).await;
     let epoch = begin_crawling(&cluster, &DEF).await;
     let mut keys = unmoved(&cluster, &DEF, &files);
@@ -93,7 +93,7 @@ async fn an_old_owner_that_missed_a_write_does_not_migrate_its_copy_over_it() {
 
 #[tokio::test]
 async fn writes_during_a_change_reach_both_rings_and_survive_an_abort() {
-    let cluster = uncached(3).spares(3).proxies(2).start().await;
+    let cluster = uncached(3).in_process().spares(3).proxies(2).start().await;
     let mut files = cluster.fill("photos", 100).await;
     begin_crawling(&cluster, &DEF).await;
     cluster
@@ -137,7 +137,13 @@ async fn a_slow_upload_that_outlasts_a_change_is_the_next_read() {
 
 #[tokio::test]
 async fn a_write_held_in_the_network_past_a_change_lands_on_no_former_owner() {
-    let cluster = uncached(3).spares(3).proxies(2).relays().start().await;
+    let cluster = uncached(3)
+        .in_process()
+        .spares(3)
+        .proxies(2)
+        .relays()
+        .start()
+        .await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"old").await;
     for id in ABC {
@@ -159,7 +165,7 @@ async fn a_write_held_in_the_network_past_a_change_lands_on_no_former_owner() {
 
 #[tokio::test]
 async fn a_key_that_moved_before_an_abort_and_was_then_deleted_stays_deleted() {
-    let cluster = uncached(3).spares(1).proxies(2).start().await;
+    let cluster = uncached(3).in_process().spares(1).proxies(2).start().await;
     let mut files = cluster.fill("photos", 150).await;
     begin_crawling(&cluster, &ABCD).await;
     let moved = eventually("two keys have moved", async || {

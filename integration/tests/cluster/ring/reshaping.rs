@@ -1,6 +1,6 @@
 //! Every kind of change, with clients that must not notice.
 
-use thumbring_integration::{Cluster, Fault, Files, Load, Placement, content};
+use thumbring_integration::{Builder, Cluster, Fault, Files, Load, Placement, content};
 
 use super::{ABCD, assert_settled, change, members, new_copies};
 use crate::{ABC, uncached};
@@ -8,10 +8,10 @@ use crate::{ABC, uncached};
 const SIX: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 
 /// Makes each change in turn under load, and checks all disks after each.
-async fn assert_unnoticed(spares: usize, changes: &[(&[&str], &str)]) -> Cluster {
-    let builder = uncached(3).spares(spares).proxies(2);
+async fn assert_unnoticed(builder: Builder, changes: &[(&[&str], &str)]) -> Cluster {
     // Slow enough for every phase to meet many requests.
     let cluster = builder
+        .proxies(2)
         .nodes_yaml("migration: { files_per_second: 100 }")
         .start()
         .await;
@@ -27,7 +27,7 @@ async fn assert_unnoticed(spares: usize, changes: &[(&[&str], &str)]) -> Cluster
         load.run_a_round().await;
         let files = load.finish().await;
 
-        assert_settled(&cluster, &SIX[..3 + spares], &files).await;
+        assert_settled(&cluster, &SIX[..cluster.nodes().len()], &files).await;
         // The next load takes its keys to be absent.
         for key in files.keys().filter(|key| !untouched.contains_key(*key)) {
             cluster.proxy(0).delete(key).send().await;
@@ -38,7 +38,11 @@ async fn assert_unnoticed(spares: usize, changes: &[(&[&str], &str)]) -> Cluster
 
 #[tokio::test]
 async fn three_nodes_become_four_and_three_again() {
-    let cluster = assert_unnoticed(1, &[(&ABCD, ""), (&["b", "c", "d"], "")]).await;
+    let cluster = assert_unnoticed(
+        uncached(3).spares(1),
+        &[(&ABCD, ""), (&["b", "c", "d"], "")],
+    )
+    .await;
 
     assert_eq!(members(&cluster, 1).await, ["b", "c", "d"]);
     assert_eq!(cluster.status().await.removed, ["a"]);
@@ -47,28 +51,32 @@ async fn three_nodes_become_four_and_three_again() {
 
 #[tokio::test]
 async fn three_nodes_become_six_at_once() {
-    let cluster = assert_unnoticed(3, &[(&SIX, "")]).await;
+    let cluster = assert_unnoticed(uncached(3).in_process().spares(3), &[(&SIX, "")]).await;
 
     assert_eq!(members(&cluster, 1).await, SIX);
 }
 
 #[tokio::test]
 async fn next_in_list_becomes_spread() {
-    let cluster = assert_unnoticed(0, &[(&ABC, "placement: spread")]).await;
+    let cluster = assert_unnoticed(uncached(3).in_process(), &[(&ABC, "placement: spread")]).await;
 
     assert_eq!(cluster.admin(1).status().await.ring.placement, "spread");
 }
 
 #[tokio::test]
 async fn every_node_is_replaced_at_once() {
-    let cluster = assert_unnoticed(3, &[(&["d", "e", "f"], "")]).await;
+    let cluster = assert_unnoticed(
+        uncached(3).in_process().spares(3),
+        &[(&["d", "e", "f"], "")],
+    )
+    .await;
 
     assert_eq!(cluster.status().await.removed, ABC);
 }
 
 #[tokio::test]
 async fn copies_order_weights_and_virtual_nodes_can_change() {
-    let cluster = uncached(3).start().await;
+    let cluster = uncached(3).in_process().start().await;
     let files = cluster.fill("photos", 100).await;
     let zoned = ["a, weight: 3, zone: east", "b, zone: east", "c, zone: west"];
 
@@ -91,7 +99,7 @@ async fn copies_order_weights_and_virtual_nodes_can_change() {
 
 #[tokio::test]
 async fn a_node_changes_address_without_moving_data() {
-    let cluster = uncached(3).relays().start().await;
+    let cluster = uncached(3).in_process().relays().start().await;
     let files = cluster.fill("photos", 40).await;
     let pulls = async || {
         cluster
@@ -129,7 +137,7 @@ async fn a_node_changes_address_without_moving_data() {
 #[tokio::test]
 async fn each_file_crosses_the_network_once_for_each_new_copy() {
     const SIZE: usize = 256 * 1024;
-    let cluster = uncached(3).spares(3).relays().start().await;
+    let cluster = uncached(3).in_process().spares(3).relays().start().await;
     let mut files = Files::new();
     for key in (0..60).map(|number| format!("photos/{number}.jpg")) {
         cluster.put(&key, content(&key, SIZE)).await;
