@@ -64,7 +64,10 @@ async fn migration_holds_back_while_an_inbox_is_long() {
     wait_until("events pile up", async || cluster.backlog("c").await > 100).await;
     throughout(Duration::from_secs(1), async || {
         let length = cluster.backlog("c").await;
-        assert!(length < files.len() as u64 * 2 / 3, "{length} events are waiting");
+        assert!(
+            length < files.len() as u64 * 2 / 3,
+            "{length} events are waiting"
+        );
     })
     .await;
     cluster.heal_links();
