@@ -53,12 +53,6 @@ impl Source {
         warnings
     }
 
-    // TEMPORARY
-    #[doc(hidden)]
-    pub fn review(&self) -> Result<(), Error> {
-        self.review_values(&["headers"])
-    }
-
     /// Looks at every value for habits from other tools, which mean something else here. Values
     /// under the keys in `free_text` may end in a semicolon.
     pub fn review_values(&self, free_text: &[&str]) -> Result<(), Error> {

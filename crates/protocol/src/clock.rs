@@ -89,25 +89,6 @@ impl PartialEq for Reading {
 
 impl Eq for Reading {}
 
-// TEMPORARY
-#[doc(hidden)]
-impl Reading {
-    pub fn own() -> Self {
-        Self::of(&crate::time::SystemClock)
-    }
-
-    pub fn to_bits(self) -> i64 {
-        self.micros_at(*START)
-    }
-
-    pub fn from_bits(bits: i64) -> Self {
-        Self::at(*START, bits)
-    }
-}
-
-// TEMPORARY
-static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
-
 /// Follows a clock's drift at once, and a jump only after it has lasted for [`JUMP_HOLD`].
 ///
 /// Processes on one machine share a wall clock, so their agreement alone proves nothing about it.
@@ -129,8 +110,7 @@ impl SteadyClock {
         self.reading
     }
 
-    pub fn observe(&mut self, seen: Reading, now: impl Into<Instant>) {
-        let now: Instant = now.into(); // TEMPORARY: take an `Instant`
+    pub fn observe(&mut self, seen: Reading, now: Instant) {
         let same_jump = self.jump.filter(|(to, _)| to.agrees_with(seen));
         let since = same_jump.map_or(now, |(_, since)| since);
         *self = match seen.agrees_with(self.reading) || now - since >= JUMP_HOLD {

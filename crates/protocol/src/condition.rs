@@ -9,10 +9,6 @@ use thumbring_ring::{NodeId, SpanSet};
 use crate::api::{self, GetHealth, Handshake, HandshakeReply, Health, Probe, calls};
 use crate::loss::LossLog;
 
-// TEMPORARY
-#[doc(hidden)]
-pub use FullHandshakeReply as FullGreeting;
-
 calls! {
     "/health": Extended<GetHealth> => Report;
     "/probe": Extended<Probe> => Report;

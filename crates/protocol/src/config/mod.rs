@@ -11,6 +11,3 @@ pub use nodes::{NodeEntry, NodesConfig, Repair, Storage, read_layout};
 // Released paths.
 #[doc(hidden)]
 pub use thumbring_config::{Address, Error, Setting, Size, Source, Value, setting, unique_keys};
-// TEMPORARY
-#[doc(hidden)]
-pub use thumbring_config::{Warning, one_or_more};
