@@ -8,6 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use serde::{Deserialize, Serialize};
 use thumbring_protocol::admin::Listed;
+use thumbring_protocol::public;
 use thumbring_ring::{Key, Record, Stamp, Version};
 
 use crate::format::FORMAT;
@@ -68,7 +69,7 @@ impl Entry {
     }
 
     pub fn etag(&self) -> String {
-        format!("\"{:x}-{:x}\"", self.stamp.version.clock, self.checksum)
+        public::etag(self.stamp.version, self.checksum).to_string()
     }
 
     pub fn has_contents(&self, size: u64, checksum: u64) -> bool {

@@ -53,8 +53,8 @@ pub fn escape(key: &Key) -> String {
 /// `None` for a path that [`escape`] does not give.
 pub fn unescape(path: &[u8]) -> Option<Key> {
     let path = str::from_utf8(path).ok()?;
-    let text = [Namespace::Public.as_str(), &path.replace(CONTINUED, "")].join("/");
-    text.parse().ok().filter(|key| escape(key) == path)
+    let key = Key::from_encoded_name(Namespace::Public, &path.replace(CONTINUED, ""));
+    key.ok().filter(|key| escape(key) == path)
 }
 
 #[cfg(test)]

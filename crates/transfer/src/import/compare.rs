@@ -2,11 +2,11 @@
 
 use std::cmp::Ordering;
 
+use thumbring_protocol::public::LATEST_SECOND;
+
 use crate::catalog::Entry;
 use crate::error::FileError;
 
-/// The last second of the year 9999, past which an HTTP date cannot be written.
-pub const LATEST_SECOND: u64 = 253_402_300_799;
 /// File times come from a clock that can be a tick behind the proxy's.
 const TICK_MICROS: u64 = 20_000;
 /// How far a file server's clock may be ahead before its times are doubted.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::header;
 use thumbring_config::Size;
+use thumbring_protocol::public;
 use tokio::sync::OnceCell;
 
 use super::compare::{self, Action, LocalFile};
@@ -176,7 +177,7 @@ impl<'a> FileImporter<'a> {
                 }
                 admission => {
                     is_unserved = admission == Admission::Unserved;
-                    request = request.header(upload::IMPORT_HEADER, "store");
+                    request = request.header(public::header::IMPORT, "store");
                 }
             }
             let request = match &known.theirs {

@@ -7,13 +7,14 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use http::{Method, StatusCode};
 use serde::Deserialize;
+use thumbring_protocol::public;
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, MAX_FILE_BYTES, Namespace};
 use tokio::sync::mpsc;
 
 use super::options::ImportOptions;
 use super::origin::{self, Admission, OriginAnswer, OriginState};
-use super::upload::{IMPORT_HEADER, not_a_proxy, reply_error};
+use super::upload::{not_a_proxy, reply_error};
 use super::walk::Walk;
 use crate::FILES_IN_FLIGHT;
 use crate::client::{PooledClient, Reply, request_for};
@@ -172,7 +173,7 @@ async fn ask_origin(client: &PooledClient, key: &Key) -> Result<OriginAnswer, Fi
 
 async fn ask<'a>(client: &'a PooledClient, key: &Key) -> Result<Reply<'a>, FileError> {
     let request = request_for(Method::PUT, key)
-        .header(IMPORT_HEADER, "ask")
+        .header(public::header::IMPORT, "ask")
         .header("content-length", 0)
         .header("content-md5", WRONG_MD5);
     client.send_empty(request).await

@@ -13,9 +13,10 @@ use hyper::body::Frame;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use thumbring_config::Size;
+use thumbring_protocol::public::LATEST_SECOND;
 use thumbring_ring::{Checksummer, MAX_FILE_BYTES};
 
-use super::compare::{LATEST_SECOND, LocalFile};
+use super::compare::LocalFile;
 use crate::client::{Body, full_body};
 use crate::disk::{CHUNK_BYTES, blocking, checksum_of, chunk_at, file_checksum};
 use crate::error::FileError;

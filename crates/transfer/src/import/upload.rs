@@ -5,6 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use http::request::Builder;
 use http::{Method, StatusCode, header};
+use thumbring_protocol::public;
 use thumbring_ring::Key;
 use tokio::sync::Semaphore;
 
@@ -14,8 +15,6 @@ use crate::catalog::parse_etag;
 use crate::client::{PooledClient, Reply, request_for};
 use crate::error::FileError;
 
-/// With this header an import asks about a key, or stores it with no regard to the origin.
-pub const IMPORT_HEADER: &str = "thumbring-import";
 /// A quarter of what a proxy takes by default, so that its other clients are not turned away.
 const MIB_IN_FLIGHT: u64 = 256;
 
@@ -70,7 +69,7 @@ impl Uploader {
             }
         }
         let stored = reply.header("etag").and_then(parse_etag);
-        let copies = reply.header("thumbring-copies");
+        let copies = reply.header(public::header::COPIES);
         let copies = copies.and_then(|copies| copies.parse().ok());
         reply.text().await?;
         match stored.zip(copies) {
