@@ -1,14 +1,11 @@
 //! Sharing the ring through Redis, and noticing when Redis cannot be used.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
-use thumbring_protocol::bus::Bus;
+use thumbring_protocol::bus::{Bus, RingSync};
 
 use crate::view::RingView;
-
-const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 
 /// Keeps this proxy's ring and the copy in Redis at the same epoch.
 #[derive(Default)]
@@ -27,33 +24,20 @@ impl RingFollower {
         let Some(bus) = bus else {
             return std::future::pending().await;
         };
-        // A connection of its own, since a command that fails takes the connection down with it.
-        let checker = bus.separate();
+        let mut sync = RingSync::new(bus);
         loop {
             let routes = view.routes().ok();
             let ours = routes.as_ref().map(|routes| routes.state());
-            let result = match bus.exchange_ring(ours).await {
+            let error = match sync.exchange(ours).await {
                 Ok(Some(newer)) => {
                     view.adopt(newer).await;
-                    Ok(())
+                    None
                 }
-                Ok(None) => checker.check().await,
-                Err(error) => Err(error),
+                other => other.err(),
             };
-            self.note(result.err().map(|error| error.cause().to_owned()));
-            tokio::time::sleep(FOLLOW_EVERY).await;
-        }
-    }
-
-    /// Logs a problem only when it begins, changes or ends.
-    fn note(&self, problem: Option<String>) {
-        let before = std::mem::replace(&mut *self.problem.lock(), problem.clone());
-        match (before, problem) {
-            (Some(_), None) => tracing::info!("Redis is back"),
-            (before, Some(now)) if before.as_ref() != Some(&now) => {
-                tracing::warn!("Redis: {now}; carrying on without it");
-            }
-            _ => {}
+            *self.problem.lock() = error.as_ref().map(|error| error.cause().to_owned());
+            sync.log_and_wait(error.map(|error| error.to_string()))
+                .await;
         }
     }
 }
