@@ -46,6 +46,7 @@ lint: lint-scripts lint-rust ## Check formatting, lints and types
 
 lint-rust:
 	@scripts/setup.sh lint
+	python3 scripts/layout.py
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo check --workspace --all-targets --locked

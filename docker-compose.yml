@@ -1,4 +1,4 @@
-# A cluster on one machine. docs/operations.md has the details.
+# A cluster on one machine. docs/deployment.md has the details.
 #
 #   scripts/compose-secrets.sh
 #   docker compose up -d
