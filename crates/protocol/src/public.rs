@@ -10,7 +10,7 @@ pub const LATEST_SECOND: u64 = 253_402_300_799;
 pub mod header {
     /// On the reply to a write: how many owners have it.
     pub const COPIES: &str = "thumbring-copies";
-    /// On an upload by `thumbring import`: `ask` what the key holds, or `store` the file.
+    /// On a write by an import: `ask` about the key, or `store` it with no regard to the origin.
     pub const IMPORT: &str = "thumbring-import";
 }
 

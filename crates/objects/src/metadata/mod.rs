@@ -12,12 +12,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use http::HeaderValue;
 use thumbring_cluster::ClusterClock;
+use thumbring_protocol::public::{self, LATEST_SECOND};
 use thumbring_ring::{Key, Record, Stamp};
 
 pub use freshness::Freshness;
-
-/// The last moment of the year 9999, past which an HTTP date cannot be written.
-const LATEST_SECOND: u64 = 253_402_300_799;
 
 /// An object's length, type and validators. The header values are built once, so that a cache hit
 /// only clones them.
@@ -127,10 +125,8 @@ impl Metadata {
 
 /// Made from the record alone, so it is the same from every node and proxy.
 pub(crate) fn etag(record: &Record) -> HeaderValue {
-    header_value(format_args!(
-        "\"{:x}-{:x}\"",
-        record.stamp.version.clock, record.checksum
-    ))
+    let etag = public::etag(record.stamp.version, record.checksum);
+    header_value(format_args!("{etag}"))
 }
 
 fn header_value(ascii: std::fmt::Arguments<'_>) -> HeaderValue {

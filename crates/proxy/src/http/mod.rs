@@ -32,4 +32,4 @@ pub mod tls;
 use http::HeaderName;
 
 /// On the reply to a write: how many owners are known to hold it.
-pub const COPIES: HeaderName = HeaderName::from_static("thumbring-copies");
+pub const COPIES: HeaderName = HeaderName::from_static(thumbring_protocol::public::header::COPIES);

@@ -6,6 +6,7 @@
 use http::StatusCode;
 use serde::Serialize;
 use thumbring_objects::{Objects, OriginStatus};
+use thumbring_protocol::public;
 use thumbring_ring::Key;
 
 use crate::http::exchange::Exchange;
@@ -32,7 +33,7 @@ struct Report {
 
 impl Purpose {
     pub fn of(exchange: &Exchange) -> Result<Self, Refusal> {
-        match exchange.header("thumbring-import") {
+        match exchange.header(public::header::IMPORT) {
             None => Ok(Self::Upload),
             Some(b"ask") => Ok(Self::Ask),
             Some(b"store") => Ok(Self::Store),
