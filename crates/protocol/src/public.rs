@@ -10,6 +10,8 @@ pub const LATEST_SECOND: u64 = 253_402_300_799;
 pub mod header {
     /// On the reply to a write: how many owners have it.
     pub const COPIES: &str = "thumbring-copies";
+    /// On an upload: how long the file is to live.
+    pub const EXPIRES_IN: &str = "thumbring-expires-in";
     /// On a write by an import: `ask` about the key, or `store` it with no regard to the origin.
     pub const IMPORT: &str = "thumbring-import";
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::{HeaderName, StatusCode, header};
 use thumbring_config::Setting;
 use thumbring_objects::{Attributes, Conditions, Objects};
+use thumbring_protocol::public;
 
 use super::import::Purpose;
 use crate::http::exchange::Exchange;
@@ -20,7 +21,7 @@ pub fn attributes(exchange: &Exchange) -> Result<Attributes, Refusal> {
         let time = time.ok_or_else(|| Refusal::bad_request("Last-Modified is not an HTTP date"))?;
         attributes.modified = Some(time.as_millis() as u64);
     }
-    if let Some(time) = exchange.header_text("thumbring-expires-in") {
+    if let Some(time) = exchange.header_text(public::header::EXPIRES_IN) {
         let problem = |problem| Refusal::bad_request(format!("Thumbring-Expires-In: {problem}"));
         attributes.lifetime = Some(Duration::parse(&time).map_err(problem)?);
     }

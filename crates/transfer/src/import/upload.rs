@@ -101,7 +101,7 @@ pub fn request(key: &Key, file: &LocalFile, now: u64) -> Builder {
     if let Some(expires) = file.expires {
         let left = expires.saturating_sub(now).max(1);
         let left = format!("{}s {}ms", left / 1000, left % 1000);
-        request = request.header("thumbring-expires-in", left);
+        request = request.header(public::header::EXPIRES_IN, left);
     }
     request
 }
