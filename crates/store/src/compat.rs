@@ -25,11 +25,3 @@ impl Store {
         self.sync_previous_run()
     }
 }
-
-// TEMPORARY
-impl crate::Directory {
-    #[doc(hidden)]
-    pub fn fingerprint(path: &std::path::Path) -> std::io::Result<String> {
-        Self::fingerprint_on(&crate::OsDisk, path)
-    }
-}

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{DiskId, NodeId};
 
-use crate::disk::{DirEntry, Disk, FileHandle, FileKind, OsDisk, if_found};
+use crate::disk::{Disk, FileHandle, FileKind, OsDisk, if_found};
 
 const FORMAT: u32 = 1;
 
@@ -130,12 +130,19 @@ impl Directory {
     /// Writes the marker of a new disk. Files with no marker are of unknown age and depth, so a
     /// directory that has any is refused.
     pub fn mark(&mut self, marker: Marker) -> Result<(), OpenError> {
+        self.check_markable()?;
+        self.write_marker(marker)
+    }
+
+    /// Fails if [`Directory::mark`] would refuse this directory. It changes nothing.
+    pub fn check_markable(&self) -> Result<(), OpenError> {
         let path = self.path.join(MARKER);
-        if has_files(&*self.disk, &self.path.join(FILES)) {
+        let files = self.path.join(FILES);
+        if has_files(&*self.disk, &files).map_err(|error| OpenError::Io(files, error))? {
             let problem = "it is missing, though files are there".into();
             return Err(OpenError::BadMarker(path, problem));
         }
-        self.write_marker(marker)
+        Ok(())
     }
 
     /// Makes the directory belong to a cluster of another name.
@@ -191,17 +198,17 @@ pub(crate) fn check_format(path: &Path, marker: &serde_json::Value) -> Result<()
     }
 }
 
-fn has_files(disk: &dyn Disk, folder: &Path) -> bool {
-    let is_or_has_file = |entry: &DirEntry| {
-        let path = folder.join(&entry.name);
-        // Unlike the entry's own kind, this follows a symbolic link.
-        let is_folder = disk
-            .metadata(&path)
-            .is_ok_and(|it| it.kind == FileKind::Folder);
-        !is_folder || has_files(disk, &path)
-    };
-    disk.read_dir(folder)
-        .is_ok_and(|entries| entries.iter().any(is_or_has_file))
+/// Fails if any folder cannot be listed, since that folder may well have files.
+fn has_files(disk: &dyn Disk, folder: &Path) -> io::Result<bool> {
+    for name in if_found(disk.read_names(folder))?.unwrap_or_default() {
+        let path = folder.join(name);
+        // This follows a symbolic link.
+        let kind = disk.metadata(&path).map(|it| it.kind);
+        if kind.ok() != Some(FileKind::Folder) || has_files(disk, &path)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn create_synced(disk: &dyn Disk, path: &Path) -> io::Result<()> {

@@ -2,6 +2,7 @@
 //!
 //! This serves commands such as `export`, so it always reads the real disk.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 use thumbring_ring::{Key, Record};
 
 use crate::directory::{FILES, MARKER, OpenError, QUARANTINE, check_format};
-use crate::disk::{DirEntry, Disk, OsDisk, OsFile, Wait, if_found};
+use crate::disk::{Disk, OsDisk, OsFile, Wait, if_found};
 use crate::error::{ANOTHER_KEY, Error};
 use crate::hashed::file::read_trailer;
 use crate::hashed::paths;
@@ -35,8 +36,8 @@ pub fn node_of(directory: &Path) -> Option<String> {
 /// How many files the node has taken out of service, and may yet need. None of them is among
 /// [`files_in`].
 pub fn quarantined(directory: &Path) -> io::Result<usize> {
-    let is_open = |entry: &DirEntry| !entry.name.as_bytes().ends_with(CLOSED.as_bytes());
-    let entries = if_found(OsDisk.read_dir(&directory.join(QUARANTINE)))?;
+    let is_open = |name: &OsString| !name.as_bytes().ends_with(CLOSED.as_bytes());
+    let entries = if_found(OsDisk.read_names(&directory.join(QUARANTINE)))?;
     Ok(entries.into_iter().flatten().filter(is_open).count())
 }
 

@@ -99,8 +99,8 @@ impl Quarantine {
         ballast: &Ballast,
         on_admit: Box<dyn Fn(u64) + Send + Sync>,
     ) -> io::Result<Self> {
-        let entries = disk.read_dir(&root.join(QUARANTINE))?.into_iter();
-        let names = entries.filter_map(|entry| entry.name.into_string().ok());
+        let entries = disk.read_names(&root.join(QUARANTINE))?.into_iter();
+        let names = entries.filter_map(|name| name.into_string().ok());
         Ok(Self {
             disk: Arc::clone(disk),
             root: root.to_owned(),

@@ -14,7 +14,7 @@ use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_protocol::listen;
 use thumbring_proxy::config::ProxyConfig;
 use thumbring_proxy::preflight;
-use thumbring_store::{Directory, OpenError, OsDisk, offline, state_file};
+use thumbring_store::{Directory, OpenError, OsDisk, state_file};
 
 use super::{leaving, open_files, running_proxies};
 use crate::failure::Failure;
@@ -124,21 +124,14 @@ fn directory(config: &NodesConfig, entry: &NodeEntry) -> io::Result<bool> {
         result => result.map_err(io::Error::other)?,
     };
     let depth = directory.marker().map(|marker| marker.depth);
+    if depth.is_none() {
+        directory.check_markable().map_err(io::Error::other)?;
+    }
     drop(directory);
-    let has_files = |folder| {
-        let mut entries = walkdir::WalkDir::new(folder).into_iter().flatten();
-        entries.any(|entry| !entry.file_type().is_dir())
-    };
-    match depth {
-        None if offline::files_in(data).is_ok_and(has_files) => {
-            let problem = "it is missing, though files are there".into();
-            let error = OpenError::BadMarker(data.join("marker.json"), problem);
-            return Err(io::Error::other(error));
-        }
-        Some(depth) if depth != config.storage.depth => warn_all([format_args!(
+    if let Some(depth) = depth.filter(|&depth| depth != config.storage.depth) {
+        warn_all([format_args!(
             "storage.depth applies to new directories; this one keeps depth {depth}"
-        )]),
-        _ => {}
+        )]);
     }
     state_file::load_ring(&OsDisk, data, &config.cluster).map(|_| false)
 }

@@ -46,6 +46,12 @@ pub trait Disk: Debug + Send + Sync + RefUnwindSafe {
     /// The entries of a folder, in no particular order.
     fn read_dir(&self, path: &Path) -> io::Result<Vec<DirEntry>>;
 
+    /// The names alone. On a filesystem whose listings give no kinds, [`Disk::read_dir`] must look
+    /// up each entry, and fails if one is damaged. This does neither.
+    fn read_names(&self, path: &Path) -> io::Result<Vec<OsString>> {
+        Ok(self.read_dir(path)?.into_iter().map(|it| it.name).collect())
+    }
+
     fn create_dir(&self, path: &Path) -> io::Result<()>;
 
     fn create_dir_all(&self, path: &Path) -> io::Result<()>;

@@ -1,5 +1,6 @@
 //! The real disk. Every system call that the store makes is here.
 
+use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, IoSlice, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -59,6 +60,11 @@ impl Disk for OsDisk {
             }
         }
         Ok(entries)
+    }
+
+    fn read_names(&self, path: &Path) -> io::Result<Vec<OsString>> {
+        let entries = fs::read_dir(path)?;
+        entries.map(|entry| Ok(entry?.file_name())).collect()
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {

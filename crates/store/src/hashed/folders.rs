@@ -112,8 +112,9 @@ impl HashedFolders {
     /// Which second-level folders exist in the top-level folder of a position.
     pub fn second_level(&self, position: u64) -> io::Result<[bool; 256]> {
         let mut exists = [false; 256];
-        for entry in self.entries_of(&self.folder_of(position, 1))? {
-            if let Some(Ok(byte)) = entry.name.to_str().map(|name| u8::from_str_radix(name, 16)) {
+        let names = if_found(self.disk.read_names(&self.folder_of(position, 1)))?;
+        for name in names.unwrap_or_default() {
+            if let Some(Ok(byte)) = name.to_str().map(|name| u8::from_str_radix(name, 16)) {
                 exists[usize::from(byte)] = true;
             }
         }
@@ -146,7 +147,8 @@ impl HashedFolders {
     }
 
     fn collect_files(&self, folder: &Path, files: &mut Vec<(u64, PathBuf)>) -> io::Result<()> {
-        for DirEntry { name, kind } in self.entries_of(folder)? {
+        let entries = if_found(self.disk.read_dir(folder))?;
+        for DirEntry { name, kind } in entries.unwrap_or_default() {
             if kind == FileKind::Folder {
                 self.collect_files(&folder.join(name), files)?;
             } else if let Some(position) = name.to_str().and_then(paths::position_in) {
@@ -154,10 +156,6 @@ impl HashedFolders {
             }
         }
         Ok(())
-    }
-
-    fn entries_of(&self, folder: &Path) -> io::Result<Vec<DirEntry>> {
-        Ok(if_found(self.disk.read_dir(folder))?.unwrap_or_default())
     }
 
     fn folder_of(&self, position: u64, levels: u8) -> PathBuf {

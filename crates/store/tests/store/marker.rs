@@ -80,3 +80,15 @@ fn files_that_lost_their_marker_are_not_marked_afresh() {
     fs::remove_file(file).unwrap();
     directory.mark(marker(2)).unwrap();
 }
+
+#[test]
+fn a_directory_whose_files_cannot_be_listed_is_not_marked() {
+    let folder = TempDir::new().unwrap();
+    // A link to itself fails every listing, even for root.
+    std::os::unix::fs::symlink("files", folder.path().join("files")).unwrap();
+    let mut directory = lock(folder.path()).unwrap();
+
+    assert!(matches!(directory.mark(marker(2)), Err(OpenError::Io(..))));
+
+    assert!(!folder.path().join("marker.json").exists());
+}
