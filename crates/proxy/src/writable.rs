@@ -18,8 +18,7 @@ pub fn folder(path: &Path) -> io::Result<()> {
 
 pub(crate) fn cannot_use(folder: &Path, error: &io::Error) -> io::Error {
     let folder = folder.display();
-    let message =
-        format!("cannot use {folder}: {error}; name a folder that this user check_access write");
+    let message = format!("cannot use {folder}: {error}; name a folder that this user may write");
     io::Error::new(error.kind(), message)
 }
 
@@ -27,7 +26,7 @@ pub(crate) fn existing_folder(path: &Path) -> io::Result<()> {
     if !fs::metadata(path)?.is_dir() {
         return Err(Errno::NOTDIR.into());
     }
-    // By their permissions root check_access write here, but these hold only the kernel's own files.
+    // By their permissions root may write here, but these hold only the kernel's own files.
     let real = fs::canonicalize(path)?;
     if real.starts_with("/proc") || real.starts_with("/sys") {
         return Err(Errno::PERM.into());

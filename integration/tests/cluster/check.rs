@@ -88,6 +88,7 @@ async fn check_refuses_what_a_proxy_cannot_start_with() {
         ("state: file/state", "cannot use"),
         ("state: file", "cannot use"),
         ("state: dangling", "cannot use"),
+        ("state: file", "name a folder that this user may write"),
         (&format!("listen: {taken}"), "already in use"),
         (&admin_by_name, "already in use"),
     ] {
