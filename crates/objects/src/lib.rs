@@ -140,7 +140,11 @@ impl Objects {
         self.settings.load_full()
     }
 
-    /// Replaces the settings. An upload that is being spooled keeps its old limits.
+    /// Replaces the settings. An upload that is being spooled keeps its old limits, and every other
+    /// step of a request uses the new settings.
+    ///
+    /// An origin's redirect is also checked by the new rules. A front end that let a read through
+    /// because the key was public must therefore check it again after a miss.
     pub fn reload(&self, settings: Arc<Settings>) {
         self.settings.store(settings);
     }

@@ -12,8 +12,8 @@ use super::ProxyConfig;
 /// Holds the latest snapshot, for the front ends to read and a reload to replace.
 pub(crate) type LiveConfig = Arc<ArcSwap<Snapshot>>;
 
-/// A `proxy.yaml`, and the settings that it gives the objects API. A reload replaces both at once,
-/// and a request keeps the snapshot that it began with.
+/// A `proxy.yaml`, and the settings that it gives the objects API. A front end keeps the snapshot
+/// that a request began with. The objects API itself uses the latest settings at each step.
 pub(crate) struct Snapshot {
     file: ProxyConfig,
     pub objects: Arc<Settings>,

@@ -60,6 +60,14 @@ impl Web {
         request.cache = Some(word);
         exchange.always(X_CACHE, HeaderValue::from_static(word));
 
+        // A private key may redirect to another private key, by the rules in force at that moment.
+        // So if a reload has made this key private meanwhile, the reader must now have the right.
+        if config.origin.is_some() && !rule.private && !lookup.as_ref().is_ok_and(|it| it.hit) {
+            let access = &objects.settings().access;
+            access.check_read(key, || request.credentials())?;
+        }
+
+        let exchange = &mut *request.exchange;
         let Some(object) = lookup?.object else {
             return Box::pin(not_found(exchange, &rule, config)).await;
         };

@@ -1,6 +1,9 @@
 //! An origin's redirect reaches no more than a request for its target would.
 
-use thumbring_integration::{Client, UPLOAD_TOKEN};
+use std::fs;
+
+use rustix::process::Signal;
+use thumbring_integration::{Client, UPLOAD_TOKEN, wait_until};
 
 use super::{assert_nothing_stored, in_front_of};
 use crate::mock::Origin;
@@ -40,6 +43,29 @@ async fn a_public_key_is_not_redirected_into_a_private_prefix() {
         assert_eq!(reply.body, b"secret");
     }
     assert_nothing_stored(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_reload_during_the_fetch_does_not_let_a_stranger_through_a_redirect() {
+    let origin = Origin::start().await;
+    origin.file("/private/pay.pdf", &[], "secret");
+    origin.redirect("/open/alias", "/private/pay.pdf");
+    let mut cluster = in_front_of(&origin).proxy_yaml(PRIVATE).start().await;
+    origin.hold(true);
+    let stranger = Client::new(cluster.address("proxy0"));
+    let read = tokio::spawn(stranger.get("open/alias").send());
+    let is_asked = async || !origin.requests("/open/alias").is_empty();
+    wait_until("the origin is asked", is_asked).await;
+
+    let path = cluster.folder_of("proxy0").join("proxy.yaml");
+    let config = fs::read_to_string(&path).unwrap();
+    let both = "paths: [{ prefix: /open/, private: true }, ";
+    fs::write(&path, config.replace("paths: [", both)).unwrap();
+    cluster.process("proxy0").signal(Signal::HUP);
+    cluster.process("proxy0").wait_for_log("reloaded").await;
+    origin.hold(false);
+
+    read.await.unwrap().assert_refusal(401);
 }
 
 #[tokio::test]
