@@ -60,7 +60,8 @@ pub async fn run(
 ///
 /// Dropping the future is like killing the process: no task or connection of the node runs again.
 /// The runtime frees the node's port and the lock on its directory when it is next idle, so sleep
-/// for a moment before starting the node again.
+/// for a moment before starting the node again. On a disk that blocks, the commits that are already
+/// queued still finish, and hold the lock until then.
 pub async fn run_on(
     host: Host,
     disk: Arc<dyn Disk>,

@@ -79,8 +79,9 @@ impl Server {
             };
             let this = Arc::clone(&self);
             let service = service_fn(move |request| Arc::clone(&this).answer(request));
-            let connection = http.serve_connection(TokioIo::new(stream), service);
-            connections.spawn(self.kill_switch.clone().run(|| connection));
+            let http = http.clone();
+            let serve = move || http.serve_connection(TokioIo::new(stream), service);
+            connections.spawn(self.kill_switch.clone().run(serve));
         }
     }
 
