@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import (
+    baseline,
     cards,
     chart,
     cold,
@@ -60,13 +61,14 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
         "cold": cold.measure,
         "tenfold": shapes.tenfold,
     },
+    "baseline": {"baseline": baseline.measure},
     "migration": {"migration": lambda rig: migration.measure(rig.options, rig.sandbox)},
     "scale": {"scale": lambda rig: scale.measure(rig.options, rig.sandbox)},
     "transfer": {"transfer": lambda rig: transfer.measure(rig.options, rig.sandbox)},
 }
 ROWS = {name: row for rows in SCENARIOS.values() for name, row in rows.items()}
 # These build clusters of their own, and want the machine and the disk to themselves.
-SOLITARY = ("migration", "scale", "transfer")
+SOLITARY = ("baseline", "migration", "scale", "transfer")
 MOST_DESCRIPTORS = 1 << 20
 
 

@@ -13,6 +13,7 @@ TARGET = Path(__file__).resolve().parents[2] / "target"
 class Options:
     rows: list[str]
     binary: Path
+    baseline: Path | None
     dir: Path
     keep: bool
     photos: Path
@@ -42,7 +43,7 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
 
-    def path(flag: str, default: Path, meaning: str) -> None:
+    def path(flag: str, default: Path | None, meaning: str) -> None:
         parser.add_argument(flag, type=Path, default=default, metavar="PATH", help=meaning)
 
     def number(flag: str, default: int | None, meaning: str) -> None:
@@ -50,6 +51,7 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
 
     parser.add_argument("names", nargs="*", default=["traffic"], help="scenarios, or single rows")
     path("--binary", TARGET / "release/thumbring", "the thumbring to measure")
+    path("--baseline", None, "baseline: another thumbring to compare with")
     path("--dir", TARGET / "bench", "where the temporary data goes; must be on a real disk")
     parser.add_argument("--keep", action="store_true", help="leave that data in place afterwards")
     path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
@@ -91,6 +93,8 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
         parser.error("--files and --mixed-requests must be at least 100")
     if not options.binary.is_file():
         parser.error(f"there is no {options.binary}: use `make bench`, or pass --binary")
+    if "baseline" in options.rows and not (options.baseline and options.baseline.is_file()):
+        parser.error("the baseline row needs --baseline, with the path of another thumbring")
     if len(options.cores) < 2:
         parser.error("needs two cores: one for wrk and one for the servers")
     return options
