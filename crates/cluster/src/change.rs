@@ -13,7 +13,7 @@ use thumbring_protocol::admin::{Changed, Plan};
 use thumbring_ring::{ChangeError, Layout, NodeId, Phase, RingState};
 
 use crate::error::AdminError;
-use crate::{Cluster, fence};
+use crate::{Cluster, copy_guard};
 pub use coordinator::coordinate;
 pub use paxos::Proposer;
 
@@ -109,8 +109,8 @@ impl Cluster {
     }
 
     async fn propose(&self, state: &RingState, next: RingState) -> Result<Changed, AdminError> {
-        if self.view.fence().bars(&next) {
-            return Err(AdminError::Rejected(fence::WHY.into()));
+        if self.view.copy_guard().bars(&next) {
+            return Err(AdminError::Rejected(copy_guard::WHY.into()));
         }
         let changed = changed(&next);
         self.proposer.propose(Some(state), next).await?;

@@ -30,15 +30,15 @@
 //! What those rest on:
 //!
 //! - `view`: the ring in force, as a snapshot of `routes`, and how a later ring replaces it.
-//!   `fence` keeps the proxy away from the wrong nodes, and `redis` shares the ring through Redis.
+//!   `copy_guard` keeps the proxy away from the wrong nodes, and `redis` shares the ring.
 //! - `node`: one node's state, which `probe` keeps current
 //! - `clock`: the cluster's time. `losses`: the reports of lost files.
 //! - `settings`, `error`, `metrics` and `tasks`
 
 mod change;
 mod clock;
+mod copy_guard;
 mod error;
-mod fence;
 mod list;
 mod locate;
 mod losses;

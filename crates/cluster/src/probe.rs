@@ -128,7 +128,7 @@ impl Prober {
     async fn probe(&self, node: &Node) -> Result<(), String> {
         let routes = self.view.routes().map_err(|_| "there is no ring")?;
         let state = routes.state();
-        self.view.pass_fence(node).await?;
+        self.view.pass_copy_guard(node).await?;
         let mut report = self.ask(node).await?;
         if report.health.epoch != state.epoch {
             let epoch = report.health.epoch;

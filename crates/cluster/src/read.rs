@@ -39,6 +39,7 @@ const HEDGES_AT_ONCE: usize = 128;
 const REPAIRS_AT_ONCE: usize = 64;
 
 /// What the cluster has under a key.
+#[non_exhaustive]
 pub enum Found {
     File(Box<Download>),
     /// The file was deleted, or has expired.

@@ -15,8 +15,8 @@ use thumbring_ring::{Member, Phase, RingState, Rings};
 use thumbring_store::{Disk, state_file};
 use tokio::sync::{Mutex, Notify};
 
+use crate::copy_guard::{self, CopyGuard};
 use crate::error::NoRing;
-use crate::fence::{self, Fence};
 use crate::node::Node;
 use crate::routes::Routes;
 use crate::settings::Settings;
@@ -38,7 +38,7 @@ pub struct RingView {
     replaced: Notify,
     /// Held while a ring is installed and saved, so that rings reach the disk in order.
     adopting: Mutex<()>,
-    fence: Fence,
+    copy_guard: CopyGuard,
     settings: Arc<Settings>,
     caller: Caller,
     network: Arc<dyn Network>,
@@ -60,7 +60,7 @@ impl RingView {
             routes: ArcSwapOption::empty(),
             replaced: Notify::new(),
             adopting: Mutex::new(()),
-            fence: Fence::load(&*disk, folder, &nodes.layout, saved.is_some()),
+            copy_guard: CopyGuard::load(&*disk, folder, &nodes.layout, saved.is_some()),
             caller: Caller {
                 cluster: nodes.cluster.clone(),
                 secret: nodes.secret.clone(),
@@ -91,8 +91,8 @@ impl RingView {
         NodeClient::over(&self.network, &self.caller, member)
     }
 
-    pub fn fence(&self) -> &Fence {
-        &self.fence
+    pub fn copy_guard(&self) -> &CopyGuard {
+        &self.copy_guard
     }
 
     /// Makes a request of one owner. If their epochs differ, the two exchange rings first.
@@ -106,8 +106,10 @@ impl RingView {
     where
         F: Future<Output = Result<T, client::Error>>,
     {
-        if self.fence.is_up() {
-            return Err(Failure::Node(client::Error::Stranger(fence::WHY.into())));
+        if self.copy_guard.is_up() {
+            return Err(Failure::Node(client::Error::Stranger(
+                copy_guard::WHY.into(),
+            )));
         }
         let (epoch, mut exchanged) = (routes.state().epoch, false);
         loop {
@@ -160,8 +162,8 @@ impl RingView {
             return tracing::error!("ring epoch {} cannot be used: {problem}", state.epoch);
         }
         tracing::info!("ring epoch {} is {}", state.epoch, state.phase);
-        if !self.fence.bars(&state) {
-            self.fence.lower();
+        if !self.copy_guard.bars(&state) {
+            self.copy_guard.lower();
         }
         if old.is_none() && state.phase == Phase::Stable && state.current != listed.layout {
             tracing::warn!(
@@ -174,20 +176,20 @@ impl RingView {
         self.save(state).await;
     }
 
-    /// Fails while the fence is up. Lowers the fence if this node's address in `nodes.yaml` and its
+    /// Fails while the guard is up. Lowers the guard if this node's address in `nodes.yaml` and its
     /// address in the ring lead to one process.
-    pub async fn pass_fence(self: &Arc<Self>, node: &Node) -> Result<(), &'static str> {
-        if !self.fence.is_up() {
+    pub async fn pass_copy_guard(self: &Arc<Self>, node: &Node) -> Result<(), &'static str> {
+        if !self.copy_guard.is_up() {
             return Ok(());
         }
         let listed = self.settings.nodes.layout.member(node.id());
-        let listed = self.client(listed.ok_or(fence::WHY)?);
+        let listed = self.client(listed.ok_or(copy_guard::WHY)?);
         let here = listed.call(ANY_EPOCH, &GetHealth, CALL_TIMEOUT).await;
-        let here = here.map_err(|_| fence::WHY)?;
+        let here = here.map_err(|_| copy_guard::WHY)?;
         let there = node.probe_client.call(ANY_EPOCH, &GetHealth, CALL_TIMEOUT);
         match there.await {
-            Ok(there) if there.boot == here.boot => self.fence.lower(),
-            _ => return Err(fence::WHY),
+            Ok(there) if there.boot == here.boot => self.copy_guard.lower(),
+            _ => return Err(copy_guard::WHY),
         }
         let _adopting = self.adopting.lock().await;
         if let Ok(routes) = self.routes() {
@@ -210,14 +212,14 @@ impl RingView {
         self.replaced.notify_one();
     }
 
-    /// Callers hold `adopting`. Nothing is saved while the fence is up.
+    /// Callers hold `adopting`. Nothing is saved while the guard is up.
     async fn save(self: &Arc<Self>, state: RingState) {
         let view = Arc::clone(self);
         let save = move || {
-            if view.fence.is_up() {
+            if view.copy_guard.is_up() {
                 return Ok(());
             }
-            view.fence.save(&*view.disk)?;
+            view.copy_guard.save(&*view.disk)?;
             let path = view.settings.state_folder.join(state_file::RING_FILE);
             state_file::save(&*view.disk, &path, &state)
         };

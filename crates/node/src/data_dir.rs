@@ -74,7 +74,7 @@ pub fn open(
     metrics: &Metrics,
 ) -> Result<Loaded, StartError> {
     let path = &entry.data;
-    let (directory, ledger, disk_id) = claim(disk, config, entry, replace_disk)?;
+    let (directory, ledger, disk_id) = lock_and_mark(disk, config, entry, replace_disk)?;
     let stored_ring = state_file::load_ring(&**disk, path, &config.cluster)?;
 
     let rounds = Arc::new(Rounds::default());
@@ -133,7 +133,7 @@ pub fn open(
 }
 
 /// Locks the directory, and gives it a marker if it is new.
-fn claim(
+fn lock_and_mark(
     disk: &Arc<dyn Disk>,
     config: &NodesConfig,
     entry: &NodeEntry,

@@ -36,7 +36,7 @@ pub struct Report {
     #[serde(flatten)]
     pub health: Health,
     #[serde(default)]
-    pub condition: Condition,
+    pub condition: NodeFaults,
     /// The node's [`api::VERSION`]. A node that sends none has version 1.
     #[serde(default = "first_api_version")]
     pub api_version: u32,
@@ -44,7 +44,7 @@ pub struct Report {
 
 impl Report {
     /// The report of a node of this release.
-    pub fn new(health: Health, condition: Condition) -> Self {
+    pub fn new(health: Health, condition: NodeFaults) -> Self {
         Self {
             health,
             condition,
@@ -61,7 +61,7 @@ fn first_api_version() -> u32 {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Condition {
+pub struct NodeFaults {
     /// What is wrong with its disk.
     pub disk: Option<String>,
     /// Why it has not caught up.

@@ -1,4 +1,5 @@
-//! The `migrating` phase: offer the arcs that move, then make sure of the arcs that arrive.
+//! The `migrating` phase: post events for the arcs that this node gives up, and then run
+//! anti-entropy on the arcs that it gains.
 //!
 //! One old owner of each arc posts its events. The new owner then runs anti-entropy on the arc with
 //! every old owner. So nothing depends on Redis having kept those events, or on the sender having
@@ -60,7 +61,7 @@ impl Migration {
                 work.sent = true;
             });
         }
-        let gains = |owners: &[Owner]| view.claim(owners).is_some_and(|ours| !ours.settled);
+        let gains = |owners: &[Owner]| view.own_entry(owners).is_some_and(|ours| !ours.settled);
         if !view.rings.spans_where(gains).is_empty() {
             let has_sent = |it: &Health| it.work.is_some_and(|w| w.since == since && w.sent);
             self.wait_for_all(view, has_sent).await;

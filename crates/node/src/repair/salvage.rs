@@ -64,7 +64,7 @@ struct Attempts {
 
 /// What a review decides about a file.
 #[derive(PartialEq, Eq)]
-enum Verdict {
+enum Decision {
     /// The file is closed or back in service, or its key has another copy.
     Covered,
     Stranded,
@@ -90,13 +90,13 @@ impl Salvage {
                     round: *round.get_or_insert_with(|| self.rounds.request()),
                     failed: None,
                 });
-                let verdict = self.review(&file, &mut attempts).await;
-                let verdict = verdict.unwrap_or_else(|error| {
+                let decision = self.review(&file, &mut attempts).await;
+                let decision = decision.unwrap_or_else(|error| {
                     tracing::debug!("{} stays in quarantine for now: {error}", file.name);
-                    Verdict::Undecided
+                    Decision::Undecided
                 });
-                are_all_covered &= verdict == Verdict::Covered;
-                if verdict != Verdict::Undecided {
+                are_all_covered &= decision == Decision::Covered;
+                if decision != Decision::Undecided {
                     reviewed.insert(file.clone());
                 }
                 by_file.insert(file, attempts);
@@ -110,7 +110,7 @@ impl Salvage {
         self: &Arc<Self>,
         file: &Quarantined,
         attempts: &mut Attempts,
-    ) -> Result<Verdict, Error> {
+    ) -> Result<Decision, Error> {
         let view = self.ring.admit(ANY_EPOCH)?;
         let is_owned = view.owns(file.position);
         let has_had_round = self.rounds.report().complete >= attempts.round;
@@ -139,7 +139,7 @@ impl Salvage {
             }
             // Only anti-entropy shows whether the disk has gone back in time.
             Ok(Some(_)) if attempts.is_inherited && !has_had_round => {
-                return Ok(Verdict::Undecided);
+                return Ok(Decision::Undecided);
             }
             Ok(Some((key, record))) => {
                 // Only an owner that knows the file to be open holds back the collection of a
@@ -153,10 +153,10 @@ impl Salvage {
                 }
                 match self.try_again(file, attempts, &key, record.stamp).await? {
                     Some(flaw) => (key.encoded_name().to_string(), flaw),
-                    None if is_owned => return Ok(Verdict::Covered),
+                    None if is_owned => return Ok(Decision::Covered),
                     None => {
                         self.orphans.clean_up(&view, span_of(file.position)).await?;
-                        return Ok(Verdict::Covered);
+                        return Ok(Decision::Covered);
                     }
                 }
             }
@@ -169,7 +169,7 @@ impl Salvage {
                 if successor.is_some() || may_be_deleted {
                     self.quarantine.set_stranded(file, None);
                     return match may_recover {
-                        true => Ok(Verdict::Covered),
+                        true => Ok(Decision::Covered),
                         false => self.close(file).await,
                     };
                 }
@@ -179,14 +179,14 @@ impl Salvage {
         let loss = has_had_round.then_some(Loss { name, flaw });
         self.quarantine.set_stranded(file, loss);
         Ok(match has_had_round {
-            true => Verdict::Stranded,
-            false => Verdict::Undecided,
+            true => Decision::Stranded,
+            false => Decision::Undecided,
         })
     }
 
-    async fn close(self: &Arc<Self>, file: &Quarantined) -> Result<Verdict, Error> {
+    async fn close(self: &Arc<Self>, file: &Quarantined) -> Result<Decision, Error> {
         let close = |this: &Self, file: &Quarantined| this.quarantine.close(file);
-        self.on_disk(file, close).await.map(|()| Verdict::Covered)
+        self.on_disk(file, close).await.map(|()| Decision::Covered)
     }
 
     /// Puts the file back if it passes its checks. Otherwise returns what is wrong with it.

@@ -182,7 +182,7 @@ impl Puller {
         let view = self.ring.admit(ANY_EPOCH)?;
         let owners = view.rings.owners(key.position());
         let holds_any = || matches!(self.storage.store.peek(key, Wait::Never), Ok(Some(_)));
-        if view.claim(owners).is_none_or(|ours| ours.settled) || holds_any() {
+        if view.own_entry(owners).is_none_or(|ours| ours.settled) || holds_any() {
             return Ok(None);
         }
         let mut latest = None;

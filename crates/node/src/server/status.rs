@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use thumbring_protocol::api::Health;
 use thumbring_protocol::bus::Bus;
-use thumbring_protocol::condition::{Condition, Losses, Report};
+use thumbring_protocol::condition::{Losses, NodeFaults, Report};
 use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::metrics::Registry;
 
@@ -56,7 +56,7 @@ impl Status {
             work.done = !self.is_counting_losses();
         }
         let shorten = |text: String| text.chars().take(MAX_CHARACTERS).collect();
-        let mut condition = Condition::default();
+        let mut condition = NodeFaults::default();
         condition.disk = self.storage.watch.problem().map(shorten);
         condition.behind = self.why_behind(&health).map(shorten);
         condition.steady_time = Some(self.clock.steady_millis());

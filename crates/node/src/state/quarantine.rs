@@ -37,7 +37,7 @@ pub struct Findings {
     stranded: BTreeMap<Quarantined, Loss>,
     /// Counts changes to `stranded`.
     revision: u64,
-    /// The open files for which the last review reached a verdict.
+    /// The open files for which the last review reached a decision.
     reviewed: HashSet<Quarantined>,
 }
 

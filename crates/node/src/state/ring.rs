@@ -36,12 +36,12 @@ impl View {
     }
 
     /// This node's entry among these owners.
-    pub fn claim(&self, owners: &[Owner]) -> Option<Owner> {
+    pub fn own_entry(&self, owners: &[Owner]) -> Option<Owner> {
         Owner::find(owners, self.me?)
     }
 
     pub fn owns(&self, position: u64) -> bool {
-        self.claim(self.rings.owners(position)).is_some()
+        self.own_entry(self.rings.owners(position)).is_some()
     }
 
     /// A position's owners, other than this node.
@@ -58,7 +58,7 @@ impl View {
 
     /// The arcs that this node owns in the settled ring, so that it should have every file there.
     pub fn settled_arcs(&self) -> SpanSet {
-        let is_ours = |owners: &[Owner]| self.claim(owners).is_some_and(|ours| ours.settled);
+        let is_ours = |owners: &[Owner]| self.own_entry(owners).is_some_and(|ours| ours.settled);
         self.rings.spans_where(is_ours).into()
     }
 
@@ -66,15 +66,15 @@ impl View {
     pub fn unowned(&self, within: Span) -> Vec<Span> {
         let spans = self
             .rings
-            .spans_where(|owners| self.claim(owners).is_none());
+            .spans_where(|owners| self.own_entry(owners).is_none());
         let parts = spans.into_iter().filter_map(|span| span.intersect(within));
         parts.collect()
     }
 
-    /// The arcs shared with a partner where our claim and its claim pass a test.
+    /// The arcs shared with a partner where this node's entry and the partner's pass a test.
     pub fn shared(&self, partner: usize, test: impl Fn(Owner, Owner) -> bool) -> Vec<Span> {
         self.rings.spans_where(|owners| {
-            let both = self.claim(owners).zip(Owner::find(owners, partner));
+            let both = self.own_entry(owners).zip(Owner::find(owners, partner));
             both.is_some_and(|(ours, theirs)| test(ours, theirs))
         })
     }

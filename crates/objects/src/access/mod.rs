@@ -112,8 +112,8 @@ impl AccessRules {
         credentials: Credentials<'_>,
     ) -> Option<Result<(), Error>> {
         let (url, secrets) = (credentials.url?, &self.signing_keys);
-        let verdict = signing::verify(secrets, url.method, key, url.query, url.now_seconds)?;
-        Some(verdict.map_err(Error::from))
+        let result = signing::verify(secrets, url.method, key, url.query, url.now_seconds)?;
+        Some(result.map_err(Error::from))
     }
 
     /// A redirect from the origin must not make a private object readable under a public key.

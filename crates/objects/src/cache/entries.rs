@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, Weighter};
 
 use super::Entry;
-use super::ledger::{Claim, Ledger, allocated, is_large};
+use super::budget::{BodyBudget, Claim, allocated, is_large};
 
 /// What an entry takes beyond its key and its file: its headers, its slot and its allocations.
 const ENTRY_OVERHEAD_BYTES: u64 = 640;
@@ -46,7 +46,7 @@ impl Lifecycle<u64, Value> for Policy {
 pub(super) struct Entries {
     /// S3-FIFO: a file that is read once leaves again without displacing the hot ones.
     slots: quick_cache::sync::Cache<u64, Value, Policy, DefaultHashBuilder, Policy>,
-    pub ledger: Arc<Ledger>,
+    pub budget: Arc<BodyBudget>,
     memory: u64,
     capacity: Mutex<u64>,
 }
@@ -69,7 +69,7 @@ impl Entries {
         Self {
             slots: quick_cache::sync::Cache::with_options(options, Policy, hasher, Policy),
             // The other half stays for hot files, however many slow clients there are.
-            ledger: Ledger::new(memory / 2),
+            budget: BodyBudget::new(memory / 2),
             memory,
             capacity: Mutex::new(memory),
         }
@@ -82,7 +82,7 @@ impl Entries {
     pub fn insert(&self, slot: u64, entry: Arc<Entry>) {
         self.leave_room_for_replies();
         let is_large = is_large(entry.body.len() as u64);
-        let claim = is_large.then(|| Arc::new(self.ledger.keep(&entry.body)));
+        let claim = is_large.then(|| Arc::new(self.budget.keep(&entry.body)));
         self.slots.insert(slot, Value { entry, claim });
     }
 
@@ -96,7 +96,7 @@ impl Entries {
         let Some(mut in_force) = self.capacity.try_lock() else {
             return;
         };
-        let (outside, step) = (self.ledger.outside(), self.memory.div_ceil(STEPS));
+        let (outside, step) = (self.budget.outside(), self.memory.div_ceil(STEPS));
         let capacity = self.memory.saturating_sub(outside / step * step).max(step);
         if std::mem::replace(&mut *in_force, capacity) != capacity {
             self.slots.set_capacity(capacity);

@@ -4,12 +4,12 @@
 //! Each entry also holds its key, and two keys that share a slot merely displace each other.
 //!
 //! - `entries`: the table, and eviction
-//! - `ledger`: the memory of large bodies, which replies may hold after the table has dropped them
+//! - `budget`: the memory of large bodies, which replies may hold after the table has dropped them
 //! - `lease`: for how long an entry may be served without asking a node
 
+mod budget;
 mod entries;
 mod lease;
-mod ledger;
 #[cfg(test)]
 mod tests;
 
@@ -28,10 +28,10 @@ use tokio::time::{Instant, timeout};
 
 use crate::error::Error;
 use crate::metadata::Metadata;
+use budget::Reservation;
+pub(crate) use budget::{Claim, is_large};
 use entries::Entries;
 pub(crate) use lease::{Coverage, Lease, PurgeTracker};
-use ledger::Reservation;
-pub(crate) use ledger::{Claim, is_large};
 
 const SHARDS: usize = 64;
 /// A purge's version is remembered for at least this long, which is as long as an owner may lag
@@ -164,7 +164,7 @@ impl Cache {
     /// Keeps an entry that no purge will look for, if there is room.
     pub fn put(&self, slot: u64, entry: Arc<Entry>) {
         let length = entry.body.len() as u64;
-        let has_room = || !is_large(length) || self.entries.ledger.reserve(length).is_some();
+        let has_room = || !is_large(length) || self.entries.budget.reserve(length).is_some();
         if length <= self.max_file && has_room() {
             self.entries.insert(slot, entry);
         }
@@ -196,13 +196,13 @@ impl Cache {
             Err(_) => wait().await.ok()?.ok()?,
         };
         Some(FillPermit {
-            _held: Some((permit, self.entries.ledger.reserve(length)?)),
+            _held: Some((permit, self.entries.budget.reserve(length)?)),
         })
     }
 
     /// Counts a large body against the memory while a reply sends it. `None` if there is no room.
     pub fn claim(&self, body: &Bytes) -> Option<Claim> {
-        let claim = self.entries.ledger.send(body)?;
+        let claim = self.entries.budget.send(body)?;
         self.entries.leave_room_for_replies();
         Some(claim)
     }
@@ -284,7 +284,7 @@ impl Cache {
 
     /// The memory that large bodies take while replies send them.
     pub fn sending_bytes(&self) -> u64 {
-        self.entries.ledger.sending()
+        self.entries.budget.sending()
     }
 
     fn shard(&self, slot: u64) -> MutexGuard<'_, Shard> {

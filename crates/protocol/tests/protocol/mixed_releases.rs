@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use thumbring_protocol::api::{self, Call, CollectTombstones, Health, List, Page};
-use thumbring_protocol::condition::{Condition, FullHandshakeReply, Losses, Report};
+use thumbring_protocol::condition::{FullHandshakeReply, Losses, NodeFaults, Report};
 use thumbring_ring::{Layout, RingState};
 
 const STAMP: &str = "0000000000000001-00000002";
@@ -60,7 +60,7 @@ fn a_node_that_gives_no_api_version_has_the_first() {
 #[test]
 fn a_report_gives_the_api_version_and_an_old_caller_passes_over_it() {
     let health = serde_json::from_value(old_health()).unwrap();
-    let sent = json!(Report::new(health, Condition::default()));
+    let sent = json!(Report::new(health, NodeFaults::default()));
     assert_eq!(sent["api_version"], api::VERSION);
     let read: <api::Probe as Call>::Reply = serde_json::from_value(sent).unwrap();
     assert_eq!(json!(read), old_health());

@@ -35,7 +35,7 @@ impl<'a> Request<'a> {
 
     /// `None` if the URL is not signed.
     pub(super) fn check_signature(&self, key: &Key) -> Option<Result<(), Refusal>> {
-        let verdict = self.access().check_signature(key, self.credentials())?;
-        Some(verdict.map_err(Refusal::from))
+        let result = self.access().check_signature(key, self.credentials())?;
+        Some(result.map_err(Refusal::from))
     }
 }

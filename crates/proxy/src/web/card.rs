@@ -51,9 +51,9 @@ impl Request<'_> {
             path.strip_prefix(b"/") == Some(asset.key().name())
         };
         if (asset.key() == key || revealed.any(is_named))
-            && let Some(verdict) = self.check_signature(key)
+            && let Some(result) = self.check_signature(key)
         {
-            return verdict;
+            return result;
         }
         let cause = "a picture in the template is private; send the read token, or sign the URL \
                      with reveal=<its path>";

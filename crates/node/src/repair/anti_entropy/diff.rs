@@ -66,7 +66,7 @@ pub async fn entries_of_partners(view: &View) -> u64 {
             let mut others = owners
                 .iter()
                 .filter(|o| Some(o.node) != view.me && o.settled);
-            view.claim(owners).is_some() && others.next().is_some_and(|o| o.node == partner)
+            view.own_entry(owners).is_some() && others.next().is_some_and(|o| o.node == partner)
         });
         if !spans.is_empty() {
             let digests = peer.call(ANY_EPOCH, &Digests(spans), QUICK_TIMEOUT).await;

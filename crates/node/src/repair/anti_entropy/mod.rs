@@ -82,7 +82,7 @@ impl AntiEntropy {
                 continue;
             }
             let (began, number) = (Instant::now(), self.rounds.last_issued());
-            let generation = self.recovery.generation();
+            let incident_count = self.recovery.incident_count();
             let outcomes = self.round(&view, last == Outcome::Complete).await;
             if self.ring.admit(view.state().epoch).is_err() {
                 continue;
@@ -103,7 +103,7 @@ impl AntiEntropy {
             let seconds = began.elapsed().as_secs_f64();
             self.metrics.anti_entropy_seconds.inc_by(seconds);
             if outcome == Outcome::Complete && self.recovery.incident().is_some() {
-                self.finish_recovery(&view, generation).await;
+                self.finish_recovery(&view, incident_count).await;
             }
             self.rounds.set_short_of_room(outcome == Outcome::NoRoom);
             if let Err(error) = self.conclude(outcome, began, number).await {
@@ -154,14 +154,14 @@ impl AntiEntropy {
         outcomes
     }
 
-    async fn finish_recovery(self: &Arc<Self>, view: &View, generation: u64) {
+    async fn finish_recovery(self: &Arc<Self>, view: &View, incident_count: u64) {
         // With one copy, no partner could ever show that a copied directory is a fresh one.
         let is_alone = view.state().settled().copies == 1;
         let owned = match is_alone && self.recovery.incident() == Some(Incident::Copied) {
             true => SpanSet::default(),
             false => view.settled_arcs(),
         };
-        self.recovery.finish(generation, &self.id, &owned);
+        self.recovery.finish(incident_count, &self.id, &owned);
         let this = Arc::clone(self);
         let save = move |_: &Store| {
             this.recovery.try_save(&this.storage);

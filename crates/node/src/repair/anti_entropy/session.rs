@@ -114,7 +114,7 @@ impl Sessions {
         {
             recovery.begin(Incident::RolledBack, Span::ALL);
         }
-        let generation = recovery.generation();
+        let incident_count = recovery.incident_count();
         if has_forgotten {
             let spans = SpanSet::from(settled()).without(&missing);
             self.repair_rollback(peer, spans, reply.collected).await?;
@@ -132,7 +132,7 @@ impl Sessions {
         if recovery.incident().is_some() {
             // Asked again, since these very listings may have shown the partner what it lacks.
             let theirs = self.missing_at(&shake_hands().await?);
-            recovery.end_session(generation, &settled().into(), &theirs);
+            recovery.end_session(incident_count, &settled().into(), &theirs);
         }
         match reply.horizon.filter(|_| self.ledger.get().refilling) {
             Some(watermark) => {

@@ -70,7 +70,7 @@ struct Saved {
 struct State {
     saved: Saved,
     /// Counts incidents. A session that began before the latest incident proves nothing.
-    generation: u64,
+    incident_count: u64,
     /// When an outside change was last found. `None` once the changes have stopped.
     outside_change: Option<Instant>,
     /// When the run that left this directory last saved its time.
@@ -149,7 +149,7 @@ impl Recovery {
                 saved.outdated = SpanSet::all();
                 state.has_rolled_back = true;
             }
-            state.generation += 1;
+            state.incident_count += 1;
             self.rounds.require_complete_round();
             is_news
         });
@@ -183,8 +183,8 @@ impl Recovery {
         self.state.lock().saved.incident
     }
 
-    pub fn generation(&self) -> u64 {
-        self.state.lock().generation
+    pub fn incident_count(&self) -> u64 {
+        self.state.lock().incident_count
     }
 
     pub fn revision(&self) -> u64 {
@@ -217,9 +217,9 @@ impl Recovery {
 
     /// A session has fetched all that a partner has within `shared`. The partner itself may lack
     /// files within `theirs`.
-    pub fn end_session(&self, generation: u64, shared: &SpanSet, theirs: &SpanSet) {
+    pub fn end_session(&self, incident_count: u64, shared: &SpanSet, theirs: &SpanSet) {
         self.edit(|state| {
-            if state.generation == generation && state.outside_change.is_none() {
+            if state.incident_count == incident_count && state.outside_change.is_none() {
                 let saved = &mut state.saved;
                 saved.missing = saved.missing.without(&shared.without(theirs));
                 saved.outdated = saved.outdated.without(shared);
@@ -228,9 +228,10 @@ impl Recovery {
     }
 
     /// A round has covered every partner. `owned` is where this node should have every file.
-    pub fn finish(&self, generation: u64, node: &NodeId, owned: &SpanSet) {
+    pub fn finish(&self, incident_count: u64, node: &NodeId, owned: &SpanSet) {
         let lost = self.edit(|state| {
-            let is_current = state.generation == generation && state.outside_change.is_none();
+            let is_current =
+                state.incident_count == incident_count && state.outside_change.is_none();
             let saved = &mut state.saved;
             let incident = saved.incident.take_if(|_| is_current)?;
             saved.outdated = SpanSet::default();

@@ -21,8 +21,8 @@ fn replaced() -> Recovery {
     recovery
 }
 
-fn finish(recovery: &Recovery, generation: u64) -> Vec<String> {
-    recovery.finish(generation, &"a".parse().unwrap(), &SpanSet::all());
+fn finish(recovery: &Recovery, incident_count: u64) -> Vec<String> {
+    recovery.finish(incident_count, &"a".parse().unwrap(), &SpanSet::all());
     let log = recovery.exchange_losses(LossLog::default());
     log.unacknowledged().map(str::to_owned).collect()
 }

@@ -1,8 +1,8 @@
-//! Fencing: keeping a proxy that was set up for copies of the nodes away from the live nodes.
+//! Keeping a proxy that was set up for copies of the nodes away from the live nodes.
 //!
 //! A copy of a data directory carries the ring, and the ring has the live nodes' addresses. So if
 //! `nodes.yaml` has every node at another address than the ring has, the proxy sends the nodes no
-//! request. The fence is lowered when the ring is changed to match, or when a node's two addresses
+//! request. The guard is lowered when the ring is changed to match, or when a node's two addresses
 //! turn out to lead to the same process.
 
 use std::collections::BTreeMap;
@@ -19,7 +19,7 @@ pub const WHY: &str = "this proxy's nodes.yaml has every node at another address
 
 type Addresses = BTreeMap<NodeId, String>;
 
-pub struct Fence {
+pub struct CopyGuard {
     /// The addresses in `nodes.yaml`.
     listed: Addresses,
     /// Holds the addresses that `nodes.yaml` had when a proxy last served from this state folder.
@@ -27,25 +27,25 @@ pub struct Fence {
     is_up: AtomicBool,
 }
 
-impl Fence {
-    /// The fence starts lowered if the proxy has served with this very list before. Any difference
+impl CopyGuard {
+    /// The guard starts lowered if the proxy has served with this very list before. Any difference
     /// from the ring then means only that the nodes have moved since.
     pub fn load(disk: &dyn Disk, folder: &Path, layout: &Layout, has_ring: bool) -> Self {
         let address = |node: &Member| (node.id.clone(), node.address.clone());
-        let mut fence = Self {
+        let mut copy_guard = Self {
             listed: layout.nodes.iter().map(address).collect(),
             path: folder.join("addresses.json"),
             is_up: AtomicBool::new(true),
         };
-        *fence.is_up.get_mut() = !(has_ring && fence.is_saved(disk));
-        fence
+        *copy_guard.is_up.get_mut() = !(has_ring && copy_guard.is_saved(disk));
+        copy_guard
     }
 
     pub fn is_up(&self) -> bool {
         self.is_up.load(Ordering::Acquire)
     }
 
-    /// Whether the fence stands between this proxy and the nodes of a ring.
+    /// Whether the guard stands between this proxy and the nodes of a ring.
     pub fn bars(&self, state: &RingState) -> bool {
         let same = |node: &Member| {
             let listed = self.listed.get(&node.id)?;

@@ -22,7 +22,7 @@ pub(super) fn allocated(length: u64) -> u64 {
     length.next_multiple_of((length.next_power_of_two() / 8).max(16))
 }
 
-pub(super) struct Ledger {
+pub(super) struct BodyBudget {
     /// Once this much is being sent or fetched, no further body is taken into memory.
     limit: u64,
     accounts: Mutex<Accounts>,
@@ -48,15 +48,15 @@ struct Claims {
 
 /// An entry's or a reply's hold on a body.
 pub struct Claim {
-    ledger: Arc<Ledger>,
+    budget: Arc<BodyBudget>,
     body: Bytes,
     is_reply: bool,
 }
 
 /// Room for a body that is being fetched.
-pub(super) struct Reservation<'a>(&'a Ledger, u64);
+pub(super) struct Reservation<'a>(&'a BodyBudget, u64);
 
-impl Ledger {
+impl BodyBudget {
     pub fn new(limit: u64) -> Arc<Self> {
         Arc::new(Self {
             limit,
@@ -95,7 +95,7 @@ impl Ledger {
 
     fn claim(self: &Arc<Self>, accounts: &mut Accounts, body: &Bytes, is_reply: bool) -> Claim {
         let claim = Claim {
-            ledger: Arc::clone(self),
+            budget: Arc::clone(self),
             body: body.clone(),
             is_reply,
         };
@@ -106,7 +106,7 @@ impl Ledger {
 
 impl Claim {
     pub(super) fn is_being_sent(&self) -> bool {
-        let accounts = self.ledger.accounts.lock();
+        let accounts = self.budget.accounts.lock();
         let claims = accounts.bodies.get(&self.body.as_ptr().addr());
         claims.is_some_and(|claims| claims.replies > 0)
     }
@@ -128,14 +128,14 @@ impl Claim {
         accounts.busy = accounts.busy.saturating_add_signed(sending);
         accounts.sending = accounts.sending.saturating_add_signed(sending);
         let outside = rise(|claims| claims.replies > 0 && claims.entries == 0);
-        let outside = self.ledger.outside().saturating_add_signed(outside);
-        self.ledger.outside.store(outside, Relaxed);
+        let outside = self.budget.outside().saturating_add_signed(outside);
+        self.budget.outside.store(outside, Relaxed);
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.count(&mut self.ledger.accounts.lock(), -1);
+        self.count(&mut self.budget.accounts.lock(), -1);
     }
 }
 
