@@ -33,7 +33,7 @@
 //! | `access`, [`signing`], `conditions` | whether a request may go ahead, as pure functions |
 //! | `cache` | the memory cache, and how long its entries may be served |
 //! | [`origin`] | the old server that is asked for keys that the cluster never had |
-//! | `spool`, `spill` | uploads and replies that are too large to hold in memory |
+//! | `spool`, `spill` | uploads and replies that are too large to hold in memory. `share` counts their bytes |
 
 #![warn(missing_docs)]
 
@@ -48,6 +48,7 @@ pub mod origin;
 mod purge;
 mod read;
 mod settings;
+mod share;
 pub mod signing;
 mod spill;
 mod spool;
@@ -94,7 +95,7 @@ pub struct Objects {
     publisher: PurgePublisher,
     conditional_writes: KeyLocks<Key>,
     upload_budget: UploadBudget,
-    spill_space: Arc<SpillSpace>,
+    spill_space: SpillSpace,
 }
 
 /// Collects the parts of an [`Objects`] that cannot change while it runs. Each part is optional.
@@ -221,7 +222,7 @@ impl Builder {
             publisher: PurgePublisher::default(),
             conditional_writes: KeyLocks::default(),
             upload_budget: UploadBudget::default(),
-            spill_space: Arc::default(),
+            spill_space: SpillSpace::default(),
         })
     }
 }

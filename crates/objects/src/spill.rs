@@ -17,6 +17,7 @@ use tokio::task::spawn_blocking;
 
 use crate::cache::Claim;
 use crate::error::Error;
+use crate::share::Share;
 
 const READ_BYTES: u64 = 64 * 1024;
 /// The disk space that all such files may take.
@@ -36,15 +37,12 @@ impl SendGuard {
 
 /// The bytes that all spilled replies take.
 #[derive(Default)]
-pub(crate) struct SpillSpace(AtomicU64);
-
-/// A part of the space, which is given back when this is dropped.
-struct Reservation(Arc<SpillSpace>, u64);
+pub(crate) struct SpillSpace(Arc<AtomicU64>);
 
 /// A file with no name, which no crash can leave behind.
 pub(crate) struct Spilled {
     file: Arc<File>,
-    _space: Reservation,
+    _space: Share<Arc<AtomicU64>>,
 }
 
 impl SpillSpace {
@@ -53,12 +51,8 @@ impl SpillSpace {
     }
 
     /// `None` if the file cannot be written. The body then stays in memory.
-    pub async fn spill(
-        self: &Arc<Self>,
-        folder: &Path,
-        body: &Bytes,
-    ) -> Result<Option<Spilled>, Error> {
-        let space = self.reserve(body.len() as u64);
+    pub async fn spill(&self, folder: &Path, body: &Bytes) -> Result<Option<Spilled>, Error> {
+        let space = Share::within(Arc::clone(&self.0), body.len() as u64, MAX_BYTES);
         let space = space.ok_or(Error::Overloaded("too many bytes of replies are in flight"))?;
         let (path, body) = (folder.to_owned(), body.clone());
         let write = move || {
@@ -75,18 +69,6 @@ impl SpillSpace {
             file,
             _space: space,
         }))
-    }
-
-    fn reserve(self: &Arc<Self>, length: u64) -> Option<Reservation> {
-        let add = |used| Some(used + length).filter(|&total| total <= MAX_BYTES);
-        self.0.fetch_update(Relaxed, Relaxed, add).ok()?;
-        Some(Reservation(Arc::clone(self), length))
-    }
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(self.1, Relaxed);
     }
 }
 

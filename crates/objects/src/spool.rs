@@ -14,6 +14,7 @@ use thumbring_ring::{Checksummer, Record, Stamp, Version};
 use crate::Objects;
 use crate::error::Error;
 use crate::settings::Settings;
+use crate::share::Share;
 use crate::spill::blocking;
 
 /// Once uploads hold this much memory between them, even small ones go to disk.
@@ -26,28 +27,6 @@ pub(crate) struct UploadBudget {
     in_memory: AtomicU64,
 }
 
-/// A part of a total, which is given back when this is dropped.
-struct Share<'a>(&'a AtomicU64, u64);
-
-impl Share<'_> {
-    /// Returns the new total.
-    fn grow(&mut self, bytes: u64) -> u64 {
-        self.1 += bytes;
-        self.0.fetch_add(bytes, Ordering::Relaxed) + bytes
-    }
-
-    fn clear(&mut self) {
-        self.0
-            .fetch_sub(std::mem::take(&mut self.1), Ordering::Relaxed);
-    }
-}
-
-impl Drop for Share<'_> {
-    fn drop(&mut self) {
-        self.clear();
-    }
-}
-
 /// Collects the body of an upload. It keeps one chunk in memory, and the rest in a file with no
 /// name, which no crash can leave behind.
 pub struct Spool<'a> {
@@ -55,15 +34,15 @@ pub struct Spool<'a> {
     file: Option<File>,
     unwritten: Vec<u8>,
     checksummer: Checksummer,
-    all: Share<'a>,
-    in_memory: Share<'a>,
+    all: Share<&'a AtomicU64>,
+    in_memory: Share<&'a AtomicU64>,
 }
 
 /// A whole body, ready for [`Objects::put`]. It counts against the upload budget until it is dropped.
 pub struct Spooled<'a> {
     pub(crate) payload: Payload,
     pub(crate) checksum: u64,
-    _shares: Option<[Share<'a>; 2]>,
+    _shares: Option<[Share<&'a AtomicU64>; 2]>,
 }
 
 impl Objects {
@@ -74,8 +53,8 @@ impl Objects {
             file: None,
             unwritten: Vec::new(),
             checksummer: Checksummer::default(),
-            all: Share(&self.upload_budget.all, 0),
-            in_memory: Share(&self.upload_budget.in_memory, 0),
+            all: Share::of(&self.upload_budget.all),
+            in_memory: Share::of(&self.upload_budget.in_memory),
         }
     }
 
@@ -104,13 +83,13 @@ fn check_room(
 impl<'a> Spool<'a> {
     /// The bytes so far.
     pub fn length(&self) -> u64 {
-        self.all.1
+        self.all.bytes()
     }
 
     /// Adds the next piece of the body.
     pub async fn push(&mut self, chunk: Bytes) -> Result<(), Error> {
         let length = chunk.len() as u64;
-        check_room(&self.settings, self.all.0, self.length(), length)?;
+        check_room(&self.settings, self.all.total(), self.length(), length)?;
         self.all.grow(length);
         self.checksummer.update(&chunk);
         self.unwritten.extend_from_slice(&chunk);

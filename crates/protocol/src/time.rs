@@ -39,14 +39,41 @@ pub fn now_millis() -> u64 {
     SystemClock.now_millis()
 }
 
-/// Exponential backoff: waits that double from a tenth of a second up to two seconds.
-#[derive(Debug, Default)]
-pub struct Backoff(u32);
+/// Exponential backoff: waits that double up to a limit. By default they go from a tenth of a second
+/// to two seconds.
+#[derive(Debug, Clone, Copy)]
+pub struct Backoff {
+    current: Duration,
+    longest: Duration,
+}
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self::new(Duration::from_millis(100), Duration::from_secs(2))
+    }
+}
 
 impl Backoff {
+    pub const fn new(first: Duration, longest: Duration) -> Self {
+        Self {
+            current: first,
+            longest,
+        }
+    }
+
+    /// How long the next wait is.
+    pub fn current(&self) -> Duration {
+        self.current
+    }
+
+    /// Doubles the wait, for a caller that keeps its own timer.
+    pub fn lengthen(&mut self) {
+        self.current = (2 * self.current).min(self.longest);
+    }
+
     pub async fn wait(&mut self) {
-        sleep(Duration::from_millis(100 << self.0).min(Duration::from_secs(2))).await;
-        self.0 = (self.0 + 1).min(5);
+        sleep(self.current).await;
+        self.lengthen();
     }
 }
 

@@ -41,10 +41,8 @@ pub fn proxy(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
 
 /// The addresses in `held` may be in use.
 pub(crate) fn listeners(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
-    let secure = config.tls.as_ref().map(|tls| &tls.listen);
     let mut earlier = Vec::new();
-    for address in [Some(&config.listen), secure, Some(&config.admin.listen)] {
-        let Some(address) = address else { continue };
+    for address in config.listeners() {
         let resolved = listen::resolve(&address.0)?;
         if let Some(other) = earlier.iter().find(|&&it| listen::overlap(it, resolved)) {
             return Err(io::Error::other(format!(

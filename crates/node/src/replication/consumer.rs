@@ -31,8 +31,7 @@ const EVENTS_AT_ONCE: usize = 256;
 const RETRIES_AT_ONCE: usize = 64;
 /// How long the consumer waits for events in progress before it reads the inbox again.
 const TURN: Duration = Duration::from_millis(5);
-const FIRST_RETRY: Duration = Duration::from_millis(200);
-const LAST_RETRY: Duration = Duration::from_secs(3);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(3));
 const TRIM_CHECK_EVERY: Duration = Duration::from_secs(1);
 /// How long an event may wait for the ring that it was posted under.
 const RING_WAIT_MILLIS: u64 = 10_000;
@@ -138,7 +137,7 @@ struct Reader<'a> {
     /// The id that the current pass over the pending list has reached.
     pass: Option<String>,
     next_pass: Option<Instant>,
-    retry_wait: Duration,
+    retry: Backoff,
 }
 
 impl Consumer {
@@ -152,7 +151,7 @@ impl Consumer {
             mark: None,
             pass: None,
             next_pass: None,
-            retry_wait: FIRST_RETRY,
+            retry: RETRY,
         };
         let mut interrupted = false;
         loop {
@@ -211,7 +210,7 @@ impl Reader<'_> {
     async fn retry_some(&mut self) -> Result<(), bus::Error> {
         if self.pass.is_none() && self.next_pass.take_if(|at| *at <= Instant::now()).is_some() {
             self.pass = Some("0".into());
-            self.retry_wait = (self.retry_wait * 2).min(LAST_RETRY);
+            self.retry.lengthen();
         }
         let room = RETRIES_AT_ONCE.saturating_sub(self.tasks.len()).max(1);
         if let Some(after) = self
@@ -223,12 +222,12 @@ impl Reader<'_> {
             self.pass = pending.last().map(|last| last.id.clone());
             if self.pass.is_none() && self.next_pass.is_some() {
                 // The wait counts from the end of a pass, which may be long.
-                self.next_pass = Some(Instant::now() + self.retry_wait);
+                self.next_pass = Some(Instant::now() + self.retry.current());
             }
             self.start(pending);
         }
         if self.pass.is_none() && self.next_pass.is_none() && self.tasks.is_empty() {
-            self.retry_wait = FIRST_RETRY;
+            self.retry = RETRY;
         }
         Ok(())
     }
@@ -279,6 +278,6 @@ impl Reader<'_> {
 
     fn retry_later(&mut self) {
         self.next_pass
-            .get_or_insert(Instant::now() + self.retry_wait);
+            .get_or_insert(Instant::now() + self.retry.current());
     }
 }

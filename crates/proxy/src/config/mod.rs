@@ -106,6 +106,14 @@ impl ProxyConfig {
         Ok(Self::load_with_warnings(path)?.0)
     }
 
+    /// The address of every listener. A start and a take-over check each before they rely on it.
+    pub(crate) fn listeners(&self) -> impl Iterator<Item = &Address> {
+        let secure = self.tls.as_ref().map(|tls| &tls.listen);
+        [Some(&self.listen), secure, Some(&self.admin.listen)]
+            .into_iter()
+            .flatten()
+    }
+
     /// The warnings include those of its `nodes.yaml`.
     pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;

@@ -32,11 +32,7 @@ impl Sockets {
         let path = upgrade_socket(&config.state)?;
         // Once the old proxy has handed over it stops, so whatever could fail must fail now.
         let inherited = std::fs::read_to_string(config.state.join(LISTENERS)).unwrap_or_default();
-        let secure = config.tls.as_ref().map(|tls| &tls.listen);
-        for address in [&config.listen, &config.admin.listen]
-            .into_iter()
-            .chain(secure)
-        {
+        for address in config.listeners() {
             let name = listen::resolve(&address.0)?.to_string();
             if !inherited.lines().any(|line| line == name) {
                 listen::bind(&address.0)?;
