@@ -20,7 +20,19 @@
 //! | [`preflight`], `writable` | whether a start would work |
 //! | `access_log`, `metrics` | what the proxy reports |
 //!
-//! To add a front end, implement `http::handler::Handler`, and give it a listener in `lifecycle`.
+//! # Adding a front end
+//!
+//! 1. Add a folder beside `web`, and implement `http::handler::Handler` there.
+//! 2. For each request, check its credentials with `AccessRules`, and then call `Objects`, which
+//!    checks none itself.
+//! 3. Turn `thumbring_objects::Error` into the protocol's own replies in one `match`, and override
+//!    `Handler::refuse`. `http::refusal` gives plain text, as `web` and `admin` want.
+//! 4. Add the listener's address to [`config`], to `ProxyConfig::listeners`, and to the settings that
+//!    need a restart in `reload`. Start serving it in `lifecycle`.
+//!
+//! The access log, the request metrics and the rate limit are each front end's own choice.
+//! `Web::handle` shows how to call them. Two things suit only a web server: `Key::from_path`
+//! normalises a path, and `Objects::list` gives keys in ring order with no cursor.
 
 mod access_log;
 mod admin;

@@ -19,10 +19,13 @@
 //!
 //! # Adding a picture parameter
 //!
-//! 1. Add a field to [`Recipe`]. Its default must leave pictures as they are.
+//! 1. Give it a field, whose default leaves pictures as they are. [`Recipe`] is released and cannot
+//!    gain one. So the first new parameter starts a `#[non_exhaustive]` type in `recipe.rs` that
+//!    holds a `Recipe`, with entry points beside [`Job::plan`] and [`CardJob::plan`].
 //! 2. Apply it. A parameter of size or crop goes in `Recipe::geometry`, and a parameter of the
 //!    encoder in `encode::Encoding`. Pictures and cards share both. A change to the pixels goes
-//!    just before `Encoding::write`, in [`Job::run`] and in [`CardJob::run`].
+//!    just before `Encoding::write`, in [`Job::run`] and in [`CardJob::run`]. If it needs a
+//!    buffer, count that in each job's `memory`.
 //! 3. Give it a name in URLs and presets, as the front page of `thumbring-variants` describes.
 //!
 //! Raise [`REVISION`] only if an existing recipe now gives a different picture.

@@ -28,7 +28,7 @@
 //! - `index`: a digest for each bucket of the ring. It is kept in memory and rebuilt at each start,
 //!   so the files are the only truth
 //! - `quarantine`: the files that failed a check
-//! - `hashed`: the storage engine, which keeps one file for each key in hashed folders
+//! - `hashed`: the layout of one file for each key in hashed folders, and how those are synced
 //! - `ballast`: space that is set aside so that deletes work on a full disk
 //! - `directory`: the names in a data directory, its marker and its lock
 //! - [`state_file`]: small JSON files that are replaced atomically. Proxies use these too
@@ -39,7 +39,17 @@
 //!
 //! A new engine is a folder beside `hashed`, written against [`Disk`], and a field of [`Store`]. The
 //! methods in `store/` then choose between the engines, and [`Draft`], [`Sealed`] and [`Reader`] hold
-//! either engine's state. The node does not change.
+//! either engine's state. The node goes on calling the same methods.
+//!
+//! These parts assume one file for each key, so a new engine needs its own way to do each:
+//!
+//! - `store/draft.rs` and `store/commit.rs`, which write a trailer and rename the file into place
+//! - `index`, whose buckets are folders, and `store/audit.rs`, which walks them
+//! - `quarantine`, which moves a whole file
+//! - [`offline`], through which `export --from-data` finds files. It would miss a new engine's.
+//!
+//! The marker then needs a new format number. [`Options`] is released and cannot gain a field, so an
+//! engine's settings go in a new type beside it.
 
 mod ballast;
 mod compat;

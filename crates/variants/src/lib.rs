@@ -19,13 +19,15 @@
 //!
 //! # Adding a picture parameter
 //!
-//! 1. Add a field to [`thumbring_render::Recipe`], and apply it in that crate. Its default must
-//!    leave pictures as they are.
-//! 2. In `parameters.rs`, add it to [`Parameters`], to `NAMES`, to `set` and to `recipe`. URLs,
-//!    presets and `thumbring template preview` then all accept it.
+//! 1. Apply it in `thumbring-render`, as that crate's front page describes.
+//! 2. In `parameters.rs`, add it to [`Parameters`], to `set` and to `recipe`. `NAMES` is released
+//!    with its length, so have `query` read a new list that extends it.
 //! 3. In `name/mod.rs`, add it to `recipe_text`, so that it is part of a variant's name.
 //!
-//! After step 1, this crate does not compile until both files deal with the new field.
+//! 4. Describe it in `docs/pictures.md`.
+//!
+//! A stored template may already have a variable of the new name. [`templates::parse`] must go on
+//! accepting that template, so reserve the name only when a template is uploaded.
 
 mod cache;
 mod config;
