@@ -91,6 +91,12 @@ impl Disk {
         self.find(key).is_some_and(|stored| stored.body.is_none())
     }
 
+    /// One of the JSON files beside `files/`, if it can be read.
+    pub fn state_file(&self, name: &str) -> Option<serde_json::Value> {
+        let bytes = self.filesystem().read(&self.root.join(name)).ok()?;
+        serde_json::from_slice(&bytes).ok()
+    }
+
     /// Writes that are under way, or were left behind.
     pub fn temporary_files(&self) -> Vec<PathBuf> {
         self.walk(&self.root.join("tmp"))

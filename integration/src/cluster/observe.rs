@@ -37,7 +37,30 @@ impl Cluster {
         for id in self.nodes() {
             self.wait_for_events_to_leave(&id).await;
         }
+        self.wait_until_disks_are_recorded().await;
         self.wait_for_status(what, Status::caught_up).await;
+    }
+
+    /// A replaced disk is recorded in the ring a moment after its node is up. That raises the epoch,
+    /// which stops any `verify` or listing that is under way.
+    pub async fn wait_until_disks_are_recorded(&self) {
+        for admin in self.running_admins() {
+            wait_until("every node has a ring that names every disk", async || {
+                let ring = admin.ring().await;
+                let nodes = ring["current"]["nodes"].as_array().expect("a node list");
+                let mut ids = nodes.iter().filter_map(|node| node["id"].as_str());
+                ids.all(|id| {
+                    let saved = |name| self.disk(id).state_file(name);
+                    // A test may have put the directory elsewhere.
+                    saved("marker.json")
+                        .zip(saved("ring.json"))
+                        .is_none_or(|(marker, own)| {
+                            marker["disk"] == ring["disks"][id] && own["disks"] == ring["disks"]
+                        })
+                })
+            })
+            .await;
+        }
     }
 
     /// A node gathers its events for a moment before it posts them. One that is not running, as

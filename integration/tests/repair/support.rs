@@ -108,4 +108,5 @@ pub async fn wait_until_safe(cluster: &Cluster) {
         (check.code == Some(0)).then_some(()).ok_or(check)
     })
     .await;
+    cluster.wait_until_disks_are_recorded().await;
 }
