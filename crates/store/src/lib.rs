@@ -69,4 +69,6 @@ pub use error::Error;
 pub use hashed::file::{Contents, Opened, Reader, inspect, inspect_on};
 pub use index::OutsideChange;
 pub use quarantine::{Flaw, Quarantined};
-pub use store::{Check, Draft, Listing, Options, Sealed, Store};
+pub use store::{
+    Check, Compaction, Draft, Frozen, Listing, Options, Packing, Sealed, SegmentUsage, Store, Usage,
+};

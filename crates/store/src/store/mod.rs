@@ -7,6 +7,7 @@ mod audit;
 mod commit;
 mod draft;
 mod list;
+mod packing;
 mod parallel;
 mod read;
 mod remove;
@@ -23,6 +24,7 @@ use thumbring_ring::Span;
 
 pub use self::draft::{Draft, Sealed};
 pub use self::list::Check;
+pub use self::packing::{Compaction, Frozen, Packing, SegmentUsage, Usage};
 pub use self::scan::Listing;
 use crate::ballast::Ballast;
 use crate::directory::{Directory, OpenError};
