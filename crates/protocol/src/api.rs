@@ -25,9 +25,9 @@ pub use self::{
     Handshake as Greet, HandshakeReply as Greeting,
 };
 
-/// The version of this API. It rises when a caller may need to know what a node can do. A node
-/// gives its own in each [`crate::condition::Report`], so no other request or reply carries it.
-pub const VERSION: u32 = 1;
+/// The version of this API. It rises when one side may need to know what the other can do. A node
+/// gives its own in each [`crate::condition::Report`], and a caller in [`header::API_VERSION`].
+pub const VERSION: u32 = 2;
 pub const FILES: &str = "/files/";
 /// The largest JSON message in either direction.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
@@ -44,6 +44,8 @@ pub mod header {
     pub const EPOCH: &str = "thumbring-epoch";
     /// `<cluster>/<id>` of the node that the caller means to reach. Addresses get reused.
     pub const NODE: &str = "thumbring-node";
+    /// The caller's [`super::VERSION`]. Callers of version 1 send none.
+    pub const API_VERSION: &str = "thumbring-api";
     /// On a probe: a [`crate::clock::ClusterTime`].
     pub const CLUSTER_TIME: &str = "thumbring-cluster-time";
     pub const RECORD: &str = "thumbring-record";

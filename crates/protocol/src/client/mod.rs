@@ -128,13 +128,15 @@ impl NodeClient {
     /// Connects on first use.
     pub fn over(network: &Arc<dyn Network>, caller: &Caller, node: &Member) -> Self {
         let common_headers = format!(
-            "host: {}\r\nuser-agent: {}\r\nauthorization: Bearer {}\r\n{}: {}/{}\r\n",
+            "host: {}\r\nuser-agent: {}\r\nauthorization: Bearer {}\r\n{}: {}/{}\r\n{}: {}\r\n",
             node.address,
             caller.user_agent,
             caller.secret.expose(),
             header::NODE,
             caller.cluster,
-            node.id
+            node.id,
+            header::API_VERSION,
+            crate::api::VERSION
         );
         Self::with_pool(&node.id, common_headers, Pool::new(network, &node.address))
     }
