@@ -15,6 +15,9 @@ storage:
   depth: 2                        # levels of folders, fixed when a directory is made
   fsync: true                     # false risks the last writes in a power cut
   reserve: 64MiB                  # uploads stop here, leaving room for deletes
+  pack_under: 1MiB                # smaller files share segments; 0 keeps one file for each key
+  erase_within: 7d                # how long deleted bytes may stay on a disk
+  index_cache: 64MiB              # the index's memory, however many files there are
 
 migration:
   files_per_second: 500           # for each node during a ring change; 0 is unpaced

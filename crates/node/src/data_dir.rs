@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use thumbring_protocol::bus::Bus;
-use thumbring_protocol::config::{NodeEntry, NodesConfig};
+use thumbring_protocol::config::{NodeEntry, NodesConfig, Packing};
 use thumbring_protocol::time::WallClock;
 use thumbring_ring::{DiskId, RingState, Span};
 use thumbring_store::{Directory, Disk, Marker, Options, Store, state_file};
@@ -68,6 +68,7 @@ pub async fn check_if_new(
 pub fn open(
     disk: &Arc<dyn Disk>,
     config: &NodesConfig,
+    packing: &Packing,
     entry: &NodeEntry,
     replace_disk: bool,
     wall: &Arc<dyn WallClock>,
@@ -88,7 +89,9 @@ pub fn open(
             stale.mark_lost(position);
         }),
     };
-    let store = Store::open(directory, options)?;
+    let mut engine = thumbring_store::Packing::default();
+    (engine.pack_under, engine.index_cache) = (packing.pack_under.0, packing.index_cache.0);
+    let store = Store::open_with(directory, options, engine)?;
     for file in store.quarantined() {
         stale_keys.mark_lost(file.position);
     }

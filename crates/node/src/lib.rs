@@ -37,7 +37,7 @@ mod state;
 use std::sync::Arc;
 
 use thumbring_protocol::Host;
-use thumbring_protocol::config::{NodeEntry, NodesConfig};
+use thumbring_protocol::config::{NodeEntry, NodesConfig, NodesFile};
 use thumbring_store::{Disk, OsDisk};
 
 pub use error::StartError;
@@ -46,6 +46,8 @@ pub use fork::fork;
 /// Runs a node until `shutdown`, or until it finds that it must not run.
 ///
 /// Nothing is drained: whatever was acknowledged is on disk, and proxies take the rest elsewhere.
+///
+/// The settings that [`NodesConfig`] lacks take their defaults. [`run_on`] takes a whole [`NodesFile`].
 pub async fn run(
     config: NodesConfig,
     entry: NodeEntry,
@@ -65,15 +67,17 @@ pub async fn run(
 pub async fn run_on(
     host: Host,
     disk: Arc<dyn Disk>,
-    config: NodesConfig,
+    config: impl Into<NodesFile>,
     entry: NodeEntry,
     replace_disk: bool,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), StartError> {
+    let file = config.into();
     let setup = start::Setup {
         host,
         disk,
-        config,
+        config: file.config,
+        packing: file.packing,
         entry,
     };
     start::run(setup, replace_disk, shutdown).await

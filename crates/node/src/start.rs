@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use thumbring_protocol::Host;
 use thumbring_protocol::client::Caller;
-use thumbring_protocol::config::{NodeEntry, NodesConfig};
+use thumbring_protocol::config::{NodeEntry, NodesConfig, Packing};
 use thumbring_store::Disk;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -59,6 +59,7 @@ pub struct Setup {
     pub host: Host,
     pub disk: Arc<dyn Disk>,
     pub config: NodesConfig,
+    pub packing: Packing,
     pub entry: NodeEntry,
 }
 
@@ -141,6 +142,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
         host,
         disk,
         config,
+        packing,
         entry,
     } = setup;
     let (id, wall, registry) = (&entry.id, &host.clock, &host.metrics);
@@ -178,7 +180,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
         recovery,
         stored_ring,
         last_run_entries,
-    } = data_dir::open(disk, config, entry, replace_disk, wall, &metrics)?;
+    } = data_dir::open(disk, config, packing, entry, replace_disk, wall, &metrics)?;
     let ring = Arc::new(CurrentRing::new(config.files_per_second));
     let proxies = Arc::new(RecentProxies::default());
     let inbox_progress = Arc::new(InboxProgress::new(bus.is_some()));

@@ -14,7 +14,7 @@ use thumbring_cluster::{Cluster, Durability, WaitFor};
 use thumbring_config::{Secret, Setting, Size, Source, setting};
 use thumbring_objects::{CacheConfig, Objects};
 use thumbring_protocol::Host;
-use thumbring_protocol::config::NodesConfig;
+use thumbring_protocol::config::{NodesConfig, NodesFile};
 use thumbring_store::Disk;
 use tokio::time::sleep;
 use tracing::subscriber::DefaultGuard;
@@ -124,13 +124,13 @@ impl World {
             ["--replace-disk"] => true,
             _ => panic!("a node in this process does not take {flags:?}"),
         };
-        let config = NodesConfig::load(&folder.join("nodes.yaml")).expect("a valid nodes.yaml");
-        let entry = config.nodes.iter().find(|it| it.id.as_str() == id);
+        let (file, _) = NodesFile::load(&folder.join("nodes.yaml")).expect("a valid nodes.yaml");
+        let entry = file.config.nodes.iter().find(|it| it.id.as_str() == id);
         let entry = entry.expect("the node is listed").clone();
         let (host, disk) = (self.host(id), Arc::new(self.disk.clone()));
         Task::spawn(async move {
             sleep(START_DELAY).await;
-            let node = thumbring_node::run_on(host, disk, config, entry, replace_disk, pending());
+            let node = thumbring_node::run_on(host, disk, file, entry, replace_disk, pending());
             node.await.expect("the node runs");
         })
     }

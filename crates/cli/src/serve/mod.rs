@@ -11,9 +11,12 @@ mod running_proxies;
 use std::fmt::Display;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
-use thumbring_protocol::config::{NodeEntry, NodesConfig};
+use thumbring_protocol::Host;
+use thumbring_protocol::config::{NodeEntry, NodesFile};
 use thumbring_proxy::config::ProxyConfig;
+use thumbring_store::OsDisk;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
@@ -49,15 +52,16 @@ pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
 }
 
 pub async fn node(args: NodeArgs) -> Result<(), Failure> {
-    let (config, warnings) = NodesConfig::load_with_warnings(&args.config)?;
+    let (file, warnings) = NodesFile::load(&args.config)?;
     log_warnings(warnings);
+    let config = &file.config;
     let entry = match config.nodes.iter().find(|node| node.id == args.id) {
         Some(listed) => NodeEntry {
             id: args.id,
             listen: args.listen.unwrap_or_else(|| listed.listen.clone()),
             data: args.data.unwrap_or_else(|| listed.data.clone()),
         },
-        None => leaving::find(&args, &config)?,
+        None => leaving::find(&args, config)?,
     };
     log_warnings(open_files::prepare_node());
     tokio::spawn(open_files::watch());
@@ -72,7 +76,8 @@ pub async fn node(args: NodeArgs) -> Result<(), Failure> {
         spawn_blocking(move || leaving::remember(&args.config, &cluster, &started));
         stop.await;
     };
-    let result = thumbring_node::run(config, entry, args.replace_disk, running).await;
+    let (host, disk) = (Host::system(), Arc::new(OsDisk));
+    let result = thumbring_node::run_on(host, disk, file, entry, args.replace_disk, running).await;
     result.map_err(|error| Failure::Failed(error.to_string()))
 }
 

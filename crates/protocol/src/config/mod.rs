@@ -4,9 +4,11 @@
 
 mod nodes;
 mod redis;
+mod storage;
 
 pub use self::redis::RedisConfig;
-pub use nodes::{NodeEntry, NodesConfig, Repair, Storage, read_layout};
+pub use nodes::{NodeEntry, NodesConfig, NodesFile, Repair, read_layout};
+pub use storage::{Packing, Storage};
 
 // Released paths.
 #[doc(hidden)]

@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use thumbring_config::{Address, Error, Secret, Size, Source, Value, Warning, setting};
+use thumbring_config::{Address, Error, Secret, Source, Value, Warning, setting};
 use thumbring_ring::{Layout, LayoutError, Member, NodeId, Placement};
 
 use super::RedisConfig;
 use super::redis::Mapping;
+use super::storage::{self, Packing, Storage};
 
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// The whole of `nodes.yaml`, checked and with its defaults filled in.
+/// `nodes.yaml`, checked and with its defaults filled in. [`NodesFile`] has a few more settings.
 #[derive(Debug, Clone)]
 pub struct NodesConfig {
     pub cluster: String,
@@ -31,37 +32,28 @@ pub struct NodesConfig {
     pub nodes: Vec<NodeEntry>,
 }
 
+/// A [`NodesConfig`], with the settings that came after that struct was released.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct NodesFile {
+    pub config: NodesConfig,
+    pub packing: Packing,
+}
+
+impl From<NodesConfig> for NodesFile {
+    /// The later settings take their defaults.
+    fn from(config: NodesConfig) -> Self {
+        let packing = Packing::default();
+        Self { config, packing }
+    }
+}
+
 /// What a node needs to know about itself.
 #[derive(Debug, Clone)]
 pub struct NodeEntry {
     pub id: NodeId,
     pub listen: Address,
     pub data: PathBuf,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(
-    default,
-    deny_unknown_fields,
-    expecting = "a mapping of storage settings"
-)]
-pub struct Storage {
-    #[serde(deserialize_with = "setting")]
-    pub depth: u8,
-    #[serde(deserialize_with = "setting")]
-    pub fsync: bool,
-    #[serde(deserialize_with = "setting")]
-    pub reserve: Size,
-}
-
-impl Default for Storage {
-    fn default() -> Self {
-        Self {
-            depth: 2,
-            fsync: true,
-            reserve: Size(64 << 20),
-        }
-    }
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -104,7 +96,7 @@ struct File {
     redis: Mapping,
     secret: Value<Secret>,
     #[serde(default)]
-    storage: Storage,
+    storage: storage::Section,
     #[serde(default)]
     migration: Migration,
     #[serde(default)]
@@ -202,19 +194,13 @@ pub fn read_layout(source: &Source) -> Result<Layout, Error> {
     Ok(layout)
 }
 
-impl NodesConfig {
-    pub fn load(path: &Path) -> Result<Self, Error> {
-        Ok(Self::load_with_warnings(path)?.0)
-    }
-
-    pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
+impl NodesFile {
+    pub fn load(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
         let source = Source::read(path)?;
         let layout = read_layout(&source)?;
         source.review_values(&[])?;
         let file: File = source.parse()?;
-        if !(1..=3).contains(&file.storage.depth) {
-            return Err(source.error_at(&["storage", "depth"], "depth must be 1, 2 or 3"));
-        }
+        let (storage, packing) = file.storage.resolve(&source)?;
         let inbox_limit = file.inbox_limit.map_or(100_000, |limit| limit.0);
         if inbox_limit == 0 {
             return Err(source.error_at(&["inbox_limit"], "inbox_limit must be 1 or more"));
@@ -235,7 +221,7 @@ impl NodesConfig {
                 data: source.resolve_at(&["nodes", &index.to_string(), "data"], &data),
             }
         };
-        let config = Self {
+        let config = NodesConfig {
             cluster: file
                 .cluster
                 .map_or("thumbs".into(), |name| name.0.to_string()),
@@ -249,18 +235,27 @@ impl NodesConfig {
                 .map(entry)
                 .collect(),
             layout,
-            storage: file.storage,
+            storage,
             files_per_second: file.migration.files_per_second.map_or(500, |rate| rate.0),
             repair: file.repair,
             inbox_limit,
         };
         config.review(&source);
-        Ok((config, source.take_warnings()))
+        Ok((Self { config, packing }, source.take_warnings()))
+    }
+}
+
+impl NodesConfig {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Ok(Self::load_with_warnings(path)?.0)
+    }
+
+    pub fn load_with_warnings(path: &Path) -> Result<(Self, Vec<Warning>), Error> {
+        NodesFile::load(path).map(|(file, warnings)| (file.config, warnings))
     }
 
     fn review(&self, source: &Source) {
         source.review_secret(&["secret"], self.secret.expose());
-        source.review_size(&["storage", "reserve"], self.storage.reserve, Size(1 << 20));
         let repair = &self.repair;
         for (key, time, usual) in [
             (

@@ -9,5 +9,6 @@ mod mixed_releases;
 mod purges;
 mod ring_file;
 mod secrets;
+mod storage_settings;
 mod support;
 mod warnings;
