@@ -10,7 +10,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tracing_subscriber::EnvFilter;
 
 /// Pingora logs each client's mistake as an error, which would let clients fill the log.
-const QUIET_LIBRARIES: &str = "pingora_core=off,rustls=warn";
+/// The index's two crates log every merge, and their errors also reach the store, which reports them.
+const QUIET_LIBRARIES: &str = "pingora_core=off,rustls=warn,lsm_tree=off,sfa=off";
 const GRACE_PERIOD: Duration = Duration::from_secs(10);
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);

@@ -59,6 +59,7 @@ mod error;
 mod hashed;
 mod index;
 pub mod offline;
+mod packed;
 mod quarantine;
 pub mod state_file;
 mod store;

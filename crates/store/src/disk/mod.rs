@@ -58,6 +58,8 @@ pub trait Disk: Debug + Send + Sync + RefUnwindSafe {
 
     fn remove_file(&self, path: &Path) -> io::Result<()>;
 
+    fn remove_dir_all(&self, path: &Path) -> io::Result<()>;
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
     /// Swaps two files' names in one step. Not every filesystem can.

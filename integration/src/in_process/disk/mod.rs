@@ -176,6 +176,12 @@ impl Disk for MemoryDisk {
         self.tree().remove_file(path)
     }
 
+    fn remove_dir_all(&self, path: &Path) -> io::Result<()> {
+        let mut tree = self.tree();
+        tree.names(tree.find(path)?)?;
+        tree.remove_all(path)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.tree().rename(from, to)
     }

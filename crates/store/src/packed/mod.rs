@@ -1,0 +1,4 @@
+//! The packed engine.
+
+#[allow(dead_code)]
+mod tree;
