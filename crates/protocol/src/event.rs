@@ -1,10 +1,12 @@
 //! One entry in a node's inbox. This is a stored format.
+//!
+//! Format 2 adds the attribute revision, and leaves the sets of namespaces and reasons open.
 
 use std::str::FromStr;
 
 use thumbring_ring::{Key, Namespace, NodeId, Stamp};
 
-const FORMAT: u32 = 1;
+const NEWEST_FORMAT: u32 = 2;
 
 /// A stream entry as Redis holds it: names and values, alternating.
 pub type Fields = Vec<Vec<u8>>;
@@ -41,10 +43,17 @@ pub struct Event {
 }
 
 impl Event {
+    /// In format 1, which every release reads.
     pub fn to_fields(&self) -> Fields {
+        self.to_fields_for(1)
+    }
+
+    /// In the newest format that every node of a cluster in this format reads.
+    pub fn to_fields_for(&self, cluster_format: u32) -> Fields {
+        let format = cluster_format.clamp(1, NEWEST_FORMAT);
         let text = |value: &dyn std::fmt::Display| value.to_string().into_bytes();
         let pairs = [
-            ("format", text(&FORMAT)),
+            ("format", text(&format)),
             ("namespace", text(&self.key.namespace().as_str())),
             ("key", self.key.name().to_vec()),
             ("stamp", text(&self.stamp)),
@@ -52,24 +61,39 @@ impl Event {
             ("epoch", text(&self.epoch)),
             ("reason", text(&self.reason.as_str())),
         ];
+        let revision = (format >= 2).then(|| ("revision", text(&0)));
         let fields = pairs
             .into_iter()
+            .chain(revision)
             .flat_map(|(name, value)| [name.into(), value]);
         fields.collect()
     }
 
     /// Unknown fields are ignored, so that a later release may add some.
+    ///
+    /// An event about something that this release cannot store is an error. It then becomes a dead
+    /// letter, which can be replayed after an upgrade.
     pub fn from_fields(fields: &Fields) -> Result<Self, String> {
         let format: u32 = parsed(fields, "format")?;
-        if format != FORMAT {
+        if !(1..=NEWEST_FORMAT).contains(&format) {
             return Err(format!(
-                "it has format {format}; this release reads {FORMAT}"
+                "it has format {format}; this release reads up to {NEWEST_FORMAT}"
             ));
+        }
+        if format >= 2 {
+            let revision = parsed(fields, "revision");
+            let revision: u32 = revision.map_err(|why| format!("{why}, in format {format}"))?;
+            if revision > 0 {
+                return Err(format!(
+                    "it has attribute revision {revision}, which this release does not store"
+                ));
+            }
         }
         let namespace = Namespace::named(&parsed::<String>(fields, "namespace")?);
         let namespace = namespace.ok_or("its namespace is unknown")?;
         let reason: String = parsed(fields, "reason")?;
         let reason = Reason::ALL.into_iter().find(|each| each.as_str() == reason);
+        let reason = reason.or((format >= 2).then_some(Reason::Upload));
         Ok(Self {
             key: Key::new(namespace, field(fields, "key")?).map_err(|error| error.to_string())?,
             stamp: parsed(fields, "stamp")?,

@@ -24,6 +24,7 @@
 
 mod agreement;
 mod compat;
+mod format;
 mod key;
 mod layout;
 mod placement;
@@ -37,6 +38,7 @@ mod text;
 mod version;
 
 pub use agreement::{Acceptor, Ballot, Proposal};
+pub use format::NeedsUpgrade;
 pub use key::{Key, KeyError, MAX_KEY_BYTES, Namespace};
 pub use layout::{Layout, LayoutError, Member, NodeId, Placement};
 pub use placement::Ring;
@@ -45,7 +47,7 @@ pub use record::{BLOCK_BYTES, Checksummer, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTE
 pub use rings::{Owner, Rings};
 pub use span::{Digest, Span};
 pub use span_set::SpanSet;
-pub use state::{ChangeError, DiskId, Phase, RING_FORMAT, RingState};
+pub use state::{ChangeError, DiskId, FIRST_FORMAT, Phase, RING_FORMAT, RingState};
 pub use text::ParseError;
 pub use version::{HybridClock, Stamp, Version};
 

@@ -13,8 +13,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Layout, LayoutError, Member, NodeId};
 
-/// The number of the stored format of a [`RingState`].
-pub const RING_FORMAT: u32 = 1;
+/// The newest format of a [`RingState`], and so of a cluster. This release reads every earlier one.
+pub const RING_FORMAT: u32 = 2;
+/// The format that every release reads.
+pub const FIRST_FORMAT: u32 = 1;
 
 /// A random name that a data directory gets when it is made.
 pub type DiskId = String;
@@ -40,6 +42,7 @@ impl fmt::Display for Phase {
 /// Which nodes own what, as of one epoch. This is a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingState {
+    /// The format of this state, and of what the cluster stores. Formats 1 and 2 have the same fields.
     pub format: u32,
     pub cluster: String,
     /// Random, chosen at founding. Tells apart two clusters that share a name.
@@ -91,10 +94,10 @@ pub enum ChangeError {
 }
 
 impl RingState {
-    /// The first state of a new cluster.
+    /// The first state of a new cluster, in the format that every release reads.
     pub fn found(cluster: String, cluster_id: String, layout: Layout) -> Self {
         Self {
-            format: RING_FORMAT,
+            format: FIRST_FORMAT,
             cluster,
             cluster_id,
             epoch: 1,
@@ -109,15 +112,6 @@ impl RingState {
             changes: 0,
             files_per_second: None,
             disks: BTreeMap::new(),
-        }
-    }
-
-    pub fn check_format(format: u64) -> Result<(), String> {
-        match format == u64::from(RING_FORMAT) {
-            true => Ok(()),
-            false => Err(format!(
-                "the ring has format {format}, and this release reads {RING_FORMAT}; upgrade Thumbring"
-            )),
         }
     }
 

@@ -21,10 +21,11 @@ mod ring_sync;
 mod survey;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use prometheus::IntCounter;
-use thumbring_ring::{NodeId, RingState};
+use thumbring_ring::{FIRST_FORMAT, NodeId, RingState};
 
 pub use self::redis::Redis;
 use crate::config::RedisConfig;
@@ -45,6 +46,8 @@ const RESPONSE_TIMEOUT: Duration = Duration::from_millis(750);
 pub struct Bus {
     cluster: String,
     link: Link,
+    /// The format of the cluster. Every connection that is made from this one shares it.
+    format: Arc<AtomicU32>,
 }
 
 impl Bus {
@@ -57,6 +60,7 @@ impl Bus {
         Self {
             cluster: cluster.to_owned(),
             link: Link::new(broker, config.clone(), errors, RESPONSE_TIMEOUT),
+            format: Arc::new(FIRST_FORMAT.into()),
         }
     }
 
@@ -74,7 +78,17 @@ impl Bus {
         Self {
             cluster: self.cluster.clone(),
             link: self.link.another(response_timeout),
+            format: Arc::clone(&self.format),
         }
+    }
+
+    /// Has events and purges written for a cluster in this format. Until then they are in format 1.
+    pub fn set_cluster_format(&self, format: u32) {
+        self.format.store(format, Ordering::Relaxed);
+    }
+
+    fn cluster_format(&self) -> u32 {
+        self.format.load(Ordering::Relaxed)
     }
 
     /// Fails if Redis is out of reach, and also if it answers reads but refuses events. A failure
@@ -132,7 +146,10 @@ impl Bus {
     ///
     /// A full inbox refuses new events, because trimming would drop unread ones without a trace.
     pub async fn post(&self, to: &NodeId, events: &[&Event], limit: u64) -> Result<bool, Error> {
-        let entries: Vec<_> = events.iter().map(|event| event.to_fields()).collect();
+        let entries: Vec<_> = events
+            .iter()
+            .map(|event| event.to_fields_for(self.cluster_format()))
+            .collect();
         let inbox = self.inbox_key(to);
         let post = |broker: Shared| async move {
             broker.append_unless_full(&inbox, &entries, limit).await

@@ -5,6 +5,7 @@ use thumbring_ring::{Stamp, Version};
 
 use super::link::Shared;
 use super::{BLOCK, Bus, Delivery, Error, Retention};
+use crate::Fields;
 
 const STREAM: &str = "purges";
 /// A reader that falls further behind than this sees a gap in the numbers.
@@ -13,9 +14,12 @@ const KEEP: Retention = Retention {
     is_exact: false,
 };
 const MESSAGES_PER_READ: usize = 128;
-const FORMAT: u8 = 1;
+const FIELD_1: &str = "message";
+const FIELD_2: &str = "message-2";
 const HEAD_BYTES: usize = 21;
-const PURGE_BYTES: usize = 21;
+const PURGE_BYTES_1: usize = 21;
+/// A message of format 2 gives the size of its purges, so a later release may make them longer.
+const PURGE_BYTES_2: usize = 25;
 
 /// Tells proxies to drop what they have cached for a ring position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,39 +41,87 @@ pub struct PurgeMessage {
 }
 
 impl PurgeMessage {
+    /// In format 1, which every release reads.
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(HEAD_BYTES + self.purges.len() * PURGE_BYTES);
-        bytes.put_u8(FORMAT);
+        self.encode_for(1)
+    }
+
+    /// In the newest format that every proxy of a cluster in this format reads.
+    pub fn encode_for(&self, cluster_format: u32) -> Vec<u8> {
+        let has_revisions = cluster_format >= 2;
+        let mut bytes = Vec::with_capacity(HEAD_BYTES + 1 + self.purges.len() * PURGE_BYTES_2);
+        bytes.put_u8(if has_revisions { 2 } else { 1 });
         bytes.put_u32_le(self.proxy);
         bytes.put_u64_le(self.number);
         bytes.put_u64_le(self.sent);
+        if has_revisions {
+            bytes.put_u8(PURGE_BYTES_2 as u8);
+        }
         for purge in &self.purges {
             let version = purge.written.map(|stamp| stamp.version).unwrap_or_default();
             bytes.put_u64_le(purge.position);
             bytes.put_u64_le(version.clock);
             bytes.put_u32_le(version.proxy);
             bytes.put_u8(purge.written.map_or(0, |stamp| 1 + u8::from(stamp.deleted)));
+            if has_revisions {
+                bytes.put_u32_le(0);
+            }
         }
         bytes
     }
 
     /// `None` for a message that cannot be read. Readers skip it, as if the sender had been silent.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (mut head, purges) = bytes.split_at_checked(HEAD_BYTES)?;
-        let purge = |mut bytes: &[u8]| {
-            let position = bytes.get_u64_le();
-            let (clock, proxy, kind) = (bytes.get_u64_le(), bytes.get_u32_le(), bytes.get_u8());
-            let (version, deleted) = (Version { clock, proxy }, kind == 2);
-            let written = (kind != 0).then_some(Stamp { version, deleted });
-            Purge { position, written }
+        let (mut head, mut purges) = bytes.split_at_checked(HEAD_BYTES)?;
+        let size = match head.get_u8() {
+            1 => PURGE_BYTES_1,
+            2 => Some(purges.try_get_u8().ok()?.into()).filter(|&it| it >= PURGE_BYTES_2)?,
+            _ => return None,
         };
-        (head.get_u8() == FORMAT && purges.len() % PURGE_BYTES == 0).then(|| Self {
+        (purges.len() % size == 0).then(|| Self {
             proxy: head.get_u32_le(),
             number: head.get_u64_le(),
             sent: head.get_u64_le(),
-            purges: purges.chunks_exact(PURGE_BYTES).map(purge).collect(),
+            purges: purges.chunks_exact(size).map(decode_purge).collect(),
         })
     }
+
+    /// The message as an entry of the stream.
+    ///
+    /// A proxy of the first release reads only an entry's first field, and skips a message of another
+    /// format. If it was paused during the upgrade, it would go on trusting its cache. So in format
+    /// 2 the first field is an empty message of format 1 with the number 0. To that proxy each one is
+    /// a gap in the numbers, after which it asks the nodes again, and they refuse it.
+    pub fn to_fields_for(&self, cluster_format: u32) -> Fields {
+        if cluster_format < 2 {
+            return vec![FIELD_1.into(), self.encode()];
+        }
+        let gap = Self {
+            number: 0,
+            purges: Vec::new(),
+            ..*self
+        };
+        let message = self.encode_for(cluster_format);
+        vec![FIELD_1.into(), gap.encode(), FIELD_2.into(), message]
+    }
+
+    /// `None` for an entry that cannot be read.
+    pub fn from_fields(fields: &Fields) -> Option<Self> {
+        let field = |name: &str| fields.chunks_exact(2).find(|it| it[0] == name.as_bytes());
+        Self::decode(&field(FIELD_2).or_else(|| field(FIELD_1))?[1])
+    }
+}
+
+/// A cause or an attribute revision that this release does not know drops the entry, whatever its
+/// stamp.
+fn decode_purge(mut bytes: &[u8]) -> Purge {
+    let position = bytes.get_u64_le();
+    let (clock, proxy, cause) = (bytes.get_u64_le(), bytes.get_u32_le(), bytes.get_u8());
+    let revision = bytes.try_get_u32_le().unwrap_or(0);
+    let (version, deleted) = (Version { clock, proxy }, cause == 2);
+    let is_known = matches!(cause, 1 | 2) && revision == 0;
+    let written = is_known.then_some(Stamp { version, deleted });
+    Purge { position, written }
 }
 
 /// Follows the stream of purges.
@@ -80,7 +132,7 @@ pub struct PurgeReader {
 
 impl Bus {
     pub async fn post_purges(&self, message: &PurgeMessage) -> Result<(), Error> {
-        let entry = vec![b"message".to_vec(), message.encode()];
+        let entry = message.to_fields_for(self.cluster_format());
         self.append(STREAM, entry, KEEP).await
     }
 
@@ -104,7 +156,7 @@ impl PurgeReader {
         if let Some(last) = entries.last() {
             self.after.clone_from(&last.id);
         }
-        let message = |entry: Delivery| PurgeMessage::decode(entry.fields?.get(1)?);
+        let message = |entry: Delivery| PurgeMessage::from_fields(&entry.fields?);
         Ok(entries.into_iter().filter_map(message).collect())
     }
 

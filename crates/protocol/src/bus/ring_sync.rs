@@ -26,7 +26,11 @@ impl<'a> RingSync<'a> {
     }
 
     /// As [`Bus::exchange_ring`]. When there is no newer state to adopt, it also runs [`Bus::check`].
+    /// From now on, the bus writes in the format of `ours`.
     pub async fn exchange(&self, ours: Option<&RingState>) -> Result<Option<RingState>, Error> {
+        if let Some(ours) = ours {
+            self.bus.set_cluster_format(ours.format);
+        }
         let newer = self.bus.exchange_ring(ours).await?;
         if newer.is_none() {
             self.checker.check().await?;

@@ -1,4 +1,4 @@
-//! Events as stream fields, including format 1, which every later release must read.
+//! Events as stream fields, in formats 1 and 2, which every later release must read.
 
 use proptest::prelude::*;
 use thumbring_protocol::{Event, Fields, Reason};
@@ -7,8 +7,13 @@ use thumbring_ring::{Key, Namespace, Stamp, Version};
 use crate::support::cases;
 
 fn fixture() -> Fields {
-    let lines = include_str!("fixtures/format-1/event.txt").lines();
-    lines
+    fields_of(include_str!("fixtures/format-1/event.txt"))
+}
+
+const FORMAT_2: &str = include_str!("fixtures/format-2/event.txt");
+
+fn fields_of(text: &str) -> Fields {
+    text.lines()
         .flat_map(|line| line.splitn(2, ' '))
         .map(Vec::from)
         .collect()
@@ -42,6 +47,30 @@ fn format_1_is_read_and_written() {
 }
 
 #[test]
+fn format_2_is_read_and_is_written_only_for_an_upgraded_cluster() {
+    assert_eq!(Event::from_fields(&fields_of(FORMAT_2)), Ok(event()));
+    assert_eq!(event().to_fields_for(2), fields_of(FORMAT_2));
+    assert_eq!(event().to_fields_for(1), fixture());
+}
+
+#[test]
+fn format_2_takes_a_later_reason_and_refuses_what_cannot_be_stored() {
+    let read = |from, to| Event::from_fields(&fields_of(&FORMAT_2.replace(from, to)));
+    assert_eq!(read("fallback", "later").unwrap().reason, Reason::Upload);
+    let long_key = "k".repeat(1088);
+    for (from, to, cause) in [
+        ("revision 0", "revision 7", "attribute revision 7"),
+        ("revision 0", "revision -1", "revision field is malformed"),
+        ("revision 0", "", "no revision field"),
+        ("public", "history", "namespace"),
+        ("albums", &long_key, "longer than"),
+    ] {
+        let error = read(from, to).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn order_and_unknown_fields_do_not_matter() {
     let mut fields = fixture();
     fields.extend(["later", "key"].map(Vec::from));
@@ -52,7 +81,7 @@ fn order_and_unknown_fields_do_not_matter() {
 #[test]
 fn a_missing_or_malformed_field_is_named() {
     let junk: [&[u8]; 7] = [
-        b"2",
+        b"3",
         b"private",
         &[b'k'; 1025],
         b"1-2",
@@ -93,6 +122,7 @@ proptest! {
         let key = Key::new(namespace, &name).unwrap();
         let stamp = Stamp { version: Version { clock, proxy }, deleted };
         let event = Event { key, stamp, source: source.parse().unwrap(), epoch, reason };
+        prop_assert_eq!(Event::from_fields(&event.to_fields_for(2)), Ok(event.clone()));
         prop_assert_eq!(Event::from_fields(&event.to_fields()), Ok(event));
     }
 
