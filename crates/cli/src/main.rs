@@ -25,6 +25,7 @@ mod status;
 mod target;
 mod template;
 mod transfer;
+mod upgrade;
 mod user_state;
 mod verify;
 

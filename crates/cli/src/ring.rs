@@ -17,6 +17,7 @@ use crate::failure::Failure;
 use crate::inspect::print_json;
 use crate::output::{decimal_percent, grace_period, note, or_dash, progress_bar, say, table, warn};
 use crate::status::{id_list, work_left};
+use crate::upgrade;
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the proxy may be away, as for a restart, before waiting gives up.
@@ -65,6 +66,7 @@ pub async fn run(admin: &AdminClient, command: RingCommand) -> Result<(), Failur
                 wait_until_stable(admin, changed.epoch).await?;
             }
         }
+        RingCommand::Upgrade { json } => upgrade::run(admin, json).await?,
         RingCommand::Pace { files_per_second } => {
             let body =
                 serde_json::to_vec(&Pace { files_per_second }).map_err(std::io::Error::from)?;
@@ -109,9 +111,10 @@ async fn put_layout<T: DeserializeOwned>(
 
 fn show(state: &RingState) {
     say(format_args!(
-        "cluster {}: {}, epoch {}",
-        state.cluster, state.phase, state.epoch
+        "cluster {}: {}, epoch {}, format {}",
+        state.cluster, state.phase, state.epoch, state.format
     ));
+    upgrade::hint(state.format).into_iter().for_each(say);
     let rings = [
         ("current", Some(&state.current)),
         ("previous", state.previous.as_ref()),

@@ -8,7 +8,7 @@ use serde_json::Value;
 use thumbring_config::Size;
 use thumbring_protocol::admin::{NodeStatus, Progress, Role, Status};
 use thumbring_protocol::report::{Level, StatusReport, Verdict};
-use thumbring_ring::NodeId;
+use thumbring_ring::{FIRST_FORMAT, NodeId};
 use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;
 
@@ -37,7 +37,7 @@ pub async fn run(admin: &AdminClient, json: bool, check: bool) -> Result<(), Fai
             say(format_args!("- {}", printable(note)));
         }
         say("");
-        show(&report.status);
+        show(&report.status, report.format.unwrap_or(FIRST_FORMAT));
     }
     match check && verdict.level != Level::Safe {
         true => Err(Failure::Failed(printable(&verdict.headline.to_lowercase()))),
@@ -68,10 +68,10 @@ pub async fn acknowledge_loss(admin: &AdminClient) -> Result<(), Failure> {
     Ok(())
 }
 
-fn show(status: &Status) {
+fn show(status: &Status, format: u32) {
     let ring = &status.ring;
     say(format_args!(
-        "cluster {}: {}, epoch {}, copies {}, Redis {}",
+        "cluster {}: {}, epoch {}, copies {}, Redis {}, format {format}",
         status.cluster, ring.phase, ring.epoch, ring.copies, status.redis
     ));
     if let Some(progress) = &status.progress {

@@ -3,10 +3,12 @@
 //! - `vet` checks a change against the nodes, and `plan` counts what it would move.
 //! - `paxos` gets most of the nodes to agree on each new ring state.
 //! - `coordinator` founds the ring, and takes a change through its phases.
+//! - `upgrade` raises the cluster's format.
 
 mod coordinator;
 mod paxos;
 mod plan;
+pub mod upgrade;
 mod vet;
 
 use thumbring_protocol::admin::{Changed, Plan};

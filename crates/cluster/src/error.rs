@@ -1,6 +1,6 @@
 //! The errors that several operations share.
 
-use thumbring_ring::{ChangeError, NodeId};
+use thumbring_ring::{ChangeError, NeedsUpgrade, NodeId};
 
 /// No owner that could answer was within reach.
 #[derive(Debug, Clone, Copy, thiserror::Error)]
@@ -38,6 +38,11 @@ pub enum AdminError {
          others, or name a node that is dead for good with --lost ID"
     )]
     NoMajority { answered: usize, voters: usize },
+    #[error(transparent)]
+    NeedsUpgrade(#[from] NeedsUpgrade),
+    /// The upgrade would shut out a node or a proxy.
+    #[error("{0}")]
+    CannotUpgrade(String),
     /// Only a stable ring can be verified.
     #[error("a ring change is under way; verify after `thumbring ring wait`")]
     RingChanging,

@@ -11,6 +11,7 @@ use thumbring_protocol::condition::{Echo, Report, RolledBack};
 use thumbring_ring::NodeState;
 use tokio::time::{Instant, sleep};
 
+use crate::change::upgrade::why_too_old;
 use crate::clock::{Clocks, Sample};
 use crate::losses::LossTracker;
 use crate::node::Node;
@@ -130,6 +131,9 @@ impl Prober {
         let state = routes.state();
         self.view.pass_copy_guard(node).await?;
         let mut report = self.ask(node).await?;
+        if let Some(why) = why_too_old(&report, state.format) {
+            return Err(why);
+        }
         if report.health.epoch != state.epoch {
             let epoch = report.health.epoch;
             self.view.exchange_rings(&node.client, epoch).await;

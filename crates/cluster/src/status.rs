@@ -15,6 +15,7 @@ use thumbring_ring::{NodeState, Phase};
 use tokio::time::Instant;
 
 use crate::Cluster;
+use crate::change::upgrade;
 use crate::error::{AdminError, NoRing};
 use crate::node::Node;
 use crate::redundancy::{Redundancy, share};
@@ -93,7 +94,10 @@ impl Cluster {
         let evidence = self.evidence(routes, &status, &reports);
         let mut report = StatusReport::new(status);
         (report.losses, report.redis_problem) = (self.losses.describe(routes), redis_problem);
-        report.verdict = Some(judge(&report, &evidence));
+        report.format = Some(routes.state().format);
+        let mut verdict = judge(&report, &evidence);
+        verdict.notes.extend(upgrade::notes(routes, &reports));
+        report.verdict = Some(verdict);
         report
     }
 

@@ -18,6 +18,8 @@ use crate::data_dir::{self, Loaded};
 use crate::error::StartError;
 use crate::kill_switch::{KillOnDrop, KillSwitch};
 use crate::membership::address::AddressCheck;
+use crate::membership::old_callers::OldCallers;
+use crate::membership::upgrade::DirectoryUpgrade;
 use crate::membership::{Membership, follow};
 use crate::metrics::{Metrics, RepairTask, ScrapeGauges};
 use crate::repair::anti_entropy::AntiEntropy;
@@ -192,8 +194,12 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
 
     // Membership.
     let (stop, mut fatal) = mpsc::channel(1);
+    let upgrade = part!(DirectoryUpgrade:
+        storage; due: Default::default(), problem: Default::default()
+    );
+    let old_callers = part!(OldCallers: storage, ring; proxies: Default::default());
     let membership = part!(Membership:
-        identity, storage, ring, ledger, recovery, replace_disk;
+        identity, storage, ring, ledger, recovery, upgrade, old_callers, replace_disk;
         connector: connector, fatal: stop, deciding: Default::default(),
         accepted: Default::default()
     );
@@ -270,6 +276,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     );
     let server = part!(Server:
         identity, reads, writes, calls, status, metrics, kill_switch;
+        old_callers: old_callers,
         secret: config.secret.clone()
     );
 
@@ -279,7 +286,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     metrics.expect_steps(RepairTask::Scrub, scrub::step_interval(scrub_every));
     Cause::declare_all(&metrics);
 
-    let mut tasks = Vec::new();
+    let mut tasks = vec![upgrade.run().boxed()];
     if let Some(bus) = bus {
         let consumer = part!(Consumer:
             id, bus, ring, rounds, inbox_progress, handler, metrics, kill_switch

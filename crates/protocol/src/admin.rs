@@ -1,5 +1,7 @@
 //! The JSON that a proxy's admin listener returns. A figure that cannot be known is `null`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{Key, NodeId, NodeState, Phase, Placement, Version};
 
@@ -114,6 +116,19 @@ pub struct NodePlan {
 pub struct Changed {
     pub epoch: u64,
     pub phase: Phase,
+}
+
+/// The reply to `POST /ring/upgrade`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Upgrade {
+    /// The ring's format and epoch now.
+    pub format: u32,
+    pub epoch: u64,
+    /// Whether this request raised the ring's format.
+    pub raised: bool,
+    /// Each node whose data directory is not known to be in that format, with the reason.
+    pub waiting_for: BTreeMap<NodeId, String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -39,6 +39,14 @@ pub const PAGE_ENTRIES: usize = 1000;
 /// it is stored, even if it has expired.
 pub const ANY_EPOCH: u64 = u64::MAX;
 
+/// The newest format of a cluster that a process of this API version can take part in.
+pub fn newest_format(api_version: u32) -> u32 {
+    match api_version {
+        ..=1 => 1,
+        2.. => 2,
+    }
+}
+
 pub mod header {
     /// The epoch that a request was planned with. On a 409, the node's own.
     pub const EPOCH: &str = "thumbring-epoch";

@@ -4,7 +4,7 @@
 //! release leaves the further fields out, and refuses the routes that it does not have.
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::{NodeId, SpanSet};
+use thumbring_ring::{FIRST_FORMAT, NodeId, SpanSet};
 
 use crate::api::{self, GetHealth, Handshake, HandshakeReply, Health, Probe, calls};
 use crate::loss::LossLog;
@@ -40,6 +40,8 @@ pub struct Report {
     /// The node's [`api::VERSION`]. A node that sends none has version 1.
     #[serde(default = "first_api_version")]
     pub api_version: u32,
+    #[serde(default)]
+    pub upgrade: UpgradeState,
 }
 
 impl Report {
@@ -49,6 +51,37 @@ impl Report {
             health,
             condition,
             api_version: api::VERSION,
+            upgrade: UpgradeState::default(),
+        }
+    }
+
+    /// The newest format of a cluster that the node can take part in.
+    pub fn newest_format(&self) -> u32 {
+        api::newest_format(self.api_version)
+    }
+}
+
+/// Where a node stands in an upgrade of the cluster's format.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct UpgradeState {
+    /// The format of its data directory.
+    pub format: u32,
+    /// Why its data directory is not yet in the ring's format.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// A few of the proxies of an earlier release that have called it lately, by listen address.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub old_proxies: Vec<String>,
+}
+
+impl Default for UpgradeState {
+    fn default() -> Self {
+        Self {
+            format: FIRST_FORMAT,
+            problem: None,
+            old_proxies: Vec::new(),
         }
     }
 }

@@ -14,6 +14,8 @@ pub struct StatusReport {
     pub losses: Vec<String>,
     /// Why Redis cannot be used.
     pub redis_problem: Option<String>,
+    /// The cluster's format. `None` from a proxy of an earlier release.
+    pub format: Option<u32>,
     #[serde(flatten)]
     pub status: Status,
 }
@@ -24,6 +26,7 @@ impl StatusReport {
             verdict: None,
             losses: Vec::new(),
             redis_problem: None,
+            format: None,
             status,
         }
     }

@@ -114,6 +114,13 @@ Examples:
   thumbring ring pace 100  leave more of the disks to clients
   thumbring ring pace 0    as fast as the nodes can";
 
+pub const RING_UPGRADE: &str = "\
+Examples:
+  thumbring ring upgrade --config proxy.yaml
+
+Restart every node and proxy with this release first. The cluster serves throughout. It is safe to
+run again. Exit status 1 means that it was refused or has not finished, and it says why.";
+
 pub const VERIFY: &str = "\
 Examples:
   thumbring verify

@@ -175,6 +175,12 @@ pub enum RingCommand {
     /// Set how many files each node moves a second; 0 is unpaced
     #[command(after_help = help::RING_PACE)]
     Pace { files_per_second: u32 },
+    /// Move the cluster to the newest storage format. An earlier release cannot run it afterwards
+    #[command(after_help = help::RING_UPGRADE)]
+    Upgrade {
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Subcommand)]

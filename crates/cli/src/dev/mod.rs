@@ -9,9 +9,9 @@ use std::pin::pin;
 use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use thumbring_protocol::admin::Status;
+use thumbring_protocol::report::StatusReport;
 use thumbring_proxy::config::AdminConfig;
-use thumbring_ring::NodeState;
+use thumbring_ring::{NodeState, RING_FORMAT};
 use thumbring_transfer::client::AdminClient;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
@@ -48,9 +48,9 @@ pub async fn run(args: DevArgs) -> Result<(), Failure> {
     let mut children = Children::new(&folder.path)?;
     let supervise = async {
         start(&mut children, &folder, redis_server.as_ref())?;
-        wait_until_ready(&mut children, &folder).await?;
+        let format = wait_until_ready(&mut children, &folder).await?.format;
         user_state::set_dev_folder(&folder.path);
-        banner(&children, &folder, &args, redis_server.is_some());
+        banner(&children, &folder, &args, redis_server.is_some(), format);
         loop {
             if let Some(exit) = children.newly_exited() {
                 note(format_args!(
@@ -104,7 +104,10 @@ fn start(children: &mut Children, folder: &Folder, redis: Option<&PathBuf>) -> R
     children.start("proxy", &folder.config.listen.0, &this, &words)
 }
 
-async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<(), Failure> {
+async fn wait_until_ready(
+    children: &mut Children,
+    folder: &Folder,
+) -> Result<StatusReport, Failure> {
     let admin = AdminConfig::load(&folder.file("proxy.yaml"))?;
     let admin = AdminClient::new(admin.listen, &admin.token);
     let deadline = Instant::now() + READY_WAIT;
@@ -115,17 +118,29 @@ async fn wait_until_ready(children: &mut Children, folder: &Folder) -> Result<()
                 exit.name, exit.cause
             )));
         }
-        match admin.get::<Status>("/status").await {
-            Ok(status) if status.nodes.iter().all(|node| node.state == NodeState::Up) => {
-                return Ok(());
+        match admin.get::<StatusReport>("/status").await {
+            Ok(report)
+                if report
+                    .status
+                    .nodes
+                    .iter()
+                    .all(|it| it.state == NodeState::Up) =>
+            {
+                return Ok(report);
             }
-            result if Instant::now() > deadline => return Ok(result.map(drop)?),
+            result if Instant::now() > deadline => return Ok(result?),
             _ => sleep(POLL).await,
         }
     }
 }
 
-fn banner(children: &Children, folder: &Folder, args: &DevArgs, has_redis: bool) {
+fn banner(
+    children: &Children,
+    folder: &Folder,
+    args: &DevArgs,
+    has_redis: bool,
+    format: Option<u32>,
+) {
     let url = format!("http://{}", folder.config.listen);
     let nodes = folder.nodes.nodes.len();
     say(format_args!(
@@ -153,6 +168,12 @@ fn banner(children: &Children, folder: &Folder, args: &DevArgs, has_redis: bool)
     {
         say(format_args!(
             "--nodes applies to a new --dir; this one has {nodes}."
+        ));
+    }
+    if let Some(format) = format.filter(|&format| format < RING_FORMAT) {
+        say(format_args!(
+            "This folder is in format {format}. While it runs, `thumbring ring upgrade` moves it to \
+             the faster format {RING_FORMAT}, which earlier releases cannot open.\n"
         ));
     }
     if folder.config.uploads.anonymous {

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth};
+use thumbring_protocol::condition::{Report, extended};
 use thumbring_protocol::config::NodesConfig;
-use thumbring_ring::{NodeState, Owner, RingState};
+use thumbring_ring::{NodeId, NodeState, Owner, RingState};
 use tokio::time::{Instant, sleep};
 
 use super::paxos::Proposer;
+use super::upgrade::founding_format;
 use crate::error::AdminError;
 use crate::losses::has_all_losses_of;
 use crate::routes::Routes;
@@ -61,13 +63,15 @@ async fn found(
     let (view, layout) = (&proposer.view, &listed.layout);
     let answers = join_all(layout.nodes.iter().map(|node| async move {
         let client = view.client(node);
-        let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await;
-        let health = health.map_err(|error| format!("waiting for node {}: {error}", node.id))?;
-        if health.epoch > 0 {
-            view.exchange_rings(&client, health.epoch).await;
+        let report = client
+            .call(ANY_EPOCH, &extended(GetHealth), ASK_TIMEOUT)
+            .await;
+        let report = report.map_err(|error| format!("waiting for node {}: {error}", node.id))?;
+        if report.health.epoch > 0 {
+            view.exchange_rings(&client, report.health.epoch).await;
             return Err(String::new());
         }
-        Ok((node.id.clone(), health.disk))
+        Ok((&node.id, report))
     }))
     .await;
     if view.routes().is_ok() {
@@ -85,12 +89,20 @@ async fn found(
     }
     let name = listed.cluster.clone();
     let mut state = RingState::found(name, format!("{:032x}", fastrand::u128(..)), layout.clone());
-    state.disks = answers.iter().flatten().cloned().collect();
-    let enough = most_will_do && state.disks.len() > layout.nodes.len() / 2;
-    let mut problems = answers.into_iter().filter_map(Result::err);
+    let disk = |(id, report): &(&NodeId, Report)| ((*id).clone(), report.health.disk.clone());
+    state.disks = answers.iter().flatten().map(disk).collect();
+    let needed = match most_will_do {
+        true => layout.nodes.len() / 2 + 1,
+        false => layout.nodes.len(),
+    };
+    let enough = state.disks.len() >= needed;
+    let mut problems = answers.iter().filter_map(|answer| answer.as_ref().err());
     if let Some(problem) = problems.find(|problem| !enough || problem.is_empty()) {
-        return Err(problem);
+        return Err(problem.clone());
     }
+    let reports: Vec<_> = answers.iter().flatten().map(|(_, it)| it).collect();
+    let format = founding_format(&reports, needed);
+    state.format = format.ok_or("waiting for the nodes to read their files")?;
     proposer
         .propose(None, state)
         .await

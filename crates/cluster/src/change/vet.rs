@@ -5,9 +5,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use thumbring_protocol::api::{ANY_EPOCH, GetHealth, Health};
 use thumbring_protocol::client;
+use thumbring_protocol::condition::{Report, extended};
 use thumbring_ring::{Member, NodeId, RingState};
 use tokio::time::{Instant, sleep};
 
+use super::upgrade::why_too_old;
 use crate::error::AdminError;
 use crate::view::RingView;
 
@@ -52,10 +54,14 @@ pub async fn vet(
     for (node, answer) in members.iter().zip(answers) {
         let (id, address, known) = (&node.id, &node.address, known(node));
         let reject = |why: &str| AdminError::Rejected(format!("node {id} at {address}: {why}"));
-        let room = |health: &Health| health.free_bytes.saturating_sub(health.reserve);
+        let room = |it: &Report| it.health.free_bytes.saturating_sub(it.health.reserve);
         vetted.free_bytes.push(answer.as_ref().ok().map(room));
         match answer {
-            Ok(health) => {
+            Ok(report) => {
+                if let Some(why) = why_too_old(&report, state.format) {
+                    return Err(reject(&why));
+                }
+                let health = report.health;
                 vet_node(state, id, known.is_some(), &health).map_err(reject)?;
                 if let Some(old) = known.filter(|old| old.address != *address) {
                     expect_moved(view, old, &health).await?;
@@ -82,12 +88,14 @@ pub async fn vet(
 }
 
 /// A new node that has only just started gets a moment to find that it is empty.
-async fn health(view: &RingView, node: &Member, is_new: bool) -> Result<Health, client::Error> {
+async fn health(view: &RingView, node: &Member, is_new: bool) -> Result<Report, client::Error> {
     let (client, deadline) = (view.client(node), Instant::now() + 2 * ASK_TIMEOUT);
     loop {
-        let health = client.call(ANY_EPOCH, &GetHealth, ASK_TIMEOUT).await?;
-        if !is_new || health.total.is_some() || Instant::now() >= deadline {
-            return Ok(health);
+        let report = client
+            .call(ANY_EPOCH, &extended(GetHealth), ASK_TIMEOUT)
+            .await?;
+        if !is_new || report.health.total.is_some() || Instant::now() >= deadline {
+            return Ok(report);
         }
         sleep(ASK_AGAIN_AFTER).await;
     }
@@ -96,7 +104,7 @@ async fn health(view: &RingView, node: &Member, is_new: bool) -> Result<Health, 
 /// Refuses to move a node onto a copy of its disk while the original runs.
 async fn expect_moved(view: &RingView, old: &Member, new: &Health) -> Result<(), AdminError> {
     match health(view, old, false).await {
-        Ok(there) if there.boot != new.boot => Err(AdminError::Rejected(format!(
+        Ok(there) if there.health.boot != new.boot => Err(AdminError::Rejected(format!(
             "node {} still runs at {}, so the one at its new address is a copy. Stop the old \
              one first, or make the copies a cluster of their own with `thumbring fork`",
             old.id, old.address

@@ -3,10 +3,13 @@
 //! - `discovery`: what the cluster knows, before this node has a ring of its own
 //! - `address`: making sure that the ring's address for this node leads here
 //! - `follow`: keeping the ring state in step with the copy in Redis
+//! - `upgrade` and `old_callers`: what a ring in a newer format asks of the node
 
 pub mod address;
 pub mod discovery;
 pub mod follow;
+pub mod old_callers;
+pub mod upgrade;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +17,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use thumbring_protocol::api::{ANY_EPOCH, Adopt, GetRing, Vote};
 use thumbring_protocol::client::NodeClient;
+use thumbring_protocol::condition::UpgradeState;
 use thumbring_protocol::report::{node_list, percent, sentence};
 use thumbring_ring::{Acceptor, Ballot, NodeId, RingState, Rings, Span, SpanSet};
 use thumbring_store::state_file;
@@ -26,8 +30,11 @@ use crate::state::peer::{Connector, Peer};
 use crate::state::recovery::{Incident, Recovery};
 use crate::state::ring::{CurrentRing, View};
 use crate::state::storage::Storage;
+use old_callers::OldCallers;
+use upgrade::DirectoryUpgrade;
 
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_PROBLEM_CHARACTERS: usize = 160;
 
 pub struct Membership {
     pub identity: Arc<Identity>,
@@ -35,6 +42,8 @@ pub struct Membership {
     pub ring: Arc<CurrentRing>,
     pub ledger: Arc<LedgerFile>,
     pub recovery: Arc<Recovery>,
+    pub upgrade: Arc<DirectoryUpgrade>,
+    pub old_callers: Arc<OldCallers>,
     pub connector: Connector,
     /// Whether the operator gave `--replace-disk`.
     pub replace_disk: bool,
@@ -101,6 +110,16 @@ impl Membership {
         accepted.filter(|next| next.epoch > epoch)
     }
 
+    /// For the reply to a probe.
+    pub fn upgrade_state(&self) -> UpgradeState {
+        let mut state = UpgradeState::default();
+        state.format = self.storage.store.format();
+        let problem = self.upgrade.problem.lock().clone();
+        state.problem = problem.map(|text| text.chars().take(MAX_PROBLEM_CHARACTERS).collect());
+        state.old_proxies = self.old_callers.recent_proxies();
+        state
+    }
+
     fn adopt_now(&self, state: RingState) -> Result<(), Error> {
         let _deciding = self.deciding.lock();
         let old = self.ring.view();
@@ -121,6 +140,7 @@ impl Membership {
         let (store, disk) = (&self.storage.store, self.storage.store.disk());
         let path = store.root().join(state_file::RING_FILE);
         store.with_ballast(|| Ok(state_file::save(&**disk, &path, rings.state())?))?;
+        self.upgrade.follow(rings.state(), old.is_none());
         self.install(rings, old.as_deref());
         Ok(())
     }

@@ -31,6 +31,7 @@ use tokio::time::Instant;
 
 use crate::error::Error;
 use crate::kill_switch::KillSwitch;
+use crate::membership::old_callers::OldCallers;
 use crate::metrics::{Metrics, Operation};
 use crate::state::identity::Identity;
 use calls::Calls;
@@ -46,6 +47,7 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 pub struct Server {
     pub identity: Arc<Identity>,
     pub secret: Secret,
+    pub old_callers: Arc<OldCallers>,
     pub reads: Arc<Reads>,
     pub writes: Arc<Writes>,
     pub calls: Arc<Calls>,
@@ -124,12 +126,16 @@ impl Server {
         })
     }
 
-    /// The reply to a caller that lacks the secret, or that means to reach another node.
+    /// The reply to a caller that lacks the secret, is too old, or means to reach another node.
     fn reject_stranger(&self, request: &Request) -> Option<Reply> {
         let credentials = request.headers().get(AUTHORIZATION);
         if !credentials.is_some_and(|value| self.secret.authorizes(value.as_bytes())) {
             let message = "the cluster secret is missing or wrong, so it may be of another cluster";
             return Some(text(StatusCode::UNAUTHORIZED, message));
+        }
+        if let Some(why) = self.old_callers.refusal(request.headers()) {
+            // With this status, every release counts the node as down, and shows the reason.
+            return Some(text(StatusCode::MISDIRECTED_REQUEST, &why));
         }
         let (cluster, id) = (&*self.identity.cluster, self.identity.id.as_str());
         let meant = find(request.headers(), header::NODE)?.to_str().ok()?;

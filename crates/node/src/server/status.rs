@@ -61,7 +61,9 @@ impl Status {
         condition.behind = self.why_behind(&health).map(shorten);
         condition.steady_time = Some(self.clock.steady_millis());
         condition.losses = Some(self.recovery.revision() + self.quarantine.revision());
-        Report::new(health, condition)
+        let mut report = Report::new(health, condition);
+        report.upgrade = self.membership.upgrade_state();
+        report
     }
 
     pub fn why_not_ready(&self) -> Option<&'static str> {

@@ -1,4 +1,4 @@
-//! Format 1 of `ring.json`, which every later release must open.
+//! Formats 1 and 2 of `ring.json`, which every later release must open.
 //!
 //! Never regenerate the fixtures: a new format gets its own.
 
@@ -66,6 +66,39 @@ fn the_writer_makes_format_1() {
 }
 
 #[test]
+fn format_2_is_read_and_written() {
+    let [.., (_, stable)] = states();
+    let upgraded = stable.upgrade().unwrap();
+    let fixture = fixture("../format-2/upgraded");
+    let folder = tempfile::tempdir().unwrap();
+    save(&folder.path().join(RING_FILE), &upgraded).unwrap();
+
+    let text = |folder: &Path| fs::read_to_string(folder.join(RING_FILE)).unwrap();
+    assert_eq!(text(folder.path()), text(&fixture));
+    assert_eq!(load_ring(&fixture, "thumbs").unwrap(), Some(upgraded));
+}
+
+#[test]
+fn only_a_stable_ring_is_upgraded_and_later_states_keep_the_format() {
+    let [(_, founded), (_, migrating), (_, cleaning), _] = states();
+    assert!(migrating.upgrade().is_err() && cleaning.upgrade().is_err());
+    let refusal = founded.require_format(2, "compact").unwrap_err();
+    assert_eq!(
+        refusal.to_string(),
+        "compact needs format 2, and this cluster is in format 1; run `thumbring ring upgrade` first"
+    );
+
+    let upgraded = founded.upgrade().unwrap();
+    assert_eq!(upgraded.since, founded.since);
+    let begun = upgraded.begin(Layout::of(&["a", "b"]), &[]).unwrap();
+    let cleaning = begun.advance().unwrap();
+    let (aborted, finished) = (begun.abort().unwrap(), cleaning.advance().unwrap());
+    for state in [upgraded.with_pace(1), begun, aborted, cleaning, finished] {
+        assert_eq!(state.require_format(2, "compact"), Ok(()));
+    }
+}
+
+#[test]
 fn an_unusable_ring_is_an_error_and_only_a_missing_one_is_none() {
     let folder = tempfile::tempdir().unwrap();
     assert_eq!(load_ring(folder.path(), "thumbs").unwrap(), None);
@@ -74,9 +107,9 @@ fn an_unusable_ring_is_an_error_and_only_a_missing_one_is_none() {
         (String::new(), "EOF"),
         (good.replace("thumbs", "other"), "cluster other"),
         (good.replace("stable", "migrating"), "phase"),
-        (good.replace("\"format\": 1", "\"format\": 2"), "upgrade"),
+        (good.replace("\"format\": 1", "\"format\": 3"), "upgrade"),
         // A later format need not have today's fields.
-        ("{ \"format\": 2 }".into(), "upgrade"),
+        ("{ \"format\": 3 }".into(), "upgrade"),
     ] {
         fs::write(folder.path().join(RING_FILE), text).unwrap();
         let error = load_ring(folder.path(), "thumbs").unwrap_err().to_string();

@@ -38,6 +38,10 @@ pub async fn route(
             allow(exchange, "POST")?;
             ring::abort(cluster, exchange).await?;
         }
+        b"/ring/upgrade" => {
+            allow(exchange, "POST")?;
+            ring::upgrade(cluster, exchange).await?;
+        }
         b"/keys" => {
             allow(exchange, "GET")?;
             keys::public(objects, exchange).await?;

@@ -11,6 +11,8 @@ impl From<AdminError> for Refusal {
         let status = match &error {
             AdminError::Superseded
             | AdminError::RingChanging
+            | AdminError::NeedsUpgrade(_)
+            | AdminError::CannotUpgrade(_)
             | AdminError::Change(
                 ChangeError::Busy(_) | ChangeError::NothingToAbort | ChangeError::AbortAfterLoss(_),
             ) => StatusCode::CONFLICT,

@@ -1,4 +1,4 @@
-//! The routes that change the ring: `PUT /ring`, `PUT /ring/pace` and `POST /ring/abort`.
+//! The routes that change the ring: `/ring`, `/ring/pace`, `/ring/abort` and `/ring/upgrade`.
 
 use http::StatusCode;
 use thumbring_cluster::Cluster;
@@ -41,6 +41,20 @@ pub async fn apply(cluster: &Cluster, exchange: &mut Exchange) -> Result<(), Ref
 pub async fn abort(cluster: &Cluster, exchange: &mut Exchange) -> Result<(), Refusal> {
     let changed = cluster.abort_ring_change().await?;
     exchange.json(StatusCode::ACCEPTED, &changed).await;
+    Ok(())
+}
+
+pub async fn upgrade(cluster: &Cluster, exchange: &mut Exchange) -> Result<(), Refusal> {
+    // An upgrade cannot be undone, so a parameter such as `dry_run` must not be passed over.
+    if !exchange.target().1.is_empty() {
+        return Err(Refusal::bad_request("this route takes no parameters"));
+    }
+    let upgrade = cluster.upgrade().await?;
+    let status = match upgrade.waiting_for.is_empty() {
+        true => StatusCode::OK,
+        false => StatusCode::ACCEPTED,
+    };
+    exchange.json(status, &upgrade).await;
     Ok(())
 }
 
