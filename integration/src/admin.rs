@@ -88,6 +88,11 @@ impl Admin {
         self.0.request(Method::POST, "/ring/abort").send().await
     }
 
+    /// `POST /ring/upgrade`.
+    pub async fn upgrade(&self) -> Reply {
+        self.0.request(Method::POST, "/ring/upgrade").send().await
+    }
+
     /// Sets the pace of migration and clean-up. 0 is unpaced.
     pub async fn pace(&self, files_per_second: u32) {
         let body = format!(r#"{{"files_per_second": {files_per_second}}}"#);

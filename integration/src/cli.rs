@@ -38,6 +38,7 @@ pub struct Cli {
     folder: PathBuf,
     env: Vec<(String, String)>,
     wrapper: Vec<String>,
+    binary: Option<PathBuf>,
 }
 
 /// What a finished command left.
@@ -58,6 +59,7 @@ impl Cli {
             folder: folder.to_owned(),
             env: Vec::new(),
             wrapper: Vec::new(),
+            binary: None,
         }
     }
 
@@ -75,9 +77,17 @@ impl Cli {
         self
     }
 
+    /// Runs another build than the one under test.
+    #[must_use]
+    pub fn with_binary(mut self, binary: &Path) -> Self {
+        self.binary = Some(binary.to_owned());
+        self
+    }
+
     /// The command for `thumbring <args>`, not yet started.
     pub fn command(&self, args: &[impl AsRef<OsStr>]) -> Command {
-        let mut words = self.wrapper.iter().map(PathBuf::from).chain([binary()]);
+        let binary = self.binary.clone().unwrap_or_else(binary);
+        let mut words = self.wrapper.iter().map(PathBuf::from).chain([binary]);
         let mut command = Command::new(words.next().expect("a program"));
         command.args(words).args(args).current_dir(&self.folder);
         for (name, _) in std::env::vars_os() {

@@ -97,6 +97,18 @@ impl Disk {
         serde_json::from_slice(&bytes).ok()
     }
 
+    /// Removes a file beside `files/`.
+    pub fn remove_state_file(&self, name: &str) {
+        let removed = self.filesystem().remove_file(&self.root.join(name));
+        removed.expect("remove the file");
+    }
+
+    /// Puts an empty file beside `files/`, as another program might.
+    pub fn put_stray_file(&self, name: &str) {
+        let written = self.filesystem().write(&self.root.join(name), b"");
+        written.expect("write the file");
+    }
+
     /// Writes that are under way, or were left behind.
     pub fn temporary_files(&self) -> Vec<PathBuf> {
         self.walk(&self.root.join("tmp"))

@@ -1,6 +1,7 @@
 //! Describes a cluster, then lays it out and starts it.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use thumbring_protocol::net::{Network, Tcp};
@@ -24,6 +25,7 @@ pub struct Builder {
     proxies: usize,
     relays: bool,
     in_process: bool,
+    in_format_1: bool,
     shared: Settings,
     own: BTreeMap<String, Settings>,
 }
@@ -37,6 +39,7 @@ impl Builder {
             proxies: 1,
             relays: false,
             in_process: false,
+            in_format_1: false,
             shared,
             own,
         }
@@ -48,6 +51,19 @@ impl Builder {
     /// A test that needs a command, a log, a signal or the real listeners cannot use this.
     pub fn in_process(mut self) -> Self {
         self.in_process = true;
+        self
+    }
+
+    /// Founds the ring in format 1, as if the first release had. The nodes then keep one file for
+    /// each key until [`Cluster::upgrade`]. The first [`Cluster::start`] does the founding.
+    pub fn in_format_1(mut self) -> Self {
+        self.in_format_1 = true;
+        self
+    }
+
+    /// Runs every node and proxy from this binary, until [`Cluster::set_binary`] names another.
+    pub fn binary(mut self, binary: &Path) -> Self {
+        self.shared.binary = Some(binary.to_owned());
         self
     }
 
@@ -181,6 +197,7 @@ impl Builder {
         Cluster {
             members,
             founders: ids.take(self.nodes).collect(),
+            needs_format_1_ring: self.in_format_1,
             founding_placement: None,
             network,
             world,
@@ -207,6 +224,7 @@ impl Builder {
         own.nodes_yaml = self.shared.nodes_yaml.overlaid(&own.nodes_yaml);
         own.proxy_yaml = self.shared.proxy_yaml.clone();
         own.uploads = self.shared.uploads.clone();
+        own.binary.clone_from(&self.shared.binary);
         own
     }
 }

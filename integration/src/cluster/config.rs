@@ -21,6 +21,8 @@ pub(super) struct Settings {
     pub uploads: Yaml,
     pub env: BTreeMap<String, String>,
     pub wrapper: Vec<String>,
+    /// Runs instead of the binary under test.
+    pub binary: Option<PathBuf>,
     pub args: Vec<String>,
     pub clock_offset: Option<String>,
     pub clock_jumps: bool,
@@ -147,7 +149,10 @@ impl Cluster {
     /// The command that starts a member as a process.
     pub(super) fn command(&self, name: &str, flags: &[&str]) -> Command {
         let (member, folder) = (self.member(name), self.folder_of(name));
-        let cli = Cli::in_folder(&folder).wrapped_in(&member.settings.wrapper);
+        let mut cli = Cli::in_folder(&folder).wrapped_in(&member.settings.wrapper);
+        if let Some(binary) = &member.settings.binary {
+            cli = cli.with_binary(binary);
+        }
         let mut command = match &member.role {
             Role::Redis => {
                 let mut command = Command::new("redis-server");

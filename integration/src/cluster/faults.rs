@@ -22,6 +22,9 @@ impl Cluster {
             for name in &group {
                 self.wait_until_listening(name).await;
             }
+            if group == self.nodes() && std::mem::take(&mut self.needs_format_1_ring) {
+                self.found_in_format_1().await;
+            }
         }
         self.wait_until_caught_up().await;
         if self.founding_placement.is_none() {

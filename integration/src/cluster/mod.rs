@@ -6,6 +6,7 @@
 mod builder;
 mod config;
 mod faults;
+mod formats;
 mod machine;
 mod observe;
 
@@ -49,6 +50,8 @@ const UPLOADS_AT_ONCE: usize = 8;
 pub struct Cluster {
     members: BTreeMap<String, Member>,
     founders: Vec<String>,
+    /// Whether the harness has yet to found the ring in format 1.
+    needs_format_1_ring: bool,
     founding_placement: Option<Placement>,
     network: Arc<dyn Network>,
     /// Set for a cluster that runs in this process.
@@ -124,6 +127,11 @@ impl Cluster {
     /// A client of the admin listener of proxy number `index`.
     pub fn admin(&self, index: usize) -> &Admin {
         &self.listeners(index).admin
+    }
+
+    /// A client of a node's own listener, with the cluster's secret.
+    pub fn node(&self, id: &str) -> Client {
+        self.client_at(self.address(id)).with_token(SECRET)
     }
 
     /// The placement that the cluster was founded with.

@@ -115,6 +115,17 @@ impl FrontEnd {
             ("GET", "/ring", _) => json(200, &cluster.ring()?),
             ("PUT", "/ring", _) => self.change_ring(head, body).await?,
             ("POST", "/ring/abort", _) => json(202, &cluster.abort_ring_change().await?),
+            ("POST", "/ring/upgrade", _) => {
+                let upgrade = cluster.upgrade().await?;
+                json(
+                    if upgrade.waiting_for.is_empty() {
+                        200
+                    } else {
+                        202
+                    },
+                    &upgrade,
+                )
+            }
             ("PUT", "/ring/pace", _) => {
                 let pace: Pace = serde_json::from_slice(body).expect("a pace");
                 json(200, &cluster.set_pace(pace.files_per_second).await?)
@@ -162,6 +173,8 @@ fn refusal(error: Error) -> Reply {
 fn admin_refusal(error: AdminError) -> Reply {
     let status = match error {
         AdminError::Superseded
+        | AdminError::NeedsUpgrade(_)
+        | AdminError::CannotUpgrade(_)
         | AdminError::Change(ChangeError::Busy(_) | ChangeError::NothingToAbort) => 409,
         AdminError::Change(_) | AdminError::Rejected(_) => 400,
         _ => 503,
