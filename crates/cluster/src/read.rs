@@ -173,10 +173,7 @@ impl Cluster {
         let was_up = node.state() == NodeState::Up;
         let request = || async {
             let _permit = node.reads.acquire().await;
-            let mut fetched = match was_up && *part == Some(0..u64::MAX) {
-                true => node.client.get_batched(state.epoch, key).await?,
-                false => node.client.get(state.epoch, key, part.clone()).await?,
-            };
+            let mut fetched = node.client.get(state.epoch, key, part.clone()).await?;
             // A file that breaks off at its start says something about the file, not the node.
             let first = fetched.body.chunk().await;
             let first = first.map_err(|error| client::Error::Refused(error.to_string()))?;

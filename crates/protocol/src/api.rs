@@ -6,8 +6,9 @@
 //! | `PUT` | stores the file or tombstone that the record header describes |
 //! | `POST` | confirms a stamp: pulls it from the source, unless it is here already |
 //!
-//! [`crate::batch`] describes a read of several small files at once. Every other route takes and
-//! returns JSON, and is declared by a [`Call`]. Any route may answer 409 with the node's epoch when
+//! A [link](crate::link) carries the same requests as frames, and [`crate::batch`] describes an older
+//! way to read several files. Every other route takes and returns JSON, and is declared by a [`Call`].
+//! Any route may answer 409 with the node's epoch when
 //! the caller planned with another ring.
 //!
 //! Both sides ignore headers and JSON fields that they do not know, so a later release may add some.
@@ -67,7 +68,8 @@ pub mod header {
     /// On a 404: the node's garbage-collection watermark, which is the highest version among the
     /// tombstones that it has removed.
     pub const GC_WATERMARK: &str = "thumbring-horizon";
-    /// On a write: `yes` to post events to the other owners, `wait` to do so before replying.
+    /// On a write: `yes` to post events to the other owners, `wait` to do so before replying, or
+    /// `deferred`. See [`crate::client::AnnounceMode`].
     pub const ANNOUNCE: &str = "thumbring-announce";
     /// On a hinted handoff: the primary that should have had the write.
     pub const FALLBACK_FOR: &str = "thumbring-fallback-for";

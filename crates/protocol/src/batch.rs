@@ -1,4 +1,5 @@
-//! A read of several small files in one request.
+//! A read of several small files in one request. Only the first release sends it: a later one
+//! uses a [link](crate::link).
 //!
 //! `GET /batch` names the keys in a header, percent-encoded and separated by spaces. The reply's
 //! body is a line for each key, then the files one after another. A line is the file's record, or

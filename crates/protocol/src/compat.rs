@@ -30,6 +30,12 @@ impl NodeClient {
     pub async fn get_with_others(&self, epoch: u64, key: &Key) -> Result<Fetched, client::Error> {
         self.get_batched(epoch, key).await
     }
+
+    /// As [`NodeClient::get`] of a whole file, which now shares a link with other reads.
+    #[doc(hidden)]
+    pub async fn get_batched(&self, epoch: u64, key: &Key) -> Result<Fetched, client::Error> {
+        self.get(epoch, key, Some(0..u64::MAX)).await
+    }
 }
 
 /// See [`thumbring_store::state_file`].

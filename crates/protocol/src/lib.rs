@@ -4,7 +4,8 @@
 //!
 //! The messages:
 //!
-//! - [`api`] and [`batch`]: a node's routes, headers and messages. [`client`] calls them.
+//! - [`api`]: a node's routes, headers and messages. [`client`] calls them.
+//! - [`link`]: the frames in which small requests share a connection. Older proxies use [`batch`].
 //! - [`condition`] and [`loss`]: what a node reports of its faults, and of files that are lost.
 //! - [`clock`]: readings of wall clocks, and how far to believe them.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
@@ -35,11 +36,13 @@ pub mod config;
 mod event;
 mod host;
 pub mod key_locks;
+pub mod link;
 pub mod listen;
 pub mod loss;
 pub mod metrics;
 pub mod net;
 pub mod public;
+mod put;
 pub mod query;
 pub mod report;
 pub mod single_flight;

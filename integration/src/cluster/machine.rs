@@ -46,6 +46,13 @@ impl Cluster {
             .await
     }
 
+    /// Makes a running node find none of these files in the page cache, and wait for each read.
+    pub async fn slow_reads(&mut self, id: &str, delay: &str, files: &[PathBuf]) -> FailingCalls {
+        let delay = format!("delay_enter={delay}");
+        let faults = [("preadv2", "error=EAGAIN"), ("pread64", &delay)];
+        self.inject(id, &faults, files).await
+    }
+
     /// Tampers with some system calls of a running process, as `strace -e inject` describes.
     pub async fn fail_calls(
         &mut self,
@@ -54,11 +61,23 @@ impl Cluster {
         how: &str,
         files: &[impl AsRef<Path>],
     ) -> FailingCalls {
+        self.inject(name, &[(calls, how)], files).await
+    }
+
+    async fn inject(
+        &mut self,
+        name: &str,
+        faults: &[(&str, &str)],
+        files: &[impl AsRef<Path>],
+    ) -> FailingCalls {
         let mut strace = Command::new("strace");
         let pid = self.process(name).pid().to_string();
         strace.args(["-f", "-o", "/dev/null", "-p", &pid]);
-        strace.args(["-e", &format!("trace={calls}")]);
-        strace.args(["-e", &format!("inject={calls}:{how}")]);
+        let traced: Vec<_> = faults.iter().map(|fault| fault.0).collect();
+        strace.args(["-e", &format!("trace={}", traced.join(","))]);
+        for (calls, how) in faults {
+            strace.args(["-e", &format!("inject={calls}:{how}")]);
+        }
         for file in files {
             strace.arg("-P").arg(file.as_ref());
         }

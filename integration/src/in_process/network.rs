@@ -4,7 +4,7 @@
 //! paused clock, and so would never overlap with a timer or with another process's request.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -100,14 +100,22 @@ impl AsyncRead for Pipe {
 
 impl AsyncWrite for Pipe {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let random = || Duration::from_millis(fastrand::u64(..=LONGEST_DELAY_MILLIS));
         let delay = self.delay.get_or_insert_with(|| Box::pin(sleep(random())));
         ready!(delay.as_mut().poll(context));
-        let written = ready!(Pin::new(&mut self.stream).poll_write(context, bytes));
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, slices));
         self.delay = None;
         Poll::Ready(written)
     }

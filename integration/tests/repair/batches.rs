@@ -27,11 +27,12 @@ async fn assert_serves_at_once(cluster: &mut Cluster, files: &Files) {
     }
 }
 
-async fn files_and_requests(cluster: &Cluster) -> (u64, u64) {
+/// How many requests have come to a on links, and in how many batches.
+async fn requests_and_batches(cluster: &Cluster) -> (u64, u64) {
     let metrics = cluster.metrics("a").await;
     (
-        metrics.total("thumbring_node_reads_total"),
-        metrics.labelled("thumbring_node_requests_total", r#"operation="read""#),
+        metrics.total("thumbring_node_link_requests_total"),
+        metrics.total("thumbring_node_link_batches_total"),
     )
 }
 
@@ -58,6 +59,7 @@ async fn every_kind_of_key_reads_right_among_others() {
     .await;
     files.extend([deleted, expired, missing].map(|key| (key, None)));
     cluster.wait_until_caught_up().await;
+    let before = requests_and_batches(&cluster).await;
     assert_serves_at_once(&mut cluster, &files).await;
 
     damage(&cluster, "a", &damaged, Damage::FlipAt(1234));
@@ -66,8 +68,9 @@ async fn every_kind_of_key_reads_right_among_others() {
         assert_serves_at_once(&mut cluster, &files).await;
     }
 
-    let (read, requests) = files_and_requests(&cluster).await;
-    assert!(requests > 0 && read > requests, "{read} in {requests}");
+    let after = requests_and_batches(&cluster).await;
+    let (requests, batches) = (after.0 - before.0, after.1 - before.1);
+    assert!(batches > 0 && requests > batches, "{requests} in {batches}");
     wait_for_copy(&cluster, "a", &damaged, &content(&damaged, 5000)).await;
 }
 
@@ -76,9 +79,11 @@ async fn reads_that_were_sent_together_all_fail_over() {
     let mut cluster = uncached(2).start().await;
     let files = cluster.fill("small", 60).await;
     eventually("reads reach a together", async || {
+        let before = requests_and_batches(&cluster).await;
         assert_serves_at_once(&mut cluster, &files).await;
-        let (read, requests) = files_and_requests(&cluster).await;
-        (read > requests).then_some(()).ok_or(requests)
+        let after = requests_and_batches(&cluster).await;
+        let (requests, batches) = (after.0 - before.0, after.1 - before.1);
+        (requests > batches).then_some(()).ok_or(requests)
     })
     .await;
 

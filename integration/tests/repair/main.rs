@@ -13,6 +13,7 @@ mod downloads;
 mod expiry;
 mod full_disk;
 mod full_ring_change;
+mod links;
 mod losses;
 mod operator;
 mod outside_changes;

@@ -6,8 +6,11 @@
 
 use std::path::Path;
 
+use bytes::BytesMut;
 use futures_util::future::join_all;
 use thumbring_integration::{Cluster, content, eventually, wait_until};
+use thumbring_protocol::link::{Frame, Reply, Request};
+use thumbring_ring::Key;
 
 use crate::trace::{Call, Trace};
 
@@ -29,7 +32,10 @@ async fn traced_with(wait_for: &str, shared_sync: &str) -> Cluster {
     let names = [WRITES, READS, SYNCS, RENAMES, MKDIRS].concat();
     // The question mark allows for calls that an architecture does not have.
     let calls = format!("trace=?{}", names.join(",?"));
+    // Strings are shown in full, so that every frame of a link can be read.
     let options = [
+        "-s",
+        "1000000",
         "-e",
         &calls,
         "-e",
@@ -119,7 +125,37 @@ fn first_success<'a>(trace: &'a Trace, key: &str) -> Option<&'a Call> {
     let replies = trace.calls.iter().filter(is_request).filter_map(reply_to);
     replies
         .filter(|reply| reply.has("HTTP/1.1 2"))
+        .chain(successes_on_links(trace, key))
         .min_by_key(|reply| reply.began)
+}
+
+/// The writes to links that say that `key` is stored. Replies come in any order, so ids match them.
+fn successes_on_links<'a>(trace: &'a Trace, key: &str) -> Vec<&'a Call> {
+    let mut successes = Vec::new();
+    let is_upgrade = |call: &&Call| call.is(WRITES) && call.has("HTTP/1.1 101");
+    for upgrade in trace.calls.iter().filter(is_upgrade) {
+        let on_link =
+            |call: &&Call| call.began > upgrade.began && call.target() == upgrade.target();
+        let (mut received, mut sent, mut ids) = (BytesMut::new(), BytesMut::new(), Vec::new());
+        for call in trace.calls.iter().filter(on_link) {
+            let stream = if call.is(READS) {
+                &mut received
+            } else {
+                &mut sent
+            };
+            stream.extend(call.bytes_moved());
+            while let Some(frame) = Frame::take(stream).expect("the trace has all of the stream") {
+                let (id, is_ours) = (frame.id, |it: &Key| it.name() == key.as_bytes());
+                match (Request::decode(frame.clone()), Reply::decode(frame)) {
+                    (Ok(Request::Put(put, _)), _) if is_ours(&put.key) => ids.push(id),
+                    (Ok(Request::Confirm(confirm)), _) if is_ours(&confirm.key) => ids.push(id),
+                    (_, Ok(Reply::Stored(_))) if ids.contains(&id) => successes.push(call),
+                    _ => {}
+                }
+            }
+        }
+    }
+    successes
 }
 
 fn first_xack<'a>(trace: &'a Trace, _key: &str) -> Option<&'a Call> {

@@ -38,9 +38,47 @@ impl Call {
         self.text.split(['<', '>']).nth(1).unwrap_or_default()
     }
 
+    /// The bytes that a read or a write moved, if its strings are shown in full.
+    pub fn bytes_moved(&self) -> Vec<u8> {
+        let (arguments, result) = self.text.rsplit_once(" = ").unwrap_or_default();
+        let (mut text, mut bytes, mut is_quoted) =
+            (arguments.bytes().peekable(), Vec::new(), false);
+        while let Some(byte) = text.next() {
+            match byte {
+                b'"' => is_quoted = !is_quoted,
+                _ if !is_quoted => {}
+                b'\\' => {
+                    let digits = (0..3).map_while(|_| text.next_if(|it| matches!(it, b'0'..=b'7')));
+                    let octal = digits
+                        .map(|digit| digit - b'0')
+                        .reduce(|sum, it| 8 * sum + it);
+                    bytes.extend(octal.or_else(|| text.next().map(unescape)));
+                }
+                _ => bytes.push(byte),
+            }
+        }
+        let count = result
+            .split(' ')
+            .next()
+            .and_then(|count| count.parse().ok());
+        bytes.truncate(count.unwrap_or(0));
+        bytes
+    }
+
     /// The quoted argument at `index`, for calls whose strings hold no quotes.
     pub fn string(&self, index: usize) -> &str {
         self.text.split('"').nth(2 * index + 1).unwrap_or_default()
+    }
+}
+
+fn unescape(letter: u8) -> u8 {
+    match letter {
+        b't' => b'\t',
+        b'n' => b'\n',
+        b'v' => 0x0b,
+        b'f' => 0x0c,
+        b'r' => b'\r',
+        other => other,
     }
 }
 

@@ -1,4 +1,4 @@
-//! The route that [`thumbring_protocol::batch`] describes.
+//! The route that [`thumbring_protocol::batch`] describes. Only the first release uses it.
 
 use futures_util::stream;
 use http::header::CONTENT_LENGTH;

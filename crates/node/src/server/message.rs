@@ -19,10 +19,26 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 pub type Request = http::Request<Incoming>;
 pub type Reply = http::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, Error>>>;
 
-/// The one place where an error gets its status.
-pub fn error_reply(error: &Error) -> Reply {
+/// The bytes of a file that is being stored.
+pub enum Upload<'a> {
+    /// They came in one frame.
+    Whole(Bytes),
+    Streamed(&'a mut Incoming),
+}
+
+impl Upload<'_> {
+    pub async fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        match self {
+            Self::Whole(bytes) => Ok(Some(std::mem::take(bytes)).filter(|it| !it.is_empty())),
+            Self::Streamed(body) => next_chunk(body).await,
+        }
+    }
+}
+
+/// The one place where an error gets its status. It also logs the errors of the disk.
+pub fn status_of(error: &Error) -> StatusCode {
     use thumbring_store::Error::{Full, Mismatch};
-    let status = match error {
+    match error {
         Error::Epoch(_) => StatusCode::CONFLICT,
         Error::Disk(Full) => StatusCode::INSUFFICIENT_STORAGE,
         Error::Disk(Mismatch) | Error::BadRequest(_) | Error::NotOwner => StatusCode::BAD_REQUEST,
@@ -34,8 +50,11 @@ pub fn error_reply(error: &Error) -> Reply {
             StatusCode::BAD_GATEWAY
         }
         Error::Indexing | Error::Stalled | Error::Outdated => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    let mut reply = text(status, &error.to_string());
+    }
+}
+
+pub fn error_reply(error: &Error) -> Reply {
+    let mut reply = text(status_of(error), &error.to_string());
     if let Error::Epoch(epoch) = error {
         reply.headers_mut().insert(header::EPOCH, (*epoch).into());
     }

@@ -1,13 +1,17 @@
 //! The node's HTTP server: who may call, and which route answers.
 //!
 //! - `write`: uploads, deletes and confirmations
-//! - `read` and `batch`: one file, or several small ones
+//! - `read`: reads of one key
+//! - `files` and `link`: how those two are reached, over HTTP and in frames
+//! - `batch`: reads of several keys, for proxies of the first release
 //! - `calls`: the routes that take and return JSON
 //! - `status`: what the node says about itself
 //! - `message`: headers, bodies, and the status of each error
 
 mod batch;
 pub mod calls;
+mod files;
+mod link;
 mod message;
 pub mod read;
 pub mod status;
@@ -21,11 +25,13 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use thumbring_config::Secret;
 use thumbring_protocol::api::{FILES, header};
 use thumbring_protocol::metrics;
-use thumbring_protocol::net::Listener;
+use thumbring_protocol::net::{Listener, Stream};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -43,6 +49,9 @@ use write::Writes;
 /// How long a connection may sit idle, or take over a request's head.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const WARN_EVERY: Duration = Duration::from_secs(60);
+
+/// Set when a connection has asked to become a link.
+type Upgrade = Mutex<Option<OnUpgrade>>;
 
 pub struct Server {
     pub identity: Arc<Identity>,
@@ -79,22 +88,32 @@ impl Server {
                     continue;
                 }
             };
-            let this = Arc::clone(&self);
-            let service = service_fn(move |request| Arc::clone(&this).answer(request));
-            let http = http.clone();
-            let serve = move || http.serve_connection(TokioIo::new(stream), service);
+            let (this, http) = (Arc::clone(&self), http.clone());
+            let serve = move || this.serve(http, stream);
             connections.spawn(self.kill_switch.clone().run(serve));
         }
     }
 
-    async fn answer(self: Arc<Self>, mut request: Request) -> Result<Reply, Infallible> {
+    /// Serves one connection as HTTP, and then as a link if it is upgraded.
+    async fn serve(self: Arc<Self>, http: http1::Builder, stream: Box<dyn Stream>) {
+        let upgrade = Upgrade::default();
+        let service = service_fn(|request| self.answer(request, &upgrade));
+        let connection = http.serve_connection(TokioIo::new(stream), service);
+        let _ = connection.with_upgrades().await;
+        let upgrade = upgrade.lock().take();
+        if let Some(upgrade) = upgrade {
+            Box::pin(link::serve(&self, upgrade)).await;
+        }
+    }
+
+    async fn answer(&self, mut request: Request, upgrade: &Upgrade) -> Result<Reply, Infallible> {
         if let Some(reply) = self.public_route(&request) {
             return Ok(reply);
         }
         let (began, operation) = (Instant::now(), Operation::of(&request));
         let reply = match self.reject_stranger(&request) {
             Some(reply) => reply,
-            None => match self.route(&mut request).await {
+            None => match self.route(&mut request, upgrade).await {
                 Ok(reply) => reply,
                 Err(error) => {
                     // The caller reads the reply only after sending all of the body.
@@ -147,7 +166,12 @@ impl Server {
         Some(text(StatusCode::MISDIRECTED_REQUEST, &message))
     }
 
-    async fn route(&self, request: &mut Request) -> Result<Reply, Error> {
+    async fn route(&self, request: &mut Request, upgrade: &Upgrade) -> Result<Reply, Error> {
+        if request.uri().path() == thumbring_protocol::link::PATH {
+            let (reply, accepted) = link::accept(request)?;
+            *upgrade.lock() = Some(accepted);
+            return Ok(reply);
+        }
         let epoch = required(request.headers(), header::EPOCH)?;
         if request.uri().path() == thumbring_protocol::batch::PATH {
             return batch::get(&self.reads, epoch, request.headers());
@@ -160,10 +184,12 @@ impl Server {
             .map_err(|error| Error::BadRequest(format!("{error}")))?;
         // The rarer, larger futures are boxed so that a read does not pay to move them.
         match *request.method() {
-            Method::GET => self.reads.get(epoch, key, request.headers()).await,
-            Method::HEAD => Box::pin(self.reads.head(epoch, key)).await,
-            Method::PUT => Box::pin(self.writes.put(epoch, key, request)).await,
-            Method::POST => Box::pin(self.writes.confirm(epoch, key, request.headers())).await,
+            Method::GET => files::get(&self.reads, epoch, key, request.headers()).await,
+            Method::HEAD => Box::pin(files::head(&self.reads, epoch, key)).await,
+            Method::PUT => Box::pin(files::put(&self.writes, epoch, key, request)).await,
+            Method::POST => {
+                Box::pin(files::confirm(&self.writes, epoch, key, request.headers())).await
+            }
             _ => Err(Error::BadRequest("no such method".into())),
         }
     }

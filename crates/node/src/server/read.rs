@@ -1,21 +1,18 @@
-//! The routes that read one key: `GET` and `HEAD`.
+//! Reading one key. Requests come here parsed, from HTTP or from a link.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
-use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, StatusCode};
-use http_body_util::{BodyExt, Either, StreamBody};
-use hyper::body::Frame;
+use futures_util::{Stream, stream};
+use http::StatusCode;
 use parking_lot::Mutex;
-use thumbring_protocol::api::{ANY_EPOCH, header};
-use thumbring_ring::{Key, Record};
-use thumbring_store::{Contents, Opened, Reader, Store, Wait};
+use thumbring_protocol::api::ANY_EPOCH;
+use thumbring_protocol::link::Get;
+use thumbring_ring::{Key, Record, Version};
+use thumbring_store::{Contents, Reader, Store, Wait};
 use tokio::task::JoinSet;
 
-use super::message::{Reply, optional, reply, set};
 use crate::error::Error;
 use crate::kill_switch::KillSwitch;
 use crate::metrics::Metrics;
@@ -50,65 +47,65 @@ pub struct DamageChecks {
     pub tasks: Mutex<JoinSet<()>>,
 }
 
-/// Reads a key's record, and perhaps more.
-type Read<T> = fn(&Store, &Key, Wait) -> Result<Option<(Record, T)>, thumbring_store::Error>;
+/// What this node has under a key, and how far to believe it.
+pub struct Found {
+    pub record: Option<Record>,
+    /// Only for a live file, and only if its bytes were asked for.
+    pub contents: Option<Contents>,
+    pub is_stale: bool,
+    pub is_behind: bool,
+    /// Only with no record.
+    pub gc_watermark: Option<Version>,
+}
+
+impl Found {
+    /// Links count their reads under the same statuses.
+    pub fn status(&self) -> StatusCode {
+        match &self.record {
+            Some(record) if record.stamp.deleted => StatusCode::GONE,
+            Some(_) => StatusCode::OK,
+            None => StatusCode::NOT_FOUND,
+        }
+    }
+}
+
+pub fn would_block(error: &Error) -> bool {
+    matches!(error, Error::Disk(thumbring_store::Error::WouldBlock))
+}
 
 impl Reads {
-    pub async fn get(
-        self: &Arc<Self>,
-        epoch: u64,
-        key: Key,
-        headers: &HeaderMap,
-    ) -> Result<Reply, Error> {
-        let offset: u64 = optional(headers, header::OFFSET)?.unwrap_or(0);
-        let end: u64 = optional(headers, header::END)?.unwrap_or(u64::MAX);
-        let read: Read<Contents> = |store, key, wait| {
-            let opened = store.read(key, wait)?;
-            Ok(opened.map(|Opened { record, contents }| (record, contents)))
-        };
-        let (record, contents, is_stale) = self.look_up(epoch, &key, read).await?;
-        let mut reply = self.describe(record.as_ref(), is_stale);
-        if let Some((record, contents)) = record.filter(|r| !r.stamp.deleted).zip(contents) {
-            let end = end.min(record.length);
-            let offset = offset.min(end);
-            let length = end - offset;
-            reply.headers_mut().insert(CONTENT_LENGTH, length.into());
-            *reply.body_mut() = match contents {
-                Contents::Whole(bytes) => {
-                    Either::Left(bytes.slice(offset as usize..end as usize).into())
-                }
-                Contents::Large(reader) => {
-                    let chunks = Arc::clone(self).chunks(key, reader, offset..end);
-                    Either::Right(StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync())
-                }
-            };
+    /// Reads on this thread if the page cache can answer, and on the blocking pool if not.
+    pub async fn find(self: &Arc<Self>, get: &Get) -> Result<Found, Error> {
+        let mut found = self.look_up(get, Wait::Never);
+        if found.as_ref().is_err_and(would_block) {
+            let (this, get) = (Arc::clone(self), get.clone());
+            let read = move |_: &Store| Ok::<_, Error>(this.look_up(&get, Wait::ForDisk));
+            found = self.storage.blocking(read).await?;
         }
-        Ok(reply)
+        self.count(&found);
+        found
     }
 
-    pub async fn head(&self, epoch: u64, key: Key) -> Result<Reply, Error> {
-        let peek: Read<()> = |store, key, wait| Ok(store.peek(key, wait)?.map(|it| (it, ())));
-        let (record, _, is_stale) = self.look_up(epoch, &key, peek).await?;
-        Ok(self.describe(record.as_ref(), is_stale))
+    /// Counts a read that has its answer, unless the ring refused it.
+    pub fn count<T>(&self, result: &Result<T, Error>) {
+        if !matches!(result, Err(Error::Epoch(_))) {
+            self.metrics.reads.inc();
+        }
     }
 
-    /// Also returns whether the key is stale. That and the epoch are checked both before and after
-    /// the read, since either may change during it.
-    async fn look_up<T: Send + 'static>(
-        &self,
-        epoch: u64,
-        key: &Key,
-        read: Read<T>,
-    ) -> Result<(Option<Record>, Option<T>, bool), Error> {
+    /// The epoch, and whether the key is stale, are checked both before and after the read, since
+    /// either may change during it.
+    pub fn look_up(&self, get: &Get, wait: Wait) -> Result<Found, Error> {
+        let (store, epoch, position) = (&self.storage.store, get.epoch, get.key.position());
         self.ring.admit_read(epoch)?;
-        self.metrics.reads.inc();
-        let position = key.position();
         let was_stale = self.stale_keys.contains(position);
-        let wanted = key.clone();
-        let read = move |store: &Store, wait| read(store, &wanted, wait);
-        let found = self.storage.cached(read).await;
-        let found = found.inspect_err(|error| self.damage.check(key, error))?;
-        let (record, rest) = found.unzip();
+        let found = match get.part {
+            Some(_) => store
+                .read(&get.key, wait)
+                .map(|opened| opened.map(|it| (it.record, it.contents)).unzip()),
+            None => store.peek(&get.key, wait).map(|record| (record, None)),
+        };
+        let (record, contents) = found.map_err(|error| self.failed(&get.key, error))?;
         self.ring.admit_read(epoch)?;
         // Another node must copy what is stored, and not what this node's clock makes of it.
         let is_for_client = epoch != ANY_EPOCH;
@@ -123,40 +120,26 @@ impl Reads {
         // A node that wants a later version than this must learn that one may be in quarantine.
         let may_return =
             (record.is_none() || !is_for_client) && self.quarantine.may_salvage(position);
-        let is_stale = was_stale || may_return || self.stale_keys.contains(position);
-        Ok((record, rest, is_stale))
+        let gc_watermark = record.is_none().then(|| self.ledger.get().gc_watermark);
+        Ok(Found {
+            record,
+            contents: contents.filter(|_| is_file),
+            is_stale: was_stale || may_return || self.stale_keys.contains(position),
+            is_behind: self.rounds.is_behind(),
+            gc_watermark: gc_watermark.flatten(),
+        })
     }
 
-    /// The reply's status and headers.
-    fn describe(&self, record: Option<&Record>, is_stale: bool) -> Reply {
-        let mut reply = reply(StatusCode::OK, Bytes::new());
-        match record {
-            Some(record) => {
-                set(&mut reply, header::RECORD, record);
-                if record.stamp.deleted {
-                    *reply.status_mut() = StatusCode::GONE;
-                }
-            }
-            None => {
-                *reply.status_mut() = StatusCode::NOT_FOUND;
-                match self.ledger.get().gc_watermark {
-                    Some(watermark) => set(&mut reply, header::GC_WATERMARK, watermark),
-                    None => set(&mut reply, header::GC_WATERMARK, "none"),
-                }
-            }
-        }
-        if self.rounds.is_behind() {
-            set(&mut reply, header::BEHIND, "yes");
-        }
-        if is_stale {
-            set(&mut reply, header::STALE, "yes");
-        }
-        reply
+    /// Passes on an error of the store, after recording what it shows of the disk or the file.
+    pub fn failed(&self, key: &Key, error: thumbring_store::Error) -> Error {
+        let error = self.storage.counted(error.into());
+        self.damage.check(key, &error);
+        error
     }
 
     /// A bad block ends the connection short of its length, and the caller goes on from another
     /// owner.
-    fn chunks(
+    pub fn chunks(
         self: Arc<Self>,
         key: Key,
         reader: Reader,

@@ -1,15 +1,14 @@
-//! The routes that store a key: a `PUT` from a proxy, and a confirmation that has this node pull.
+//! Storing a key: a write from a proxy, and a confirmation that has this node pull. Requests come
+//! here parsed, from HTTP or from a link.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
 use thumbring_protocol::Reason;
-use thumbring_protocol::api::header;
-use thumbring_protocol::client::Precondition;
-use thumbring_ring::{Key, NodeId, Record, Stamp};
+use thumbring_protocol::client::{AnnounceMode, Stored};
+use thumbring_protocol::link::{Confirm, Put};
+use thumbring_ring::{Key, Stamp};
 
-use super::message::{Reply, Request, next_chunk, optional, reply, required, set};
+use super::message::Upload;
 use crate::error::Error;
 use crate::metrics::Metrics;
 use crate::replication::commit::Committer;
@@ -34,20 +33,18 @@ pub struct Writes {
 
 impl Writes {
     /// Stores a file or a tombstone.
-    pub async fn put(&self, epoch: u64, key: Key, request: &mut Request) -> Result<Reply, Error> {
-        let headers = request.headers();
-        let record: Record = required(headers, header::RECORD)?;
-        let precondition: Option<Precondition> = optional(headers, header::PRECONDITION)?;
-        let announce: Option<String> = optional(headers, header::ANNOUNCE)?;
-        // Hinted handoff: the primary was out of reach, and the event waits in its inbox.
-        let reason = match optional::<NodeId>(headers, header::FALLBACK_FOR)? {
-            Some(_) => Reason::Fallback,
-            None => Reason::Upload,
-        };
+    pub async fn put(&self, put: Put, mut body: Upload<'_>) -> Result<Stored, Error> {
+        let Put {
+            epoch,
+            key,
+            record,
+            options,
+            ..
+        } = put;
         self.ring.admit(epoch)?;
         self.storage.watch.check()?;
         self.metrics.writes.inc();
-        let (stamp, mut reply) = (record.stamp, reply(StatusCode::OK, Bytes::new()));
+        let stamp = record.stamp;
 
         // A write that was stuck on its way may be older than a delete whose tombstone is
         // collected. An origin's file is always that old, but the tombstones that it must lose to
@@ -55,56 +52,62 @@ impl Writes {
         let watermark = self.ledger.get().gc_watermark;
         let watermark = watermark.filter(|_| !stamp.version.is_of_origin());
         if let Some(watermark) = watermark.filter(|&watermark| stamp.version <= watermark) {
-            while next_chunk(request.body_mut()).await?.is_some() {}
-            set(&mut reply, header::TOO_OLD, watermark);
-            return Ok(reply);
+            while body.next_chunk().await?.is_some() {}
+            return Ok(Stored::TooOld(watermark));
         }
 
         let mut file = self
             .committer
             .receive(Pool::Foreground, key.clone(), record);
-        while let Some(chunk) = next_chunk(request.body_mut()).await? {
+        while let Some(chunk) = body.next_chunk().await? {
             file.push(chunk).await?;
         }
         let mut key_lock = None;
-        if let Some(precondition) = precondition {
+        if let Some(precondition) = options.precondition {
             key_lock = Some(self.key_locks.lock(&key).await);
             let held = self.storage.peek(key).await?;
             let held = held.map(|held| self.clock.apply_expiry(held).stamp);
             if held.is_some_and(|held| !precondition.allows(stamp, held)) {
-                set(&mut reply, header::PRECONDITION, precondition);
-                return Ok(reply);
+                return Ok(Stored::Changed);
             }
         }
-        let awaited = announce.as_deref() == Some("wait");
-        let announcement = announce.map(|_| Announcement { reason, awaited });
+        // Hinted handoff: the primary was out of reach, and the event waits in its inbox.
+        let reason = match options.fallback_for {
+            Some(_) => Reason::Fallback,
+            None => Reason::Upload,
+        };
+        let awaited = options.announce == AnnounceMode::Wait;
+        let announcement = match options.announce {
+            AnnounceMode::No => None,
+            _ => Some(Announcement { reason, awaited }),
+        };
         let committed = file.commit(epoch, announcement).await?;
         drop(key_lock);
-        set(&mut reply, header::HELD, committed.held);
-        if let Some(before) = committed.before {
-            let before = self.clock.apply_expiry(before);
-            set(&mut reply, header::BEFORE, before.stamp);
-        }
-        if awaited && committed.receipts.all_posted().await {
-            set(&mut reply, header::POSTED, "yes");
-        }
-        Ok(reply)
+        Ok(Stored::Held {
+            now: committed.held,
+            before: committed.before.map(|it| self.clock.apply_expiry(it).stamp),
+            posted: awaited && committed.receipts.all_posted().await,
+        })
     }
 
-    /// Replies once this node has a stamp synced, after pulling it if need be.
-    pub async fn confirm(&self, epoch: u64, key: Key, headers: &HeaderMap) -> Result<Reply, Error> {
-        let stamp: Stamp = required(headers, header::STAMP)?;
-        let source: NodeId = required(headers, header::SOURCE)?;
-        let cause = match headers.contains_key(header::REPAIR) {
+    /// Returns once this node has a stamp synced, after pulling it if need be.
+    pub async fn confirm(&self, confirm: Confirm) -> Result<Stored, Error> {
+        let cause = match confirm.repair {
             true => Cause::ReadRepair,
             false => Cause::Confirm,
         };
-        let view = self.ring.admit(epoch)?;
-        let source = view.peer(&source).ok_or(Error::SourceLacks)?;
-        let held = self.puller.pull(&key, stamp, source, cause).await?;
-        self.ring.admit(epoch)?;
-        let mut reply = reply(StatusCode::OK, Bytes::new());
-        set(&mut reply, header::HELD, held);
-        Ok(reply)
+        let view = self.ring.admit(confirm.epoch)?;
+        let source = view.peer(&confirm.source).ok_or(Error::SourceLacks)?;
+        let pull = self.puller.pull(&confirm.key, confirm.stamp, source, cause);
+        let now = pull.await?;
+        self.ring.admit(confirm.epoch)?;
+        Ok(Stored::Held {
+            now,
+            before: None,
+            posted: false,
+        })
     }
+
+    /// Every owner has synced this write. Its event is posted all the same, which is always safe.
+    pub fn skip_event(&self, _key: &Key, _stamp: Stamp) {}
 }

@@ -76,7 +76,10 @@ impl Peer {
         }
         let client = &self.client;
         match whole {
-            true => self.promptly(client.get_batched(ANY_EPOCH, key)).await,
+            true => {
+                self.promptly(client.get(ANY_EPOCH, key, Some(0..u64::MAX)))
+                    .await
+            }
             false => self.promptly(client.get(ANY_EPOCH, key, None)).await,
         }
     }

@@ -16,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use crate::api::CHUNK_BYTES;
+use crate::link::FrameReader;
 use crate::net::{Network, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -126,6 +127,11 @@ impl Connection {
         in_step.then_some(self)
     }
 
+    /// Call this once the node has accepted an upgrade.
+    pub fn into_link(self) -> (Box<dyn Stream>, FrameReader) {
+        (self.stream, FrameReader::new(&self.buffer))
+    }
+
     /// Whether an idle connection is open, as far as is known without waiting. A node sends nothing
     /// unasked, so whatever can be read is the end of the stream, or garbage.
     pub fn seems_open(&mut self) -> bool {
@@ -157,6 +163,7 @@ impl Connection {
         };
         let length = reply.headers.iter().find(|h| h.name == "content-length");
         let length = length.and_then(|header| str::from_utf8(header.value).ok()?.parse().ok());
+        let length = length.or((reply.code == Some(101)).then_some(0));
         let (status, length) = reply.code.zip(length).ok_or_else(not_a_node)?;
         let bytes = self.buffer.split_to(size).freeze();
         Ok(Some(Head {

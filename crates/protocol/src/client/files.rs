@@ -1,83 +1,17 @@
-//! Reading, writing and confirming one key on one node.
+//! Reading, writing and confirming one key on one node: over a link if it can be, and else over HTTP.
 
-use std::fmt;
 use std::ops::Range;
-use std::str::FromStr;
+use std::sync::atomic::Ordering::Relaxed;
 
-use thumbring_ring::{Key, NodeId, Record, Stamp, Version};
+use bytes::Bytes;
+use thumbring_ring::{Key, NodeId, Record, Stamp};
 
-use super::connection::Head;
-use super::{Body, Error, NodeClient, Payload, Request, refusal};
-use crate::api::{FILES, header};
+use super::{Body, Error, Fetched, NodeClient, Payload, error_of};
+use crate::link::{Confirm, Get, MAX_BODY_BYTES, Put, Reply, Request};
+use crate::put::{Announce, Precondition, PutOptions, Stored};
 
-/// A node's answer to a read.
-#[derive(Debug)]
-pub struct Fetched {
-    /// `None` if it has nothing. An expired file comes as a tombstone.
-    pub record: Option<Record>,
-    pub body: Body,
-    /// The node's copy is stale: it knows of a later version, or has lost its copy.
-    pub doubt: bool,
-    /// The node as a whole is not caught up.
-    pub behind: bool,
-    /// With no record, the node's garbage-collection watermark.
-    pub horizon: Option<Version>,
-}
-
-/// Whether a node that stores a write tells the other owners.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Announce {
-    No,
-    Yes,
-    /// And it replies only once the events are posted, or have failed to be.
-    Wait,
-}
-
-/// A node's answer to a write or a confirmation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stored {
-    Held {
-        /// The write's own stamp, or a higher one. It is synced.
-        now: Stamp,
-        /// What a reader would have found before. Not given for a confirmation.
-        before: Option<Stamp>,
-        posted: bool,
-    },
-    /// The write is below this version, which is the node's garbage-collection watermark.
-    TooOld(Version),
-    /// The [`Precondition`] failed: another proxy has written the key since.
-    Changed,
-}
-
-/// The file that a proxy checked a write's conditions against, if there was one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Precondition(pub Option<Stamp>);
-
-impl Precondition {
-    /// Whether a write may go ahead on a node that holds this stamp. A proxy makes one
-    /// conditional write to a key at a time, so a stamp of its own is an earlier try of this write.
-    pub fn allows(self, write: Stamp, held: Stamp) -> bool {
-        held.version.proxy == write.version.proxy
-            || self.0.map_or(held.deleted, |checked| held <= checked)
-    }
-}
-
-impl fmt::Display for Precondition {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(stamp) => stamp.fmt(f),
-            None => f.write_str("none"),
-        }
-    }
-}
-
-impl FromStr for Precondition {
-    type Err = thumbring_ring::ParseError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        (text != "none").then(|| text.parse()).transpose().map(Self)
-    }
-}
+/// After this many reads in a row were too large for a link, the next goes straight to HTTP.
+const LARGE_STREAK: u8 = 2;
 
 impl NodeClient {
     /// Reads a range of a key's file, cut short at the file's end. `None` reads only its record.
@@ -87,65 +21,79 @@ impl NodeClient {
         key: &Key,
         part: Option<Range<u64>>,
     ) -> Result<Fetched, Error> {
-        let method = if part.is_some() { "GET" } else { "HEAD" };
-        let request = self
-            .file_request(method, key, epoch)
-            .maybe(
-                header::OFFSET,
-                part.as_ref()
-                    .map(|part| part.start)
-                    .filter(|&start| start > 0),
-            )
-            .maybe(
-                header::END,
-                part.as_ref()
-                    .map(|part| part.end)
-                    .filter(|&end| end < u64::MAX),
-            );
-        let (head, body) = self.send(request, &Payload::EMPTY).await?;
-        let record = match head.status {
-            200 | 410 => Some(required::<Record>(&head, header::RECORD)?),
-            // Any web server says 404. Only a node's counts as "never had it".
-            404 if head.get(header::GC_WATERMARK).is_some() => None,
-            _ => return Err(refusal(&head, body).await),
+        let get = Get::new(epoch, key.clone(), part);
+        let is_open_ended = get.part.as_ref().is_some_and(|part| part.end == u64::MAX);
+        let seems_large = match is_open_ended {
+            true => self.0.large_reads.load(Relaxed) >= LARGE_STREAK,
+            false => !fits_in_frame(length(get.part_of(u64::MAX))),
         };
-        let length = record.as_ref().map_or(0, |record| record.length);
-        if body.left() != part.map_or(0, |part| length.min(part.end).saturating_sub(part.start)) {
+        let reply = match seems_large {
+            true => None,
+            false => self.over_link(Request::Get(get.clone())).await?,
+        };
+        let fetched = match reply {
+            Some(Reply::Found {
+                record,
+                stale,
+                behind,
+                gc_watermark,
+                body,
+            }) => Fetched {
+                horizon: gc_watermark,
+                record,
+                body: Body::received(body),
+                doubt: stale,
+                behind,
+            },
+            // Boxed, so that a small read does not pay to move this future.
+            None | Some(Reply::UseHttp) => Box::pin(self.get_over_http(&get)).await?,
+            Some(_) => return Err(wrong_kind()),
+        };
+        let file_length = fetched.record.as_ref().map_or(0, |record| record.length);
+        if fetched.body.left() != length(get.part_of(file_length)) {
             return Err(Error::Refused("its reply has the wrong length".into()));
         }
-        let watermark = record
-            .is_none()
-            .then(|| optional(&head, header::GC_WATERMARK));
-        Ok(Fetched {
-            record,
-            body,
-            doubt: head.get(header::STALE).is_some(),
-            behind: head.get(header::BEHIND).is_some(),
-            horizon: watermark.flatten(),
-        })
+        if is_open_ended {
+            self.note_read(fetched.body.left());
+        }
+        Ok(fetched)
     }
 
     /// Stores a file, or a tombstone. `fallback_for` names the absent primary in a hinted handoff.
     pub async fn put(
         &self,
         epoch: u64,
-        (key, record, payload): (&Key, &Record, &Payload),
+        file: (&Key, &Record, &Payload),
         announce: Announce,
         fallback_for: Option<&NodeId>,
         precondition: Option<Precondition>,
     ) -> Result<Stored, Error> {
-        let announce = match announce {
-            Announce::No => None,
-            Announce::Yes => Some("yes"),
-            Announce::Wait => Some("wait"),
-        };
-        let request = self
-            .file_request("PUT", key, epoch)
-            .header(header::RECORD, record)
-            .maybe(header::ANNOUNCE, announce)
-            .maybe(header::FALLBACK_FOR, fallback_for)
-            .maybe(header::PRECONDITION, precondition);
-        self.store(request, payload).await
+        let options = PutOptions::new(announce.into())
+            .with_fallback_for(fallback_for.cloned())
+            .with_precondition(precondition);
+        self.put_with(epoch, file, options).await
+    }
+
+    /// As [`NodeClient::put`], with every option.
+    pub async fn put_with(
+        &self,
+        epoch: u64,
+        (key, record, payload): (&Key, &Record, &Payload),
+        options: PutOptions,
+    ) -> Result<Stored, Error> {
+        let put = Put::new(epoch, key.clone(), record.clone(), options);
+        if !Record::allows_content_type(&record.content_type) {
+            return Err(Error::Refused("the content type cannot be stored".into()));
+        }
+        if let Payload::Memory(bytes) = payload
+            && fits_in_frame(payload.length())
+            && let Some(reply) = self
+                .over_link(Request::Put(put.clone(), bytes.clone()))
+                .await?
+        {
+            return stored(reply);
+        }
+        Box::pin(self.put_over_http(&put, payload)).await
     }
 
     /// Has the node pull a stamp from `source`, unless it holds that or a later one already.
@@ -156,39 +104,75 @@ impl NodeClient {
         source: &NodeId,
         repair: bool,
     ) -> Result<Stored, Error> {
-        let request = self
-            .file_request("POST", key, epoch)
-            .header(header::STAMP, stamp)
-            .header(header::SOURCE, source)
-            .maybe(header::REPAIR, repair.then_some("yes"));
-        self.store(request, &Payload::EMPTY).await
-    }
-
-    fn file_request(&self, method: &str, key: &Key, epoch: u64) -> Request {
-        self.request(method, format_args!("{FILES}{key}"), epoch)
-    }
-
-    async fn store(&self, request: Request, payload: &Payload) -> Result<Stored, Error> {
-        let (head, body) = self.send(request, payload).await?;
-        if head.status != 200 {
-            return Err(refusal(&head, body).await);
+        let confirm = Confirm::new(epoch, (key.clone(), stamp), source.clone(), repair);
+        match self.over_link(Request::Confirm(confirm.clone())).await? {
+            Some(reply) => stored(reply),
+            None => Box::pin(self.confirm_over_http(&confirm)).await,
         }
-        Ok(match optional(&head, header::TOO_OLD) {
-            Some(watermark) => Stored::TooOld(watermark),
-            None if head.get(header::PRECONDITION).is_some() => Stored::Changed,
-            None => Stored::Held {
-                now: required(&head, header::HELD)?,
-                before: optional(&head, header::BEFORE),
-                posted: head.get(header::POSTED).is_some(),
-            },
-        })
+    }
+
+    /// Tells the node that every owner has synced a write, so that it need not post the deferred
+    /// event. The message leaves with the next write, or within 25 ms. It may be lost.
+    pub fn skip_event(&self, key: &Key, stamp: Stamp) {
+        self.0.links.notify(&Request::SkipEvent(key.clone(), stamp));
+    }
+
+    /// `None` if the request must go over HTTP. It may then have reached the node already.
+    async fn over_link(&self, request: Request) -> Result<Option<Reply>, Error> {
+        let Some(reply) = self.0.links.send(&request, self.0.pool.breaks()) else {
+            return Ok(None);
+        };
+        match reply.await.map(Reply::decode) {
+            Err(_link_has_ended) => Ok(None),
+            Ok(Err(error)) => Err(Error::Refused(error.to_string())),
+            Ok(Ok(Reply::Refused {
+                status,
+                epoch,
+                text,
+            })) => Err(error_of(status, epoch, &text)),
+            Ok(Ok(reply)) => Ok(Some(reply)),
+        }
+    }
+
+    /// Counts the large reads in a row, since asking a link for a large file wastes a round trip.
+    fn note_read(&self, length: u64) {
+        let before = self.0.large_reads.load(Relaxed);
+        let now = match fits_in_frame(length) {
+            true => 0,
+            false => LARGE_STREAK.min(before + 1),
+        };
+        if now != before {
+            self.0.large_reads.store(now, Relaxed);
+        }
     }
 }
 
-fn optional<T: FromStr>(head: &Head, name: &str) -> Option<T> {
-    head.get(name)?.parse().ok()
+impl Body {
+    /// A body that came whole, in a frame.
+    fn received(bytes: Bytes) -> Self {
+        Self {
+            connection: None,
+            left: bytes.len() as u64,
+            received: bytes,
+        }
+    }
 }
 
-fn required<T: FromStr>(head: &Head, name: &str) -> Result<T, Error> {
-    optional(head, name).ok_or_else(|| Error::Refused(format!("its reply has no valid {name}")))
+fn length(part: Range<u64>) -> u64 {
+    part.end - part.start
+}
+
+fn fits_in_frame(length: u64) -> bool {
+    length <= MAX_BODY_BYTES as u64
+}
+
+fn stored(reply: Reply) -> Result<Stored, Error> {
+    match reply {
+        Reply::Stored(stored) => Ok(stored),
+        _ => Err(wrong_kind()),
+    }
+}
+
+fn wrong_kind() -> Error {
+    Error::Refused("its reply is of the wrong kind".into())
 }

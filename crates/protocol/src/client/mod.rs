@@ -2,21 +2,28 @@
 //!
 //! Every request is safe to repeat, and safe to cancel by dropping it. Calls on files set no time
 //! limit, since only the caller can tell a frozen node from a large file.
+//!
+//! - `files`: reads, writes and confirmations, and whether each takes a link or HTTP
+//! - `links` and `link`: the shared connections that carry small requests as frames
+//! - `http`, `pool` and `connection`: one request at a time on each connection. Large files and JSON
+//!   calls go this way, so a probe never waits behind traffic.
 
-mod batcher;
 mod connection;
 mod files;
+mod http;
+mod link;
+mod links;
 mod pool;
 
 use std::fmt::{Display, Write};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use thumbring_config::Secret;
-use thumbring_ring::{Member, NodeId};
+use thumbring_ring::{Member, NodeId, Record, Version};
 use tokio::time::timeout;
 
 pub use crate::api::CHUNK_BYTES;
@@ -24,10 +31,11 @@ use crate::api::{ANY_EPOCH, Call, MAX_MESSAGE_BYTES, Probe, header};
 use crate::clock::ClusterTime;
 use crate::condition::{Report, extended};
 use crate::net::{Network, Tcp};
-use batcher::ReadBatcher;
+pub use crate::put::{Announce, AnnounceMode, Precondition, PutOptions, Stored};
 pub use connection::Payload;
 use connection::{Connection, Head};
-pub use files::{Announce, Fetched, Precondition, Stored};
+use link::Dialer;
+use links::Links;
 use pool::Pool;
 
 // A released name.
@@ -85,17 +93,33 @@ struct Inner {
     id: NodeId,
     common_headers: String,
     pool: Pool,
-    batcher: ReadBatcher,
+    links: Links,
+    /// How many of the latest reads in a row were too large for a link.
+    large_reads: AtomicU8,
     message_bytes: AtomicU64,
+}
+
+/// A node's answer to a read.
+#[derive(Debug)]
+pub struct Fetched {
+    /// `None` if it has nothing. An expired file comes as a tombstone.
+    pub record: Option<Record>,
+    pub body: Body,
+    /// The node's copy is stale: it knows of a later version, or has lost its copy.
+    pub doubt: bool,
+    /// The node as a whole is not caught up.
+    pub behind: bool,
+    /// With no record, the node's garbage-collection watermark.
+    pub horizon: Option<Version>,
 }
 
 /// A reply's body. Its connection returns to the pool once all of it is read.
 #[derive(Debug)]
 pub struct Body {
-    client: NodeClient,
-    connection: Option<Connection>,
+    /// With the client whose pool it is from.
+    connection: Option<(Connection, NodeClient)>,
     left: u64,
-    /// All of a body that came in a batch.
+    /// All of a body that came in a frame.
     received: Bytes,
 }
 
@@ -151,11 +175,23 @@ impl NodeClient {
     }
 
     fn with_pool(id: &NodeId, common_headers: String, pool: Pool) -> Self {
+        let upgrade = format!(
+            "GET {} HTTP/1.1\r\n{common_headers}{}: {ANY_EPOCH}\r\nconnection: upgrade\r\nupgrade: {}\r\n\r\n",
+            crate::link::PATH,
+            header::EPOCH,
+            crate::link::PROTOCOL
+        );
+        let links = Links::new(Dialer {
+            network: Arc::clone(pool.network()),
+            address: pool.address().to_owned(),
+            upgrade,
+        });
         Self(Arc::new(Inner {
             id: id.clone(),
             common_headers,
             pool,
-            batcher: ReadBatcher::default(),
+            links,
+            large_reads: AtomicU8::new(0),
             message_bytes: AtomicU64::new(0),
         }))
     }
@@ -177,9 +213,11 @@ impl NodeClient {
         self.0.message_bytes.load(Ordering::Relaxed)
     }
 
-    /// Closes every idle connection. Call it when the node as a whole has been out of reach.
+    /// Closes every idle connection, and each link once its requests are answered. Call it when the
+    /// node as a whole has been out of reach.
     pub fn disconnect(&self) {
         self.0.pool.clear();
+        self.0.links.retire_all();
     }
 
     /// Sends a JSON request. `epoch` matters only to the calls that depend on placement.
@@ -240,8 +278,7 @@ impl NodeClient {
         let text = request.text.as_bytes();
         let (head, connection) = self.0.pool.exchange(text, payload).await?;
         let mut body = Body {
-            client: self.clone(),
-            connection: Some(connection),
+            connection: Some((connection, self.clone())),
             left: if request.wants_body { head.length } else { 0 },
             received: Bytes::new(),
         };
@@ -269,7 +306,7 @@ impl Body {
     }
 
     async fn take(&mut self, length: usize) -> Result<Bytes, Error> {
-        let Some(connection) = &mut self.connection else {
+        let Some((connection, _)) = &mut self.connection else {
             self.left = 0;
             return Ok(std::mem::take(&mut self.received));
         };
@@ -280,8 +317,8 @@ impl Body {
     }
 
     fn release_if_read(&mut self) {
-        if let Some(connection) = self.connection.take_if(|_| self.left == 0) {
-            self.client.0.pool.release(connection);
+        if let Some((connection, client)) = self.connection.take_if(|_| self.left == 0) {
+            client.0.pool.release(connection);
         }
     }
 }
@@ -289,13 +326,17 @@ impl Body {
 /// The error that a reply with an unexpected status stands for.
 async fn refusal(head: &Head, body: Body) -> Error {
     let text = body.whole(4096).await.unwrap_or_default();
-    let text = String::from_utf8_lossy(&text);
+    let epoch = head.get(header::EPOCH).and_then(|epoch| epoch.parse().ok());
+    error_of(head.status, epoch, &String::from_utf8_lossy(&text))
+}
+
+fn error_of(status: u16, epoch: Option<u64>, text: &str) -> Error {
     let text = match text.lines().next() {
         Some(line) => line.replace(char::is_control, " "),
-        None => format!("status {}", head.status),
+        None => format!("status {status}"),
     };
-    match (head.status, head.get(header::EPOCH).map(str::parse)) {
-        (409, Some(Ok(epoch))) => Error::Epoch(epoch),
+    match (status, epoch) {
+        (409, Some(epoch)) => Error::Epoch(epoch),
         (401 | 421, _) => Error::Stranger(text),
         (507, _) => Error::Full,
         _ => Error::Refused(text),

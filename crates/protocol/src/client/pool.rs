@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -16,6 +17,7 @@ pub(super) struct Pool {
     address: String,
     /// The most recently used is last, and is reused first.
     idle: Mutex<Vec<Connection>>,
+    breaks: AtomicU64,
 }
 
 impl Pool {
@@ -24,12 +26,22 @@ impl Pool {
             network: Arc::clone(network),
             address: address.to_owned(),
             idle: Mutex::default(),
+            breaks: AtomicU64::new(0),
         }
     }
 
     /// An empty pool for the same node.
     pub fn another(&self) -> Self {
         Self::new(&self.network, &self.address)
+    }
+
+    pub fn network(&self) -> &Arc<dyn Network> {
+        &self.network
+    }
+
+    /// How many times an idle connection has turned out to be dead.
+    pub fn breaks(&self) -> u64 {
+        self.breaks.load(Ordering::Relaxed)
     }
 
     pub fn address(&self) -> &str {
@@ -68,6 +80,7 @@ impl Pool {
 
     /// After one connection has failed, closes the idle ones that are likely to fail too.
     fn close_suspects(&self, error: &io::Error) {
+        self.breaks.fetch_add(1, Ordering::Relaxed);
         match error.kind() {
             // The route is broken, and each of the others would wait as long to find that out.
             ErrorKind::TimedOut

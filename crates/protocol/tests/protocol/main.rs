@@ -5,6 +5,8 @@ mod client;
 mod config;
 mod config_errors;
 mod events;
+mod frames;
+mod links;
 mod mixed_releases;
 mod purges;
 mod ring_file;
