@@ -70,19 +70,22 @@ impl Place {
         (tree, model)
     }
 
-    /// The files that a restart needs, with their bytes.
     fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
-        let (mut files, mut folders) = (BTreeMap::new(), vec![self.folder()]);
-        while let Some(folder) = folders.pop() {
-            for path in fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()) {
-                match path.is_dir() {
-                    true => folders.push(path),
-                    false => drop(files.insert(path.clone(), fs::read(path).unwrap())),
-                }
+        files_under(&self.folder())
+    }
+}
+
+fn files_under(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let (mut files, mut folders) = (BTreeMap::new(), vec![folder.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for path in fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()) {
+            match path.is_dir() {
+                true => folders.push(path),
+                false => drop(files.insert(path.clone(), fs::read(path).unwrap())),
             }
         }
-        files
     }
+    files
 }
 
 fn key(number: u32) -> Vec<u8> {
@@ -351,4 +354,21 @@ fn a_batch_with_bad_keys_is_refused() {
         assert_eq!(refused.unwrap_err().kind(), io::ErrorKind::InvalidInput);
     }
     assert_eq!(tree.get(b"a").unwrap(), None);
+}
+
+/// A later version of the crate must still read these files, or every node would rebuild its index.
+#[test]
+fn a_stored_tree_in_format_3_of_the_crate_still_reads() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/store/fixtures/lsm-tree-3");
+    let place = Place::new(Kind::Lsm);
+    for (path, bytes) in files_under(&fixture) {
+        let copy = place.folder().join(path.strip_prefix(&fixture).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::write(copy, bytes).unwrap();
+    }
+    // Its second table replaces "b" and deletes "c".
+    let model = Model::from([("a", "kept"), ("b", "new")].map(|(k, v)| (k.into(), v.into())));
+    let tree = place.open().unwrap();
+    assert!(reads_fully(&tree, &model));
+    assert_eq!(tree.get(b"b").unwrap().unwrap(), b"new");
 }
