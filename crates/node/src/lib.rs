@@ -13,7 +13,7 @@
 //! | `replication` | group commit, events out, events in, and the pull that they lead to |
 //! | `repair` | anti-entropy, the scrub, quarantine, expiry and garbage collection |
 //! | `change` | this node's part in a ring change |
-//! | `server` | the routes of [`thumbring_protocol::api`] |
+//! | `server` | the routes of [`thumbring_protocol::api`], over HTTP and on links |
 //! | `data_dir`, [`fork`](fork()) | opening a data directory, and giving a copy of one to a new cluster |
 //! | `start` | builds the parts, gives each task those that it needs, and runs the tasks |
 //!

@@ -1,4 +1,5 @@
-//! Reads that reach a node together get the same answers as they would alone.
+//! Reads that reach a node together get the same answers as they would alone: on a link, and
+//! on the route for batches that the first release uses.
 
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use thumbring_integration::chaos::Damage;
 use thumbring_integration::{
     Client, Cluster, Fault, Files, SECRET, content, eventually, wait_until,
 };
+use thumbring_protocol::batch;
 
 use crate::support::*;
 
@@ -97,7 +99,8 @@ async fn reads_that_were_sent_together_all_fail_over() {
 
 #[tokio::test]
 async fn a_batch_leaves_out_a_doubted_file_and_refuses_an_old_epoch() {
-    let cluster = uncached(2).relays().uploads("wait_for: one").start().await;
+    let cluster = uncached(2).in_format_1().relays().uploads("wait_for: one");
+    let cluster = cluster.start().await;
     let [stale, sound] = [(); 2].map(|()| cluster.key_with_primary("a"));
     for (key, body) in [(&stale, "<old>"), (&sound, "<sound>")] {
         cluster.put(key, body).await;
@@ -120,6 +123,41 @@ async fn a_batch_leaves_out_a_doubted_file_and_refuses_an_old_epoch() {
     wait_until("only the sound one comes", async || {
         let text = text().await;
         text.starts_with('\n') && text.ends_with("\n<sound>")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_batch_has_only_the_small_live_files_that_are_sound() {
+    let cluster = uncached(1)
+        .in_format_1()
+        .nodes_yaml("copies: 1")
+        .start()
+        .await;
+    for (key, length) in [
+        ("damaged", 5000),
+        ("deleted", 5000),
+        ("large", 300_000),
+        ("sound", 5000),
+    ] {
+        cluster.put(key, content(key, length)).await;
+    }
+    cluster.delete("deleted").await;
+    let brief = cluster.proxy(0).put("expired", b"brief");
+    brief.header("Thumbring-Expires-In", "1s").expect(201).await;
+    damage(&cluster, "a", "damaged", Damage::FlipAt(1234));
+    let names = ["damaged", "deleted", "expired", "large", "missing", "sound"];
+    let keys = names.map(|name| format!("public/{name}")).join(" ");
+    let epoch = cluster.status().await.ring.epoch.to_string();
+    let node = Client::new(cluster.address("a")).with_token(SECRET);
+
+    wait_until("only the sound one comes", async || {
+        let request = node.get("batch").header("thumbring-epoch", &epoch);
+        let reply = request.header("thumbring-keys", &keys).expect(200).await;
+        let files = batch::decode(&reply.body.into(), names.len()).expect("a batch");
+        let mut bodies = files.into_iter().map(|file| file.map(|(_, body)| body));
+        bodies.next_back() == Some(Some(content("sound", 5000).into()))
+            && bodies.all(|it| it.is_none())
     })
     .await;
 }
