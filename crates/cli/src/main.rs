@@ -4,12 +4,13 @@
 //!
 //! - `args` defines the commands and their help. `run`, below, hands each command to its module.
 //! - `serve` starts a proxy or a node, and `dev` a whole cluster. `signals` stops or reloads them.
-//! - `status`, `ring`, `verify`, `inspect`, `list`, `template` and `transfer` call a running proxy.
-//!   `target` finds that proxy, and `user_state` remembers the one that `dev` started.
-//! - `fork`, `sign` and `completions` need no cluster.
+//! - `status`, `ring`, `verify`, `compact`, `inspect`, `list`, `template` and `transfer` call a
+//!   running proxy. `target` finds that proxy, and `user_state` remembers the one that `dev` started.
+//! - `snapshot`, `fork`, `sign` and `completions` need no cluster.
 //! - `output` prints, and `failure` gives the exit status.
 
 mod args;
+mod compact;
 mod completions;
 mod dev;
 mod failure;
@@ -21,6 +22,7 @@ mod ring;
 mod serve;
 mod sign;
 mod signals;
+mod snapshot;
 mod status;
 mod target;
 mod template;
@@ -68,6 +70,10 @@ async fn run(command: Command) -> Result<(), Failure> {
             target,
         } => status::run(&target.admin()?, json, check).await,
         Command::AcknowledgeLoss { target } => status::acknowledge_loss(&target.admin()?).await,
+        Command::Compact { node, json, target } => {
+            compact::run(&target.admin()?, &node, json).await
+        }
+        Command::Snapshot(options) => snapshot::run(options).await,
         Command::Fork(options) => fork::run(&options),
         Command::Locate { key, json, target } => {
             inspect::locate(&target.admin()?, &key, json).await

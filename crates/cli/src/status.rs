@@ -1,5 +1,6 @@
 //! `thumbring status` and `thumbring acknowledge-loss`.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use http::Method;
@@ -8,6 +9,7 @@ use serde_json::Value;
 use thumbring_config::Size;
 use thumbring_protocol::admin::{NodeStatus, Progress, Role, Status};
 use thumbring_protocol::report::{Level, StatusReport, Verdict};
+use thumbring_protocol::storage::StorageReport;
 use thumbring_ring::{FIRST_FORMAT, NodeId};
 use thumbring_transfer::client::AdminClient;
 use thumbring_transfer::printable::printable;
@@ -38,6 +40,7 @@ pub async fn run(admin: &AdminClient, json: bool, check: bool) -> Result<(), Fai
         }
         say("");
         show(&report.status, report.format.unwrap_or(FIRST_FORMAT));
+        show_storage(&report.storage);
     }
     match check && verdict.level != Level::Safe {
         true => Err(Failure::Failed(printable(&verdict.headline.to_lowercase()))),
@@ -108,6 +111,37 @@ fn show(status: &Status, format: u32) {
             id_list(&status.removed)
         ));
     }
+}
+
+/// Nothing until some node has format 2.
+fn show_storage(nodes: &BTreeMap<NodeId, StorageReport>) {
+    if nodes.values().all(|node| node.format < 2) {
+        return;
+    }
+    let row = |(id, node): (&NodeId, &StorageReport)| {
+        let some = |count: u64| Some(count).filter(|&count| count > 0);
+        let remarks = [
+            node.is_indexing.then(|| "building its index".into()),
+            some(node.files_to_pack).map(|count| format!("packing: about {count} files left")),
+            some(node.overdue_bytes).map(|bytes| format!("erasure overdue: {}", Size(bytes))),
+            some(node.failing_segments).map(|count| format!("segments that fail: {count}")),
+            some(node.index_rebuilds).map(|count| format!("index rebuilds: {count}")),
+        ];
+        let is_known = node.format >= 2 && !node.is_indexing;
+        let size = |bytes| or_dash(is_known.then_some(Size(bytes)));
+        [
+            id.to_string(),
+            node.format.to_string(),
+            or_dash(is_known.then_some(node.segments)),
+            size(node.live_bytes),
+            size(node.dead_bytes),
+            size(node.index_bytes),
+            remarks.into_iter().flatten().collect::<Vec<_>>().join("; "),
+        ]
+    };
+    say("");
+    let heading = ["NODE", "FORMAT", "SEGMENTS", "LIVE", "DEAD", "INDEX", ""];
+    table(heading, nodes.iter().map(row));
 }
 
 /// What is left of a ring change's phase, in words.

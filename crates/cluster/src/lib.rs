@@ -25,6 +25,7 @@
 //! - `read`: a hedged read, with read repair
 //! - `list` and `verify`: walks round the ring. `pages` merges the nodes' answers for both.
 //! - `status` and `locate`: reports for the operator. `redundancy` counts the good copies.
+//! - `compact`: has the nodes free their dead bytes now
 //! - `change`: founding and changing the ring, by Paxos among the nodes
 //!
 //! What those rest on:
@@ -37,6 +38,7 @@
 
 mod change;
 mod clock;
+mod compact;
 mod copy_guard;
 mod error;
 mod list;

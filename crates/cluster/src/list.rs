@@ -1,11 +1,14 @@
 //! Listing the live files under a prefix, each of them once.
 //!
-//! A cursor moves round the ring. Each batch is planned with the ring of that moment, and is either
-//! returned whole or tried again, so a change of ring can neither skip a key nor repeat one. The
-//! nodes' pages only supply the names. Each file's record then comes from an ordinary read.
+//! With a prefix, a cursor moves through the names, as `by_name` describes. With none, or if the
+//! nodes cannot list by name, a cursor moves round the ring. Each batch is planned with the ring of
+//! that moment, and is either returned whole or tried again, so a change of ring can neither skip a
+//! key nor repeat one. The nodes' pages only supply the names. Each file's record then comes from an
+//! ordinary read.
 //!
 //! `completeness` decides whether the pages name every key.
 
+mod by_name;
 mod completeness;
 
 use std::collections::HashSet;
@@ -14,7 +17,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use thumbring_protocol::api::{CheckLevel, List, PAGE_ENTRIES, Page};
+use thumbring_protocol::api::{Call, CheckLevel, List, PAGE_ENTRIES, Page};
 use thumbring_ring::{Key, NodeState, Record, Span};
 use tokio::time::{Instant, sleep};
 
@@ -35,6 +38,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_FOR: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_millis(200);
 
+type Files = Vec<(Key, Record)>;
+
 /// Why a listing cannot go on without leaving keys out.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
@@ -52,6 +57,10 @@ pub enum ListError {
 pub struct KeyListing<'a> {
     cluster: &'a Arc<Cluster>,
     prefix: Key,
+    /// Whether the next batch is first tried by name.
+    is_by_name: bool,
+    /// The names up to this key's have been listed by name. A walk of the ring leaves them out.
+    done_up_to: Option<Key>,
     /// The first ring position of the next batch. `None` at the end.
     next: Option<u64>,
     /// How many positions the next batch asks for.
@@ -61,7 +70,7 @@ pub struct KeyListing<'a> {
 
 /// The files from a span's start up to `last`, which may be short of the span's end.
 struct Batch {
-    files: Vec<(Key, Record)>,
+    files: Files,
     last: u64,
     /// The most entries that any node had there.
     fullest: usize,
@@ -74,6 +83,9 @@ impl Cluster {
         self.view.routes()?;
         Ok(KeyListing {
             cluster: self,
+            // A walk of the ring wastes nothing when it wants every key.
+            is_by_name: !prefix.name().is_empty(),
+            done_up_to: None,
             prefix,
             next: Some(0),
             width: FIRST_WIDTH,
@@ -83,13 +95,23 @@ impl Cluster {
 }
 
 impl KeyListing<'_> {
-    /// The files in the next part of the ring, which may have none. `None` at the end.
+    /// The next files, of which there may be none. `None` at the end.
     pub async fn next_batch(&mut self) -> Result<Option<Vec<(Key, Record)>>, ListError> {
         let Some(first) = self.next else {
             return Ok(None);
         };
+        if self.is_by_name {
+            if let Some(batch) = with_retries(|| self.batch_by_name(), |_| true).await? {
+                self.next = self.next.filter(|_| batch.last.is_some());
+                self.done_up_to = batch.last;
+                return Ok(Some(batch.files));
+            }
+            self.is_by_name = false;
+        }
         let last = first.saturating_add(self.width);
-        let batch = self.batch_with_retries(Span { first, last }).await?;
+        // An unreadable key is a reason to try again only while the listing can still be complete.
+        let will_do = |batch: &Batch| batch.unreadable == 0 || self.unreadable > 0;
+        let batch = with_retries(|| self.batch(Span { first, last }), will_do).await?;
         // Aims at batches that fit in one page, since whatever lies past a cut is listed again.
         self.width = match batch.fullest {
             ..=SPARSE => self.width.saturating_mul(2),
@@ -107,34 +129,41 @@ impl KeyListing<'_> {
         self.unreadable
     }
 
-    /// An unreadable key is a reason to try again only while the listing can still be complete.
-    async fn batch_with_retries(&self, span: Span) -> Result<Batch, ListError> {
-        let mut failing_since = None;
-        loop {
-            let batch = self.batch(span).await;
-            let will_do = |batch: &Batch| batch.unreadable == 0 || self.unreadable > 0;
-            if batch.as_ref().is_ok_and(will_do)
-                || failing_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR
-            {
-                return batch;
-            }
-            sleep(RETRY_EVERY).await;
-        }
-    }
-
     async fn batch(&self, mut span: Span) -> Result<Batch, ListError> {
         let routes = self.cluster.view.routes()?;
-        let asked = routes.nodes.iter().map(|node| page(&routes, node, span));
-        let (pages, trust): (Vec<_>, Vec<_>) = join_all(asked).await.into_iter().unzip();
+        let scrutiny = CheckLevel::Trailers;
+        let call = List { span, scrutiny };
+        let answers = join_all(routes.nodes.iter().map(|node| ask(&routes, node, &call))).await;
+        let (pages, trust): (Vec<_>, Vec<_>) = answers.into_iter().unzip();
+        let pages: Vec<Page> = pages.into_iter().map(Option::unwrap_or_default).collect();
         for rest in pages.iter().filter_map(|page| page.rest) {
             span.last = span.last.min(rest.first.saturating_sub(1).max(span.first));
         }
         completeness::check(&routes, span, &pages, &trust).map_err(ListError::Incomplete)?;
 
+        let done_up_to = self.done_up_to.as_ref().map(Key::name);
+        let is_within = |key: &Key| span.contains(key.position()) && Some(key.name()) > done_up_to;
+        let files = self.live_files(&routes, &pages, is_within).await?;
+        let unreadable = pages::unreadable(&routes.rings, span, &pages).into_iter();
+        Ok(Batch {
+            files,
+            last: span.last,
+            fullest: pages.iter().map(|p| p.entries.len()).max().unwrap_or(0),
+            unreadable: unreadable.map(|(at, _)| at).collect::<HashSet<_>>().len(),
+        })
+    }
+
+    /// The files with the prefix that the pages name, and that are within the batch.
+    async fn live_files(
+        &self,
+        routes: &Routes,
+        pages: &[Page],
+        is_within: impl Fn(&Key) -> bool,
+    ) -> Result<Files, ListError> {
         let mut wanted = Vec::new();
-        for (key, copies) in pages::owned_copies(&routes.rings, &pages) {
+        for (key, copies) in pages::owned_copies(&routes.rings, pages) {
             let stamps = || copies.iter().map(|copy| copy.1.stamp);
-            if span.contains(key.position())
+            if is_within(key)
                 && key.namespace() == self.prefix.namespace()
                 && key.name().starts_with(self.prefix.name())
                 && stamps().max().is_some_and(|highest| !highest.deleted)
@@ -146,13 +175,7 @@ impl KeyListing<'_> {
             .map(|(key, owners_agree)| self.read_record(key, owners_agree))
             .buffer_unordered(READS_AT_ONCE);
         let files: Vec<_> = files.try_collect().await?;
-        let unreadable = pages::unreadable(&routes.rings, span, &pages).into_iter();
-        Ok(Batch {
-            files: files.into_iter().flatten().collect(),
-            last: span.last,
-            fullest: pages.iter().map(|p| p.entries.len()).max().unwrap_or(0),
-            unreadable: unreadable.map(|(at, _)| at).collect::<HashSet<_>>().len(),
-        })
+        Ok(files.into_iter().flatten().collect())
     }
 
     /// `None` if the file has expired, or was deleted just now.
@@ -177,19 +200,32 @@ impl KeyListing<'_> {
     }
 }
 
-/// One node's page for a span. A node that does not answer has an empty one.
-async fn page(routes: &Routes, node: &Node, span: Span) -> (Page, Trust) {
-    let silent = |why: String| (Page::default(), Trust::Silent(why));
+/// Makes a batch until one will do. After [`RETRY_FOR`], the latest outcome stands.
+async fn with_retries<T, F: Future<Output = Result<T, ListError>>>(
+    attempt: impl Fn() -> F,
+    will_do: impl Fn(&T) -> bool,
+) -> Result<T, ListError> {
+    let mut failing_since = None;
+    loop {
+        let batch = attempt().await;
+        if batch.as_ref().is_ok_and(&will_do)
+            || failing_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR
+        {
+            return batch;
+        }
+        sleep(RETRY_EVERY).await;
+    }
+}
+
+/// One node's page, and what it is worth. A node that does not answer has none.
+async fn ask<C: Call>(routes: &Routes, node: &Node, call: &C) -> (Option<C::Reply>, Trust) {
+    let silent = |why: String| (None, Trust::Silent(why));
     let (epoch, was_up) = (routes.state().epoch, node.state() == NodeState::Up);
     let Some(before) = node.health() else {
         return silent("is down".into());
     };
-    let scrutiny = CheckLevel::Trailers;
-    let page = match node
-        .call(epoch, &List { span, scrutiny }, CALL_TIMEOUT)
-        .await
-    {
-        Ok(page) => page,
+    let page = match node.call(epoch, call, CALL_TIMEOUT).await {
+        Ok(page) => Some(page),
         Err(error) => return silent(format!("failed ({error})")),
     };
     // A node checks the epoch only as a page begins. By its end, it may have been cleaning up.

@@ -4,14 +4,16 @@
 mod verdict;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use thumbring_protocol::admin::{NodeStatus, Progress, RingSummary, Role, Status};
-use thumbring_protocol::api::Health;
+use thumbring_protocol::api::{ANY_EPOCH, Health};
 use thumbring_protocol::condition::Report;
 use thumbring_protocol::report::StatusReport;
-use thumbring_ring::{NodeState, Phase};
+use thumbring_protocol::storage::{GetStorage, StorageReport};
+use thumbring_ring::{NodeId, NodeState, Phase};
 use tokio::time::Instant;
 
 use crate::Cluster;
@@ -21,6 +23,8 @@ use crate::node::Node;
 use crate::redundancy::{Redundancy, share};
 use crate::routes::Routes;
 use verdict::{Evidence, judge};
+
+const STORAGE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The result of [`Cluster::acknowledge_losses`], with a sentence for each loss.
 #[derive(Debug)]
@@ -78,9 +82,10 @@ impl Cluster {
             let _ = self.losses.exchange(node, &report).await;
             Some(report)
         };
-        let (backlogs, dead_letters, reports) = tokio::join!(
+        let (backlogs, dead_letters, storage, reports) = tokio::join!(
             async { Some(bus?.backlogs(&ids).await) },
             async { bus?.count_dead_letters().await.ok() },
+            join_all(routes.nodes.iter().map(|node| storage_of(node))),
             join_all(routes.nodes.iter().map(|node| ask(node)))
         );
         let failure = backlogs.as_ref().and_then(|it| it.as_ref().err());
@@ -95,6 +100,7 @@ impl Cluster {
         let mut report = StatusReport::new(status);
         (report.losses, report.redis_problem) = (self.losses.describe(routes), redis_problem);
         report.format = Some(routes.state().format);
+        report.storage = storage.into_iter().flatten().collect();
         let mut verdict = judge(&report, &evidence);
         verdict.notes.extend(upgrade::notes(routes, &reports));
         report.verdict = Some(verdict);
@@ -217,6 +223,14 @@ impl Cluster {
         progress.seconds_left = paced.max(measured);
         progress
     }
+}
+
+/// `None` for a node that is down, or is of an earlier release.
+async fn storage_of(node: &Node) -> Option<(NodeId, StorageReport)> {
+    node.report().filter(|report| report.api_version > 1)?;
+    let ask = GetStorage::default();
+    let storage = node.client.call(ANY_EPOCH, &ask, STORAGE_TIMEOUT).await;
+    Some((node.id().clone(), storage.ok()?))
 }
 
 /// Why a node is not up, or what is wrong with its disk though it is.

@@ -106,6 +106,7 @@ pub fn open(
         Arc::clone(&rounds),
     )?);
     store.on_outside_change(audit::observer(Arc::clone(&recovery)));
+    recovery.notice_lost_records(&store);
     let is_copy = |run: &LastRun| !run.is_original(&**disk, path);
     if last_run.as_ref().is_some_and(is_copy) {
         recovery.begin(Incident::Copied, Span::ALL);

@@ -49,6 +49,8 @@ pub enum Error {
     #[error("this node's disk went back to an older state, and no partner has corrected it yet")]
     Outdated,
     #[error("{0}")]
+    Busy(&'static str),
+    #[error("{0}")]
     BadRequest(String),
 }
 

@@ -12,9 +12,11 @@
 //! | `membership` | adopting ring states, and voting on them |
 //! | `replication` | group commit, events out, events in, and the pull that they lead to |
 //! | `repair` | anti-entropy, the scrub, quarantine, expiry and garbage collection |
+//! | `compaction` | upkeep of the index, compaction, and moving old files into segments |
 //! | `change` | this node's part in a ring change |
 //! | `server` | the routes of [`thumbring_protocol::api`], over HTTP and on links |
 //! | `data_dir`, [`fork`](fork()) | opening a data directory, and giving a copy of one to a new cluster |
+//! | [`snapshot`](snapshot()) | copying a data directory, from another process than the node's |
 //! | `start` | builds the parts, gives each task those that it needs, and runs the tasks |
 //!
 //! An upload goes through `server/write.rs` to `replication/commit.rs`, which has
@@ -22,6 +24,7 @@
 //! `replication/consumer.rs` and `replication/pull.rs`, to `replication/commit.rs` again.
 
 mod change;
+mod compaction;
 mod data_dir;
 mod error;
 mod fork;
@@ -31,6 +34,7 @@ mod metrics;
 mod repair;
 mod replication;
 mod server;
+mod snapshot;
 mod start;
 mod state;
 
@@ -42,6 +46,7 @@ use thumbring_store::{Disk, OsDisk};
 
 pub use error::StartError;
 pub use fork::fork;
+pub use snapshot::{SnapshotFailure, snapshot};
 
 /// Runs a node until `shutdown`, or until it finds that it must not run.
 ///

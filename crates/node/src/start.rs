@@ -14,6 +14,11 @@ use tokio::task::JoinSet;
 use crate::change::RingChange;
 use crate::change::clean::Cleaning;
 use crate::change::migrate::Migration;
+use crate::compaction::compactor::Compactor;
+use crate::compaction::holds::Holds;
+use crate::compaction::packer::Packer;
+use crate::compaction::report::StorageStatus;
+use crate::compaction::upkeep::Upkeep;
 use crate::data_dir::{self, Loaded};
 use crate::error::StartError;
 use crate::kill_switch::{KillOnDrop, KillSwitch};
@@ -21,7 +26,7 @@ use crate::membership::address::AddressCheck;
 use crate::membership::old_callers::OldCallers;
 use crate::membership::upgrade::DirectoryUpgrade;
 use crate::membership::{Membership, follow};
-use crate::metrics::{Metrics, RepairTask, ScrapeGauges};
+use crate::metrics::{Metrics, RepairTask, ScrapeGauges, StorageGauges};
 use crate::repair::anti_entropy::AntiEntropy;
 use crate::repair::anti_entropy::responder::Responder;
 use crate::repair::anti_entropy::rollback::RollbackRepair;
@@ -70,6 +75,8 @@ struct Wired {
     server: Arc<Server>,
     /// `None` for a node that the config file does not list.
     address_check: Option<Arc<AddressCheck>>,
+    /// These start with the server, which depends on them.
+    local_tasks: Vec<BoxFuture<'static, ()>>,
     /// These start once the address is confirmed.
     tasks: Vec<BoxFuture<'static, ()>>,
     audit: Arc<Audit>,
@@ -118,6 +125,9 @@ async fn serve(mut node: Wired, Setup { host, entry, .. }: &Setup) -> Result<u64
 
     let mut tasks = JoinSet::new();
     tasks.spawn(node.server.run(listener));
+    for task in node.local_tasks {
+        tasks.spawn(task);
+    }
     if let Some(address_check) = node.address_check {
         tokio::select! {
             confirmed = address_check.confirm() => confirmed?,
@@ -252,6 +262,19 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     let housekeeping = part!(Housekeeping: storage, clock, rounds, recovery, last_run, metrics);
     let audit = part!(Audit: storage, ledger, recovery);
 
+    // Compaction.
+    let upkeep = part!(Upkeep: storage, ledger, recovery);
+    let holds = part!(Holds: identity, storage, recovery; state: Default::default());
+    let packer = part!(Packer: storage, ring, metrics; files_left: Default::default());
+    let compactor = part!(Compactor:
+        identity, storage, ring, rounds, holds, metrics;
+        erase_within: packing.erase_within, reserve: config.storage.reserve.0,
+        state: Default::default()
+    );
+    let storage_status = part!(StorageStatus:
+        storage, compactor, packer; gauges: StorageGauges::declare(registry)
+    );
+
     // Ring changes.
     let migration = part!(Migration:
         storage, ring, change_progress, inbox_progress, membership, outbox, sessions
@@ -272,7 +295,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     );
     let calls = part!(Calls:
         storage, ring, clock, proxies, rounds, recovery, quarantine, membership, responder,
-        tombstones, orphans, status
+        tombstones, orphans, status, storage_status, compactor, holds
     );
     let server = part!(Server:
         identity, reads, writes, calls, status, metrics, kill_switch;
@@ -282,6 +305,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
 
     let scrub_every = config.repair.scrub_every;
     registry.on_scrape(&status, Status::set_gauges);
+    registry.on_scrape(&storage_status, StorageStatus::set_gauges);
     metrics.expect_steps(RepairTask::AntiEntropy, config.repair.compare_every);
     metrics.expect_steps(RepairTask::Scrub, scrub::step_interval(scrub_every));
     Cause::declare_all(&metrics);
@@ -304,11 +328,14 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
         housekeeping.run().boxed(),
         expiry.run().boxed(),
         tombstones.run().boxed(),
+        compactor.run().boxed(),
+        packer.run().boxed(),
         ring_change.run(started_in).boxed(),
     ]);
     Ok(Wired {
         server,
         address_check,
+        local_tasks: vec![upkeep.run().boxed(), holds.run().boxed()],
         tasks,
         audit,
         fatal,

@@ -7,6 +7,7 @@
 //! - [`api`]: a node's routes, headers and messages. [`client`] calls them.
 //! - [`link`]: the frames in which small requests share a connection. Older proxies use [`batch`].
 //! - [`condition`] and [`loss`]: what a node reports of its faults, and of files that are lost.
+//! - [`storage`]: a node's storage figures, compaction, snapshots, and listing by name.
 //! - [`clock`]: readings of wall clocks, and how far to believe them.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
 //! - [`admin`] and [`report`]: the JSON of a proxy's admin listener.
@@ -46,6 +47,7 @@ mod put;
 pub mod query;
 pub mod report;
 pub mod single_flight;
+pub mod storage;
 pub mod time;
 
 pub use event::{Event, Fields, Reason};

@@ -1,8 +1,12 @@
 //! The whole reply to `GET /status`: a [`Status`], and what it means for the files.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
+use thumbring_ring::NodeId;
 
 use crate::admin::Status;
+use crate::storage::StorageReport;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -16,6 +20,9 @@ pub struct StatusReport {
     pub redis_problem: Option<String>,
     /// The cluster's format. `None` from a proxy of an earlier release.
     pub format: Option<u32>,
+    /// For each node that answered, and is of a release that reports it.
+    #[serde(default)]
+    pub storage: BTreeMap<NodeId, StorageReport>,
     #[serde(flatten)]
     pub status: Status,
 }
@@ -27,6 +34,7 @@ impl StatusReport {
             losses: Vec::new(),
             redis_problem: None,
             format: None,
+            storage: BTreeMap::new(),
             status,
         }
     }

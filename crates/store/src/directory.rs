@@ -145,6 +145,11 @@ impl Directory {
         Ok(())
     }
 
+    /// How many files a data directory has in quarantine, open or closed.
+    pub fn count_in_quarantine(disk: &dyn Disk, path: &Path) -> io::Result<usize> {
+        Ok(disk.read_names(&path.join(QUARANTINE))?.len())
+    }
+
     /// Makes the directory belong to a cluster of another name.
     pub fn rename_cluster(&mut self, cluster: &str) -> Result<(), OpenError> {
         let marker = self.marker.clone();

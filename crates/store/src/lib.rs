@@ -24,6 +24,7 @@
 //! Each module uses only those that are listed after it.
 //!
 //! - `store`: the interface above. It takes the locks, compares versions and keeps the index current
+//! - [`snapshot`]: copying a data directory with hard links
 //! - [`offline`]: reading a data directory with no store open
 //! - `index`: a digest for each bucket of the ring. It is kept in memory and rebuilt at each start,
 //!   so the files are the only truth
@@ -61,6 +62,7 @@ mod index;
 pub mod offline;
 mod packed;
 mod quarantine;
+pub mod snapshot;
 pub mod state_file;
 mod store;
 

@@ -119,6 +119,20 @@ pub struct ForkArgs {
 }
 
 #[derive(clap::Args)]
+pub struct SnapshotArgs {
+    /// A new or empty folder, on the filesystem of the data directory
+    pub dir: PathBuf,
+    #[arg(long, value_name = "FILE", default_value = "nodes.yaml")]
+    pub config: PathBuf,
+    /// Which of the file's nodes to copy. It must be on this machine, and may be running
+    #[arg(long)]
+    pub id: NodeId,
+    /// Its data directory, in place of the file's
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
 pub struct PreviewArgs {
     /// The template
     pub file: PathBuf,

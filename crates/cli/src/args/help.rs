@@ -126,6 +126,21 @@ Examples:
   thumbring verify
   thumbring verify --repair --config proxy.yaml";
 
+pub const COMPACT: &str = "\
+Examples:
+  thumbring compact
+  thumbring compact --node a --config proxy.yaml --json
+
+The nodes go on if it is interrupted, and it is safe to run again. Exit status 1 means that a node
+may still hold deleted files, and it says why.";
+
+pub const SNAPSHOT: &str = "\
+Examples:
+  thumbring snapshot snapshots/a --config nodes.yaml --id a
+
+A snapshot shares the node's disk, so copy it to another machine and then remove it. Until then it
+keeps the files that are deleted later, and their space.";
+
 pub const SIGN: &str = "\
 Examples:
   thumbring sign PUT /albums/cat.jpg

@@ -14,7 +14,8 @@ use thumbring_ring::NodeId;
 
 use crate::output::LogFormat;
 pub use flags::{
-    DevArgs, ExportArgs, FileTarget, ForkArgs, ImportArgs, NodeArgs, PreviewArgs, SignArgs, Target,
+    DevArgs, ExportArgs, FileTarget, ForkArgs, ImportArgs, NodeArgs, PreviewArgs, SignArgs,
+    SnapshotArgs, Target,
 };
 
 /// A replicated store for thumbnails and other small files.
@@ -104,6 +105,20 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Reclaim the space of deleted and overwritten files now, and wait for it
+    #[command(after_help = help::COMPACT)]
+    Compact {
+        /// Only this node. May be repeated [default: all]
+        #[arg(long, value_name = "ID")]
+        node: Vec<NodeId>,
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make a consistent copy of a node's data directory at once, with hard links
+    #[command(after_help = help::SNAPSHOT)]
+    Snapshot(SnapshotArgs),
     /// Stop reporting the lost files that `status` names. Import your backup first
     #[command(after_help = help::ACKNOWLEDGE_LOSS)]
     AcknowledgeLoss {

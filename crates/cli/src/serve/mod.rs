@@ -25,6 +25,7 @@ use crate::args::NodeArgs;
 use crate::failure::Failure;
 use crate::signals;
 pub use check::check;
+pub use leaving::last_listener;
 
 /// Threads that may wait for the disk at once. Concurrent syncs share a journal commit, but each
 /// thread holds over half a MiB in the allocator.

@@ -63,3 +63,17 @@ pub fn check(routes: &Routes, span: Span, pages: &[Page], trust: &[Trust]) -> Re
     }
     Ok(())
 }
+
+/// Whether each key that is stale on one of its owners has another owner that vouches for it.
+pub fn covers_stale_keys(routes: &Routes, pages: &[Page], trust: &[Trust]) -> bool {
+    let stale = pages.iter().map(|page| stale_positions(page).collect());
+    let stale: Vec<HashSet<u64>> = stale.collect();
+    stale.iter().flatten().all(|position| {
+        let knows = |owner: &Owner| {
+            owner.settled
+                && trust[owner.node] == Trust::Complete
+                && !stale[owner.node].contains(position)
+        };
+        routes.rings.owners(*position).iter().any(knows)
+    })
+}

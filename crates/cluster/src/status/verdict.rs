@@ -2,6 +2,7 @@
 
 use thumbring_protocol::admin::NodeStatus;
 use thumbring_protocol::report::{Level, StatusReport, Verdict, node_list, percent, sentence};
+use thumbring_protocol::storage::StorageReport;
 use thumbring_ring::NodeState;
 
 use crate::redundancy::Redundancy;
@@ -133,6 +134,11 @@ fn notes(report: &StatusReport, evidence: &Evidence) -> Vec<String> {
     let waiting = format!("more than {LONG_BACKLOG} copies waiting to be made");
     let dead_letters = status.dead_letters.filter(|&count| count > 0);
     let removed: Vec<_> = status.removed.iter().map(|id| id.as_str()).collect();
+    let storage = |test: fn(&StorageReport) -> bool| {
+        let nodes = report.storage.iter().filter(|(_, storage)| test(storage));
+        nodes.map(|(id, _)| id.as_str()).collect::<Vec<_>>()
+    };
+    let overdue = "deleted bytes for longer than `storage.erase_within`; run `thumbring compact`";
     let others = [
         split,
         redis,
@@ -145,6 +151,16 @@ fn notes(report: &StatusReport, evidence: &Evidence) -> Vec<String> {
             &nodes(|it| it.backlog > Some(LONG_BACKLOG)),
             &format!("has {waiting}"),
             &format!("each have {waiting}"),
+        ),
+        about(
+            &storage(|it| it.overdue_bytes > 0),
+            &format!("has kept {overdue}"),
+            &format!("have kept {overdue}"),
+        ),
+        about(
+            &storage(|it| it.failing_segments > 0),
+            "cannot compact some segments; its log says why",
+            "cannot compact some segments; their logs say why",
         ),
         dead_letters
             .map(|count| format!("Dead letters: {count}; see `thumbring dead-letters list`.")),

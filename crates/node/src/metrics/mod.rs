@@ -1,7 +1,9 @@
-//! A node's metrics. `requests` has those of the server, and `gauges` those set at each scrape.
+//! A node's metrics. `requests` has those of the server, and `gauges` and `storage` those
+//! that are set at each scrape.
 
 mod gauges;
 mod requests;
+mod storage;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +16,7 @@ use thumbring_protocol::time::WallClock;
 pub use gauges::ScrapeGauges;
 pub use requests::Operation;
 use requests::Requests;
+pub use storage::StorageGauges;
 
 pub struct Metrics {
     pub requests: Requests,
@@ -36,6 +39,9 @@ pub struct Metrics {
     pub expired: IntCounter,
     pub tombstones_collected: IntCounter,
     pub orphans_removed: IntCounter,
+    pub compacted_bytes: IntCounter,
+    pub compaction_failures: IntCounter,
+    pub packed_files: IntCounter,
     pub files: IntGauge,
     pub tombstones: IntGauge,
     pub stored_bytes: IntGauge,
@@ -95,6 +101,9 @@ impl Metrics {
             expired: count("expired_files", "Expired files swept"),
             tombstones_collected: count("tombstones_collected", "Old tombstones removed"),
             orphans_removed: count("orphans_removed", "Copies removed that belong elsewhere"),
+            compacted_bytes: count("compacted_bytes", "Bytes that compaction has freed"),
+            compaction_failures: count("compaction_failures", "Compactions that failed"),
+            packed_files: count("packed_files", "Files moved from the folders into segments"),
             files: level("files", "Files held"),
             tombstones: level("tombstones", "Tombstones held"),
             stored_bytes: level("stored_bytes", "Bytes of the files held"),

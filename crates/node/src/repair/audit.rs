@@ -97,6 +97,9 @@ impl Audit {
         let Some(at) = changed_at.filter(|at| at.elapsed() >= QUIET) else {
             return Ok(());
         };
+        if !self.storage.store.is_indexed() && self.recovery.is_losing_records() {
+            return Ok(());
+        }
         self.full_pass().await?;
         if self.recovery.incident() == Some(Incident::RolledBack) {
             // As after a restore, the node must now set aside the files whose tombstones are
@@ -105,6 +108,7 @@ impl Audit {
             let forget = move |_: &Store| ledger.update(|ledger| ledger.consented.clear());
             self.storage.blocking(forget).await?;
         }
+        self.recovery.notice_lost_records(&self.storage.store);
         self.recovery.end_outside_change(at);
         Ok(())
     }

@@ -49,9 +49,12 @@ impl Housekeeping {
         metrics.disk_bytes.set(space.total_bytes as i64);
         let free_inodes = space.free_inodes.map_or(-1, |free| free as i64);
         metrics.free_inodes.set(free_inodes);
-        metrics.files.set(total.files as i64);
-        metrics.tombstones.set(total.tombstones as i64);
-        metrics.stored_bytes.set(total.bytes as i64);
+        // While the index is built again, the last totals are nearer the truth than the new ones.
+        if store.is_indexed() || total.files as i64 > metrics.files.get() {
+            metrics.files.set(total.files as i64);
+            metrics.tombstones.set(total.tombstones as i64);
+            metrics.stored_bytes.set(total.bytes as i64);
+        }
         let is_full = store.ensure_room(USABLE_ROOM).is_err();
         metrics.disk_full.set(is_full.into());
         if store.ensure_room(0).is_ok() {
@@ -64,8 +67,10 @@ impl Housekeeping {
     fn save(&self, store: &Store) -> Result<(), Error> {
         self.clock.tick();
         self.recovery.try_save(&self.storage);
-        if self.rounds.has_reconciled() && self.recovery.outside_change_at().is_none() {
-            let (time, entries) = (self.clock.steady_millis(), store.total().entries());
+        let entries = store.is_indexed().then(|| store.total().entries());
+        let is_steady = self.rounds.has_reconciled() && self.recovery.outside_change_at().is_none();
+        if let Some(entries) = entries.filter(|_| is_steady && store.is_indexed()) {
+            let time = self.clock.steady_millis();
             let _busy = self.storage.watch.begin_housekeeping();
             self.last_run.save_if_due(time, entries)?;
         }

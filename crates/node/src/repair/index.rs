@@ -14,15 +14,23 @@ use crate::state::storage::Storage;
 pub async fn build(storage: Arc<Storage>, recovery: Arc<Recovery>, expected_entries: u64) {
     let read_files = move |store: &Store| {
         store.build_index()?;
+        if !store.is_indexed() {
+            return Ok(false);
+        }
         let found = store.total().entries() + store.quarantined().len() as u64;
         if found < expected_entries {
             recovery.begin(Incident::FilesRemoved, Span::ALL);
         }
-        Ok::<(), thumbring_store::Error>(())
+        Ok::<_, thumbring_store::Error>(true)
     };
     let mut backoff = Backoff::default();
-    while let Err(error) = storage.blocking(read_files.clone()).await {
-        tracing::error!("cannot read the stored files: {error}");
+    loop {
+        match storage.blocking(read_files.clone()).await {
+            Ok(true) => return,
+            // The node was upgraded meanwhile, and its old files are being added to the new index.
+            Ok(false) => {}
+            Err(error) => tracing::error!("cannot read the stored files: {error}"),
+        }
         backoff.wait().await;
     }
 }

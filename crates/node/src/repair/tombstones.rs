@@ -70,6 +70,10 @@ impl TombstoneCollector {
         };
         let consents = request.tombstones.iter().map(may_go);
         let consents = consents.collect::<Result<Vec<bool>, Error>>()?;
+        // A consent now would hide that this node must forget its earlier ones.
+        if store.has_lost_records() {
+            return Ok(Vec::new());
+        }
         self.ledger
             .update(|ledger| ledger.record_consent(from, request.batch))?;
         Ok(consents)

@@ -27,6 +27,7 @@ pub fn get(reads: &Reads, epoch: u64, headers: &HeaderMap) -> Result<Reply, Erro
     }
     // As for a single read, whatever may have changed meanwhile is checked again.
     reads.ring.admit_read(epoch)?;
+    reads.recovery.notice_lost_records(&reads.storage.store);
     if reads.rounds.is_behind() {
         files.fill(None);
     }

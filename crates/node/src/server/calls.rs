@@ -14,6 +14,9 @@ use thumbring_ring::Span;
 
 use super::message::{Reply, Request, next_chunk, optional, reply};
 use super::status::Status;
+use crate::compaction::compactor::Compactor;
+use crate::compaction::holds::Holds as SnapshotHolds;
+use crate::compaction::report::StorageStatus;
 use crate::error::Error;
 use crate::membership::Membership;
 use crate::repair::anti_entropy::responder::Responder;
@@ -40,6 +43,9 @@ pub struct Calls {
     pub tombstones: Arc<TombstoneCollector>,
     pub orphans: Arc<OrphanRemover>,
     pub status: Arc<Status>,
+    pub storage_status: Arc<StorageStatus>,
+    pub compactor: Arc<Compactor>,
+    pub holds: Arc<SnapshotHolds>,
 }
 
 impl Calls {
@@ -134,12 +140,12 @@ impl Calls {
                 })
                 .await
             }
-            _ => Err(Error::BadRequest("no such route".into())),
+            path => self.answer_about_storage(epoch, path, &body).await,
         }
     }
 
     /// Answers a call that may wait for the disk.
-    async fn on_disk<C>(
+    pub(super) async fn on_disk<C>(
         self: &Arc<Self>,
         body: &[u8],
         work: impl FnOnce(&Self, C) -> Result<C::Reply, Error> + Send + 'static,
@@ -163,11 +169,11 @@ async fn read_body(request: &mut Request) -> Result<Vec<u8>, Error> {
     Ok(body)
 }
 
-fn parse<C: Call>(body: &[u8]) -> Result<C, Error> {
+pub(super) fn parse<C: Call>(body: &[u8]) -> Result<C, Error> {
     serde_json::from_slice(body).map_err(|error| Error::BadRequest(error.to_string()))
 }
 
-fn json<C: Call>(value: C::Reply) -> Result<Reply, Error> {
+pub(super) fn json<C: Call>(value: C::Reply) -> Result<Reply, Error> {
     let body = serde_json::to_vec(&value).map_err(std::io::Error::from)?;
     Ok(reply(StatusCode::OK, body.into()))
 }

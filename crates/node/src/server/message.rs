@@ -49,7 +49,9 @@ pub fn status_of(error: &Error) -> StatusCode {
         Error::Peer(..) | Error::SourceLacks | Error::SourceUnsure | Error::SourceCollected => {
             StatusCode::BAD_GATEWAY
         }
-        Error::Indexing | Error::Stalled | Error::Outdated => StatusCode::SERVICE_UNAVAILABLE,
+        Error::Indexing | Error::Stalled | Error::Outdated | Error::Busy(_) => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
     }
 }
 

@@ -4,7 +4,7 @@
 //! - `read`: reads of one key
 //! - `files` and `link`: how those two are reached, over HTTP and in frames
 //! - `batch`: reads of several keys, for proxies of the first release
-//! - `calls`: the routes that take and return JSON
+//! - `calls`: the routes that take and return JSON. `storage` has those about segments
 //! - `status`: what the node says about itself
 //! - `message`: headers, bodies, and the status of each error
 
@@ -15,6 +15,7 @@ mod link;
 mod message;
 pub mod read;
 pub mod status;
+mod storage;
 pub mod write;
 
 use std::convert::Infallible;

@@ -106,6 +106,7 @@ impl Reads {
             None => store.peek(&get.key, wait).map(|record| (record, None)),
         };
         let (record, contents) = found.map_err(|error| self.failed(&get.key, error))?;
+        self.recovery.notice_lost_records(store);
         self.ring.admit_read(epoch)?;
         // Another node must copy what is stored, and not what this node's clock makes of it.
         let is_for_client = epoch != ANY_EPOCH;

@@ -3,7 +3,6 @@
 //! Every answer comes from memory, since the disk may hang.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use thumbring_protocol::api::Health;
 use thumbring_protocol::bus::Bus;
@@ -67,6 +66,7 @@ impl Status {
     }
 
     pub fn why_not_ready(&self) -> Option<&'static str> {
+        self.recovery.notice_lost_records(&self.storage.store);
         match self.ring.view() {
             None => Some("waiting for a ring"),
             Some(_) => self.rounds.is_behind().then_some("catching up"),
@@ -96,6 +96,7 @@ impl Status {
 
     fn health(&self) -> Health {
         let (view, store) = (self.ring.view(), &self.storage.store);
+        self.recovery.notice_lost_records(store);
         let state = view.as_ref().map(|view| view.state());
         let epoch = state.map_or(0, |state| state.epoch);
         let ledger = self.ledger.get();
@@ -111,7 +112,7 @@ impl Status {
             rounds: self.rounds.report(),
             total: store.is_indexed().then(|| store.total()),
             doubted: self.stale_keys.count(),
-            free_bytes: self.storage.free_bytes.load(Ordering::Relaxed),
+            free_bytes: self.storage.free_bytes(),
             reserve: self.reserve,
             files_per_second: self.ring.files_per_second(),
             work: self.change_progress.work(),
@@ -140,8 +141,8 @@ impl Status {
             Some(obstacle) => obstacle,
             None => "it is comparing with its partners".into(),
         };
-        Some(match self.recovery.incident() {
-            Some(incident) => format!("{}; {activity}", incident.describe()),
+        Some(match self.recovery.describe_incident() {
+            Some(incident) => format!("{incident}; {activity}"),
             None => activity,
         })
     }

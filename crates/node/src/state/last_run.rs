@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use thumbring_store::{Directory, Disk, state_file};
 use tokio::time::Instant;
 
-const FILE: &str = "last-run.json";
+pub const FILE: &str = "last-run.json";
 const FORMAT: u32 = 1;
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// How often the count of entries is sampled, and saved if it has changed.

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -70,6 +70,10 @@ impl Storage {
         self.blocking(move |store| read(store, Wait::ForDisk)).await
     }
 
+    pub fn free_bytes(&self) -> u64 {
+        self.free_bytes.load(Ordering::Relaxed)
+    }
+
     /// Passes an error on, after recording it if the disk caused it.
     pub fn counted(&self, error: Error) -> Error {
         self.watch.count(&error);
@@ -123,7 +127,11 @@ impl Pages<'_> {
     }
 }
 
-/// Blocks.
-pub fn digests(store: &Store, spans: Vec<Span>) -> Result<Vec<Digest>, thumbring_store::Error> {
-    spans.into_iter().map(|span| store.digest(span)).collect()
+/// Blocks. The digests of an incomplete index would differ from every partner's, so they are refused.
+pub fn digests(store: &Store, spans: Vec<Span>) -> Result<Vec<Digest>, Error> {
+    let expect_index = || store.is_indexed().then_some(()).ok_or(Error::Indexing);
+    expect_index()?;
+    let digests = spans.into_iter().map(|span| Ok(store.digest(span)?));
+    let digests = digests.collect::<Result<_, Error>>()?;
+    expect_index().map(|()| digests)
 }

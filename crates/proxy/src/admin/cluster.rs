@@ -9,7 +9,7 @@ use thumbring_objects::Objects;
 use thumbring_protocol::bus::Bus;
 use thumbring_ring::Key;
 
-use super::{allow, keys, no_such_route, ring, verify};
+use super::{allow, compact, keys, no_such_route, ring, verify};
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 
@@ -53,6 +53,10 @@ pub async fn route(
         b"/verify" => {
             allow(exchange, "POST")?;
             verify::verify(cluster, exchange).await?;
+        }
+        b"/compact" => {
+            allow(exchange, "POST")?;
+            compact::compact(cluster, exchange).await?;
         }
         b"/losses/acknowledge" => {
             allow(exchange, "POST")?;

@@ -1,10 +1,12 @@
 //! The admin listener. Each route parses its request, calls the cluster, and writes the reply.
 //!
-//! - `cluster` routes what is about the nodes, with the help of `ring`, `keys` and `verify`.
+//! - `cluster` routes what is about the nodes, with the help of `ring`, `keys`, `verify` and
+//!   `compact`.
 //! - `templates` stores card templates, and `page` serves the status page.
 //! - `errors` turns the cluster's errors into replies.
 
 mod cluster;
+mod compact;
 mod errors;
 mod json_lines;
 mod keys;

@@ -72,19 +72,22 @@ enum Outcome {
 }
 
 impl AntiEntropy {
-    /// The store must be indexed first.
     pub async fn run(self: Arc<Self>) {
         self.ring.wait_for_first().await;
         let (mut last, mut refused_since) = (Outcome::Complete, None);
         while let Some(view) = self.ring.view() {
-            if self.recovery.outside_change_at().is_some() {
+            let store = &self.storage.store;
+            self.recovery.notice_lost_records(store);
+            if self.recovery.outside_change_at().is_some() || !store.is_indexed() {
                 sleep(SHORTEST_GAP).await;
                 continue;
             }
             let (began, number) = (Instant::now(), self.rounds.last_issued());
             let incident_count = self.recovery.incident_count();
             let outcomes = self.round(&view, last == Outcome::Complete).await;
-            if self.ring.admit(view.state().epoch).is_err() {
+            self.recovery.notice_lost_records(store);
+            // A rebuild of the index may yet find that records are lost.
+            if self.ring.admit(view.state().epoch).is_err() || !store.is_indexed() {
                 continue;
             }
             refused_since = refused_since

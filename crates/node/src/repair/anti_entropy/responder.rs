@@ -6,7 +6,8 @@ use thumbring_protocol::api::{
     CheckLevel, Entry, Handshake, HandshakeReply, List, PAGE_ENTRIES, Page,
 };
 use thumbring_protocol::condition::FullHandshakeReply;
-use thumbring_ring::{Digest, Span};
+use thumbring_protocol::storage::{ListNames, NamePage};
+use thumbring_ring::{Digest, Key, Record, Span};
 use thumbring_store::Check;
 
 use crate::error::Error;
@@ -26,6 +27,7 @@ pub struct Responder {
 
 impl Responder {
     pub fn handshake(&self, theirs: &Handshake) -> FullHandshakeReply {
+        self.recovery.notice_lost_records(&self.storage.store);
         let (ledger, recovery) = (self.ledger.get(), &self.recovery);
         let is_rolling_back = recovery.outside_change_at().is_some()
             && recovery.incident() == Some(Incident::RolledBack);
@@ -41,10 +43,7 @@ impl Responder {
 
     /// Blocks.
     pub fn digests(&self, spans: Vec<Span>) -> Result<Vec<Digest>, Error> {
-        if !self.storage.store.is_indexed() {
-            return Err(Error::Indexing);
-        }
-        Ok(digests(&self.storage.store, spans)?)
+        digests(&self.storage.store, spans)
     }
 
     /// Blocks.
@@ -59,23 +58,59 @@ impl Responder {
         // As for a read, a key may become stale, or stop being stale, during the listing.
         let mut stale = self.stale_keys.within(span);
         let (listing, rest) = store.list(span, check, enough)?;
+        self.expect_no_lost_records()?;
         stale.extend(self.stale_keys.within(span));
         let quarantined = store.quarantined().into_iter();
         let is_listed = |at| listing.entries.iter().any(|(key, _)| key.position() == at);
         let may_return =
             |&at: &u64| span.contains(at) && self.quarantine.may_salvage(at) && !is_listed(at);
         stale.extend(quarantined.map(|file| file.position).filter(may_return));
-        let entries = listing.entries.into_iter().map(|(key, record)| Entry {
-            key,
-            stamp: record.stamp,
-            length: record.length,
-            modified: record.modified,
-        });
         Ok(Page {
-            entries: entries.collect(),
+            entries: listing.entries.into_iter().map(entry).collect(),
             damaged: listing.damaged,
             doubted: stale,
             rest,
         })
+    }
+
+    /// Blocks.
+    pub fn list_names(&self, request: ListNames) -> Result<Option<NamePage>, Error> {
+        let (store, prefix) = (&self.storage.store, &request.prefix);
+        let (from, limit) = (request.start.lowest_name(), request.limit);
+        let limit = limit.clamp(1, PAGE_ENTRIES);
+        let mut page = NamePage::default();
+        page.stale = self.stale_keys.within(Span::ALL);
+        let found = store.list_by_name(prefix.namespace(), prefix.name(), &from, limit + 1)?;
+        self.expect_no_lost_records()?;
+        let Some(found) = found else {
+            return Ok(None);
+        };
+        page.is_cut_short = found.len() > limit;
+        page.entries = found.into_iter().take(limit).map(entry).collect();
+        page.stale.extend(self.stale_keys.within(Span::ALL));
+        let quarantined = store.quarantined().into_iter().map(|file| file.position);
+        page.stale
+            .extend(quarantined.filter(|&at| self.quarantine.may_salvage(at)));
+        page.stale.sort_unstable();
+        page.stale.dedup();
+        Ok(Some(page))
+    }
+
+    /// A partner that shook hands before the loss would take the uncovered files for live ones.
+    fn expect_no_lost_records(&self) -> Result<(), Error> {
+        self.recovery.notice_lost_records(&self.storage.store);
+        match self.recovery.is_losing_records() {
+            true => Err(Error::Outdated),
+            false => Ok(()),
+        }
+    }
+}
+
+fn entry((key, record): (Key, Record)) -> Entry {
+    Entry {
+        key,
+        stamp: record.stamp,
+        length: record.length,
+        modified: record.modified,
     }
 }

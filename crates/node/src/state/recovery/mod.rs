@@ -16,14 +16,14 @@ use thumbring_protocol::loss::LossLog;
 use thumbring_protocol::report::percent;
 use thumbring_protocol::time::WallClock;
 use thumbring_ring::{NodeId, Span, SpanSet};
-use thumbring_store::{Disk, state_file};
+use thumbring_store::{Disk, Store, state_file};
 use tokio::time::Instant;
 
 use super::rounds::Rounds;
 use super::storage::Storage;
 use crate::error::Error;
 
-const FILE: &str = "recovery.json";
+pub const FILE: &str = "recovery.json";
 const FORMAT: u32 = 1;
 /// Past this many spans, the missing part is rounded up to whole 256ths of the ring.
 const MAX_SPANS: usize = 4096;
@@ -40,23 +40,15 @@ pub enum Incident {
     RolledBack,
 }
 
-impl Incident {
-    pub fn describe(self) -> &'static str {
-        match self {
-            Self::Copied => "its data directory was copied or restored",
-            Self::FilesRemoved => "files were removed from its disk",
-            Self::DiskReplaced => "its disk was replaced",
-            Self::RolledBack => "its disk went back to an older state",
-        }
-    }
-}
-
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct Saved {
     format: u32,
     #[serde(rename = "setback")]
     incident: Option<Incident>,
+    /// The incident is a rollback because the store has lost records.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    lost_records: bool,
     /// The disk's contents are from this time or later, in milliseconds since 1970.
     intact_until: u64,
     /// Where the disk may lack files, until a session with a partner that lacks none there.
@@ -64,6 +56,19 @@ struct Saved {
     /// Where the disk may hold deleted files, until a session with any partner.
     outdated: SpanSet,
     losses: LossLog,
+}
+
+impl Saved {
+    /// The incident, as a clause for the operator.
+    fn describe(&self) -> Option<&'static str> {
+        Some(match self.incident? {
+            _ if self.lost_records => "a segment on its disk was damaged or removed",
+            Incident::Copied => "its data directory was copied or restored",
+            Incident::FilesRemoved => "files were removed from its disk",
+            Incident::DiskReplaced => "its disk was replaced",
+            Incident::RolledBack => "its disk went back to an older state",
+        })
+    }
 }
 
 #[derive(Default)]
@@ -130,7 +135,7 @@ impl Recovery {
     /// Marks the node as behind until it has finished a round with every partner. The disk may lack
     /// files within `missing`.
     pub fn begin(&self, incident: Incident, missing: Span) {
-        let is_news = self.edit(|state| {
+        let news = self.edit(|state| {
             let saved = &mut state.saved;
             let is_news = saved.incident < Some(incident);
             if state.outside_change.is_some() {
@@ -151,10 +156,9 @@ impl Recovery {
             }
             state.incident_count += 1;
             self.rounds.require_complete_round();
-            is_news
+            state.saved.describe().filter(|_| is_news)
         });
-        if is_news {
-            let what = incident.describe();
+        if let Some(what) = news {
             tracing::warn!(
                 "{what}; this node stays catching-up until it has compared with every partner"
             );
@@ -165,6 +169,32 @@ impl Recovery {
     pub fn note_outside_change(&self, incident: Incident, span: Span) {
         self.state.lock().outside_change = Some(Instant::now());
         self.begin(incident, span);
+    }
+
+    /// Call this after the store has answered, and before that answer is used. It costs one atomic
+    /// load, unless the store has lost records. The node then acts as one restored from a backup,
+    /// because a lost tombstone uncovers the file that it had deleted.
+    pub fn notice_lost_records(&self, store: &Store) {
+        if store.has_lost_records() {
+            self.note_lost_records();
+        }
+    }
+
+    pub fn note_lost_records(&self) {
+        // First, so that no round can end the incident from here on.
+        self.state.lock().outside_change = Some(Instant::now());
+        self.edit(|state| state.saved.lost_records = true);
+        self.begin(Incident::RolledBack, Span::ALL);
+    }
+
+    /// Whether records were lost so lately that the node is still checking its other files.
+    pub fn is_losing_records(&self) -> bool {
+        let state = self.state.lock();
+        state.saved.lost_records && state.outside_change.is_some()
+    }
+
+    pub fn describe_incident(&self) -> Option<&'static str> {
+        self.state.lock().saved.describe()
     }
 
     pub fn outside_change_at(&self) -> Option<Instant> {
@@ -233,10 +263,11 @@ impl Recovery {
             let is_current =
                 state.incident_count == incident_count && state.outside_change.is_none();
             let saved = &mut state.saved;
-            let incident = saved.incident.take_if(|_| is_current)?;
+            let cause = saved.describe().filter(|_| is_current)?;
+            (saved.incident, saved.lost_records) = (None, false);
             saved.outdated = SpanSet::default();
             let lost = std::mem::take(&mut saved.missing).intersect(owned);
-            let (cause, share) = (incident.describe(), percent(lost.share()));
+            let share = percent(lost.share());
             let what = format!(
                 "Node {node} could not be refilled after {cause}: no other owner of {share} of \
                  keys had a whole copy."

@@ -9,30 +9,33 @@ const aside = (text) => text && html("small", {}, text);
 // A narrow screen has no column heads, so each cell carries its own.
 const cell = (label, ...children) => html("td", { "data-label": label }, ...children);
 
-function disk({ bytes, free_bytes: free }) {
+function disk({ bytes, free_bytes: free }, storage) {
   if (bytes === null || free === null) return ["–"];
-  return [html("span", {}, size(bytes), " ", aside(`${size(free)} free`)), bar(bytes / (bytes + free || 1))];
+  const dead = storage?.dead_bytes > 0 && `${size(storage.dead_bytes)} to reclaim`;
+  return [html("span", {}, size(bytes), " ", aside(`${size(free)} free`)), bar(bytes / (bytes + free || 1)), aside(dead)];
 }
 
-function row(node) {
+function row(node, storage) {
   const { id, role, refill } = node;
   const refilling = refill && `refilling, ${plural(refill.files_left, "file")} to go`;
+  const indexing = storage?.is_indexing && !node.problem && "building its index";
+  const packing = storage?.files_to_pack > 0 && `packing, about ${plural(storage.files_to_pack, "file")} to go`;
   return html(
     "tr",
     { "data-node": id, "--node": colour(id) },
     html("td", {}, nodeName(id), aside(node.address)),
-    html("td", {}, pill(node.state), role !== "owner" && html("span", { class: "pill role" }, role), aside([refilling, node.problem].filter(Boolean).join("; "))),
+    html("td", {}, pill(node.state), role !== "owner" && html("span", { class: "pill role" }, role), aside([refilling, indexing, packing, node.problem].filter(Boolean).join("; "))),
     cell("Share of keys", percent(node.share), bar(node.share)),
-    cell("Disk", ...disk(node)),
+    cell("Disk", ...disk(node, storage)),
     cell("Files", count(node.files)),
     cell("Backlog", count(node.backlog)),
   );
 }
 
-export function showNodes({ nodes, redis }) {
+export function showNodes({ nodes, redis, storage }) {
   // In a long table, trouble would be lost below the fold.
   const trouble = (node) => (nodes.length > LONG_TABLE ? ["up", "catching-up", "down"].indexOf(node.state) : 0);
-  fill($("nodes"), ...[...nodes].sort((a, b) => trouble(b) - trouble(a)).map(row));
+  fill($("nodes"), ...[...nodes].sort((a, b) => trouble(b) - trouble(a)).map((node) => row(node, storage[node.id])));
   const total = (name) => nodes.reduce((sum, node) => sum + (node[name] ?? 0), 0);
   const held = `${plural(total("files"), "copy", "copies")} · ${size(total("bytes"))}`;
   fill($("totals"), `${held} · ${redis === "none" ? "no Redis" : `Redis ${redis}`}`);

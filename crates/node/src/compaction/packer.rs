@@ -1,0 +1,96 @@
+//! Moving small files and tombstones from the hashed folders into segments.
+//!
+//! The packer walks the ring once in each run, as soon as the store has format 2. That covers an
+//! upgrade, an upgrade that a restart cut short, and a `storage.pack_under` that has been raised.
+//! It yields to clients, and moves no more files a second than a ring change may.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use thumbring_protocol::time::{Backoff, Pacer};
+use thumbring_ring::Span;
+use thumbring_store::Store;
+use tokio::time::sleep;
+
+use super::pace::{Pace, Urgency};
+use crate::error::Error;
+use crate::metrics::Metrics;
+use crate::state::ring::CurrentRing;
+use crate::state::storage::Storage;
+
+const ENTRIES_AT_ONCE: usize = 64;
+const POLL: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// After a failure the walk skips this many positions, which is one second-level folder.
+const SKIPPED: u64 = 1 << 48;
+
+pub struct Packer {
+    pub storage: Arc<Storage>,
+    pub ring: Arc<CurrentRing>,
+    pub metrics: Arc<Metrics>,
+    /// An estimate, since the walk cannot know which of the files ahead are small enough.
+    pub files_left: AtomicU64,
+}
+
+impl Packer {
+    pub async fn run(self: Arc<Self>) {
+        let store = &self.storage.store;
+        while store.format() < 2 || !store.is_indexed() {
+            sleep(POLL).await;
+        }
+        let mut backoff = Backoff::new(FIRST_RETRY, LAST_RETRY);
+        while let Err(error) = self.walk().await {
+            tracing::warn!("some files have not moved into segments yet: {error}");
+            backoff.wait().await;
+        }
+    }
+
+    /// Goes on past a folder that fails, and returns the last failure.
+    async fn walk(&self) -> Result<(), Error> {
+        let (store, mut pace) = (&self.storage.store, Pace::new(&self.metrics));
+        let (mut rest, mut moved, mut result) = (Some(Span::ALL), 0, Ok(()));
+        let mut pacer = Pacer::default();
+        while let Some(span) = rest {
+            let in_folders = store.usage().files_in_folders;
+            if in_folders == 0 && store.is_indexed() {
+                break;
+            }
+            // Keys are spread evenly, so the part of the ring that is done predicts the rest.
+            let expected = moved as f64 * span.share() / (1.0 - span.share()).max(f64::EPSILON);
+            let left = (expected.ceil() as u64).min(in_folders);
+            self.files_left.store(left, Ordering::Relaxed);
+
+            // A step syncs, so it takes a tenth of a second's files. A rate of 0 sets no limit.
+            let rate = self.ring.files_per_second();
+            let enough = match rate {
+                0 => ENTRIES_AT_ONCE,
+                _ => (rate as usize).div_ceil(10).min(ENTRIES_AT_ONCE),
+            };
+            let step = move |store: &Store| store.pack(span, enough);
+            match pace.step(&self.storage, Urgency::Routine, step).await {
+                // The store is frozen, or is rebuilding its index.
+                Ok((0, left)) if left == rest => sleep(POLL).await,
+                Ok((count, left)) => {
+                    self.metrics.packed_files.inc_by(count);
+                    (moved, rest) = (moved + count, left);
+                    pacer.take(count as usize, rate).await;
+                }
+                // No other folder would fit either.
+                Err(error @ Error::Disk(thumbring_store::Error::Full)) => return Err(error),
+                Err(error) => {
+                    let first = (span.first | (SKIPPED - 1)).checked_add(1);
+                    (result, rest) = (Err(error), first.map(|first| Span { first, ..span }));
+                    sleep(POLL).await;
+                }
+            }
+        }
+        self.files_left
+            .store(result.is_err().into(), Ordering::Relaxed);
+        if moved > 0 {
+            tracing::info!("moved {moved} files and tombstones into segments");
+        }
+        result
+    }
+}
