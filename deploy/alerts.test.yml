@@ -347,3 +347,41 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: p1 }
             exp_annotations: { summary: The clock of p1 is or was off by -1m 30s, runbook: *runbook }
+
+  - name: one node misses its erasure deadline for good, and another for a moment
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_node_overdue_bytes{instance="n1"}', values: 2097152x20 }
+      - { series: 'thumbring_node_overdue_bytes{instance="n2"}', values: 4096x10 0x9 }
+    alert_rule_test:
+      - { alertname: ThumbringErasureOverdue, eval_time: 14m }
+      - alertname: ThumbringErasureOverdue
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: n1 }
+            exp_annotations:
+              summary: The node at n1 keeps 2MiB of deleted files past their deadline
+              runbook: *runbook
+
+  - name: one node rebuilds its index once, and another again and again
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_node_index_rebuilds_total{instance="n1"}', values: 0x9 1x30 }
+      - { series: 'thumbring_node_index_rebuilds_total{instance="n2"}', values: 0x9 1x9 2x9 3x10 }
+    alert_rule_test:
+      - { alertname: ThumbringIndexRebuilding, eval_time: 29m }
+      - alertname: ThumbringIndexRebuilding
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: n2 }
+            exp_annotations: { summary: The node at n2 keeps rebuilding its index, runbook: *runbook }
+
+  - name: packed files take no inodes
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_node_disk_free_inodes{instance="n1"}', values: 1000x20 }
+      - { series: 'thumbring_node_files{instance="n1"}', values: 1000000x20 }
+      - { series: 'thumbring_node_tombstones{instance="n1"}', values: 0x20 }
+      - { series: 'thumbring_node_files_in_folders{instance="n1"}', values: 100x20 }
+    alert_rule_test:
+      - { alertname: ThumbringDiskFilling, eval_time: 20m }

@@ -142,13 +142,15 @@ groups:
           summary: "{{ $value | humanizePercentage }} of reads take over half a second"
           runbook: *runbook
 
-      # Early, because a node needs room to take part in a ring change. A file takes one inode.
+      # Early, because a node needs room to take part in a ring change. A file that is not in a
+      # segment takes one inode. A node of the first release has no segments, and lacks that gauge.
       - alert: ThumbringDiskFilling
         expr: |
           (
             thumbring_node_disk_free_bytes / thumbring_node_disk_size_bytes < 0.15
               or (thumbring_node_disk_free_inodes >= 0)
-                / (thumbring_node_disk_free_inodes + thumbring_node_files + thumbring_node_tombstones) < 0.15
+                / (thumbring_node_disk_free_inodes
+                  + (thumbring_node_files_in_folders or thumbring_node_files + thumbring_node_tombstones)) < 0.15
           ) unless thumbring_node_disk_full == 1
         for: 15m
         labels: { severity: warning }
@@ -161,6 +163,22 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The node at {{ $labels.instance }} keeps finding damaged files
+          runbook: *runbook
+
+      - alert: ThumbringErasureOverdue
+        expr: thumbring_node_overdue_bytes > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The node at {{ $labels.instance }} keeps {{ $value | humanize1024 }}B of deleted files past their deadline
+          runbook: *runbook
+
+      # One rebuild follows a restore or a deleted index, and needs no action.
+      - alert: ThumbringIndexRebuilding
+        expr: increase(thumbring_node_index_rebuilds_total[1d]) > 2.5
+        labels: { severity: warning }
+        annotations:
+          summary: The node at {{ $labels.instance }} keeps rebuilding its index
           runbook: *runbook
 
       # An event waits while its node is down, and also while its source is.
