@@ -1,23 +1,29 @@
 //! Storing one upload or delete on a key's owners.
 //!
-//! 1. The proxy gives the write its version.
-//! 2. The first owner within reach takes the bytes. If that is not the primary, the upload names
+//! The proxy gives the write its version. Most small writes then go to all their owners at once,
+//! which `parallel` describes. Any other write takes these steps:
+//!
+//! 1. The first owner within reach takes the bytes. If that is not the primary, the upload names
 //!    the primary, which gets the write when it returns. This is hinted handoff.
-//! 3. Each other owner is asked to confirm the version, which makes it pull from the first.
-//! 4. An owner that cannot pull is sent the bytes directly.
+//! 2. Each other owner is asked to confirm the version, which makes it pull from the first.
+//! 3. An owner that cannot pull is sent the bytes directly.
 //!
 //! The write starts again if the ring has changed, or if an owner has a higher version.
+
+mod attempt;
+mod parallel;
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use thumbring_protocol::client::{self, Announce, Payload, Precondition, Stored};
+use thumbring_protocol::client::{self, AnnounceMode, Payload, Precondition, PutOptions, Stored};
 use thumbring_ring::{Key, NodeState, Owner, Record, Stamp, Version};
 
 use crate::Cluster;
 use crate::routes::Routes;
 use crate::settings::{Durability, WaitFor};
 use crate::view::{Failure, MAX_ATTEMPTS};
+use attempt::Attempt;
 
 /// The time for a node that answers its probes to store a file, plus a second for each MiB.
 const STORE_LIMIT: Duration = Duration::from_secs(10);
@@ -94,23 +100,6 @@ pub enum WriteError {
     RingKeptChanging,
 }
 
-/// What one pass over the owners came to. Nodes are indexes into [`Routes::nodes`].
-#[derive(Default)]
-struct Attempt {
-    holders: Vec<usize>,
-    /// Owners that should have the write and do not.
-    missed: Vec<usize>,
-    /// The highest version that any owner has, or has as its garbage-collection watermark.
-    highest: Option<Version>,
-    /// The first owner's stamp before the write.
-    before: Option<Option<Stamp>>,
-    /// An owner refused the version, as too old for its garbage-collection watermark.
-    too_old: bool,
-    precondition_failed: bool,
-    disk_full: bool,
-    ring_changed: bool,
-}
-
 impl Cluster {
     /// Gives the write a version above every acknowledged one, and stores it.
     pub async fn write(
@@ -135,19 +124,20 @@ impl Cluster {
         self.versions.next(self.host.clock.now_micros())
     }
 
-    /// With `may_lose`, another proxy's higher version is no reason to raise this write's version.
+    /// A write that `is_stamped` came with its version, which may be far below the key's. It goes to
+    /// one owner first, and another proxy's higher version is no reason to raise it.
     async fn store(
         &self,
         mut write: Write<'_>,
         durability: Durability,
-        mut may_lose: bool,
+        is_stamped: bool,
     ) -> Result<Written, WriteError> {
         let needed = usize::from(durability.min_copies);
         let one_will_do = durability.wait_for == WaitFor::One && needed == 1;
-        let mut before = None;
+        let (mut before, mut may_lose) = (None, is_stamped);
         for _ in 0..MAX_ATTEMPTS {
             let routes = self.view.routes().map_err(|_| WriteError::NoRing)?;
-            let mut owners = routes.rings.owners(write.key.position()).to_vec();
+            let owners = routes.rings.owners(write.key.position());
             let state = |owner: &Owner| routes.node(owner).state();
             let reached = owners.iter().filter(|it| state(it) != NodeState::Down);
             let reached = reached.count();
@@ -155,12 +145,12 @@ impl Cluster {
             if needed > 1 && reached < needed {
                 return Err(WriteError::TooFewOwners { reached, needed });
             }
-            let primary = owners.iter().find(|o| o.settled).unwrap_or(&owners[0]).node;
-            owners.sort_by_cached_key(|owner| (state(owner), !owner.settled));
-
-            let attempt = self
-                .attempt(&routes, &write, &owners, primary, one_will_do)
-                .await;
+            let attempt =
+                if !one_will_do && !is_stamped && Self::suits_parallel(&routes, &write, owners) {
+                    self.attempt_in_parallel(&routes, &write, owners).await
+                } else {
+                    Box::pin(self.attempt_in_turn(&routes, &write, owners, one_will_do)).await
+                };
             if attempt.precondition_failed {
                 return Err(WriteError::PreconditionFailed);
             }
@@ -183,14 +173,16 @@ impl Cluster {
     }
 
     /// Uploads to the first owner that takes the write, then has the rest copy it from that owner.
-    async fn attempt(
+    async fn attempt_in_turn(
         &self,
         routes: &Routes,
         write: &Write<'_>,
         owners: &[Owner],
-        primary: usize,
         one_will_do: bool,
     ) -> Attempt {
+        let primary = owners.iter().find(|o| o.settled).unwrap_or(&owners[0]).node;
+        let mut owners = owners.to_vec();
+        owners.sort_by_cached_key(|owner| (routes.node(owner).state(), !owner.settled));
         let mut attempt = Attempt::default();
         // Leaving the other copies to the stream is safe only while reads go first to the primary.
         let primary_will_do = one_will_do
@@ -201,12 +193,15 @@ impl Cluster {
             let Some(node) = others.next() else {
                 return attempt;
             };
-            let hint = (node != primary).then_some(primary);
+            let hint = (node != primary).then(|| routes.nodes[primary].id());
             let announce = match primary_will_do && hint.is_none() {
-                true => Announce::Wait,
-                false => Announce::Yes,
+                true => AnnounceMode::Wait,
+                false => AnnounceMode::Yes,
             };
-            let result = self.upload(routes, write, node, announce, hint).await;
+            let options = PutOptions::new(announce)
+                .with_fallback_for(hint.cloned())
+                .with_precondition(write.precondition);
+            let result = self.upload(routes, write, node, options).await;
             if let Ok(Stored::Held { before, posted, .. }) = result {
                 attempt.before = Some(before);
                 attempt.count(node, result);
@@ -217,7 +212,7 @@ impl Cluster {
                 break node;
             }
             attempt.count(node, result);
-            if attempt.ring_changed || attempt.too_old || attempt.precondition_failed {
+            if attempt.is_refused() {
                 return attempt;
             }
         };
@@ -236,6 +231,27 @@ impl Cluster {
         to: usize,
         source: usize,
     ) -> Result<Stored, Failure> {
+        match self.confirm(routes, write, to, source).await {
+            Err(Failure::Node(error))
+                if !matches!(error, client::Error::Full)
+                    && routes.nodes[to].state() != NodeState::Down =>
+            {
+                self.counters.direct_uploads.inc();
+                let options = PutOptions::new(AnnounceMode::No);
+                Box::pin(self.upload(routes, write, to, options)).await
+            }
+            result => result,
+        }
+    }
+
+    /// Has an owner pull the write from `source`, unless that owner is down.
+    async fn confirm(
+        &self,
+        routes: &Routes,
+        write: &Write<'_>,
+        to: usize,
+        source: usize,
+    ) -> Result<Stored, Failure> {
         let (node, source) = (&routes.nodes[to], routes.nodes[source].id());
         if node.state() == NodeState::Down {
             return Err(Failure::Node(client::Error::Timeout));
@@ -243,31 +259,19 @@ impl Cluster {
         let (epoch, wanted) = (routes.state().epoch, (write.key, write.record.stamp));
         let confirm = || node.client.confirm(epoch, wanted, source, false);
         let limit = CONFIRM_LIMIT + Duration::from_secs(write.record.length >> 23);
-        match self.view.ask(routes, node, limit, confirm).await {
-            Err(Failure::Node(error))
-                if !matches!(error, client::Error::Full) && node.state() != NodeState::Down =>
-            {
-                self.counters.direct_uploads.inc();
-                Box::pin(self.upload(routes, write, to, Announce::No, None)).await
-            }
-            result => result,
-        }
+        self.view.ask(routes, node, limit, confirm).await
     }
 
-    /// `hint` is the primary, if this owner takes the write in its place.
     async fn upload(
         &self,
         routes: &Routes,
         write: &Write<'_>,
         to: usize,
-        announce: Announce,
-        hint: Option<usize>,
+        options: PutOptions,
     ) -> Result<Stored, Failure> {
         let (node, epoch) = (&routes.nodes[to], routes.state().epoch);
         let file = (write.key, &write.record, write.payload);
-        let hint = hint.map(|primary| routes.nodes[primary].id());
-        let precondition = write.precondition.filter(|_| announce != Announce::No);
-        let put = || node.client.put(epoch, file, announce, hint, precondition);
+        let put = || node.client.put_with(epoch, file, options.clone());
         let limit = STORE_LIMIT + Duration::from_secs(write.record.length >> 20);
         let result = self.view.ask(routes, node, limit, put).await;
         if let Err(Failure::Node(error)) = &result {
@@ -303,27 +307,6 @@ impl Cluster {
             }),
             false if attempt.disk_full => Err(WriteError::Full),
             false => Err(WriteError::TooFewOwners { reached, needed }),
-        }
-    }
-}
-
-impl Attempt {
-    fn count(&mut self, node: usize, result: Result<Stored, Failure>) {
-        match result {
-            Ok(Stored::Held { now, .. }) => {
-                self.holders.push(node);
-                self.highest = self.highest.max(Some(now.version));
-            }
-            Ok(Stored::TooOld(gc_watermark)) => {
-                self.too_old = true;
-                self.highest = self.highest.max(Some(gc_watermark));
-            }
-            Ok(Stored::Changed) => self.precondition_failed = true,
-            Err(Failure::RingChanged) => self.ring_changed = true,
-            Err(Failure::Node(error)) => {
-                self.disk_full |= matches!(error, client::Error::Full);
-                self.missed.push(node);
-            }
         }
     }
 }

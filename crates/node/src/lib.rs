@@ -20,8 +20,9 @@
 //! | `start` | builds the parts, gives each task those that it needs, and runs the tasks |
 //!
 //! An upload goes through `server/write.rs` to `replication/commit.rs`, which has
-//! `replication/outbox.rs` post an event. On each other owner it goes through
-//! `replication/consumer.rs` and `replication/pull.rs`, to `replication/commit.rs` again.
+//! `replication/outbox.rs` post an event, unless every owner got the upload from the proxy. On each
+//! other owner the event goes through `replication/consumer.rs` and `replication/pull.rs`, to
+//! `replication/commit.rs` again.
 
 mod change;
 mod compaction;

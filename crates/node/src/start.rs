@@ -321,6 +321,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     let index = index::build(Arc::clone(&storage), recovery, expected_entries);
     tasks.extend([
         Arc::clone(&outbox).post(queue).boxed(),
+        Arc::clone(&outbox).release_deferred(ring.clone()).boxed(),
         outbox.request_catch_ups(ring).boxed(),
         index.then(|()| anti_entropy.run()).boxed(),
         salvage.run().boxed(),

@@ -77,7 +77,7 @@ impl Cluster {
             let count = |name| metrics.total(&format!("thumbring_node_events_{name}"));
             let (waiting, gone) = (
                 count("waiting"),
-                count("posted_total") + count("unposted_total"),
+                count("posted_total") + count("unposted_total") + count("skipped_total"),
             );
             waiting == 0 || gone >= *due.get_or_insert(gone + waiting)
         })

@@ -164,11 +164,11 @@ async fn an_upload_succeeds_when_the_primary_dies_just_after_storing_it() {
 }
 
 #[tokio::test]
-async fn an_upload_gets_two_copies_when_the_secondary_cannot_reach_the_primary() {
+async fn a_large_upload_gets_two_copies_when_the_secondary_cannot_reach_the_primary() {
     let cluster = uncached(3).relays().start().await;
 
     for fault in [Fault::Refuse, Fault::BlackHole, Fault::CutAfter(1000)] {
-        let (key, body) = (cluster.key_with_primary("a"), content("cover", 50_000));
+        let (key, body) = (cluster.key_with_primary("a"), content("cover", 300_000));
         cluster.break_link("b", "a", fault);
 
         assert_eq!(cluster.put(&key, &body).await.copies(), 2, "with {fault:?}");

@@ -13,6 +13,7 @@ mod large_files;
 mod leaving;
 mod names;
 mod open_files;
+mod parallel_writes;
 mod ring;
 mod secrets;
 mod uploads;

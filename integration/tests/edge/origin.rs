@@ -63,6 +63,22 @@ async fn fetched_file_is_stored_with_its_type_and_time() {
 }
 
 #[tokio::test]
+async fn a_fill_goes_to_the_primary_first_however_small_it_is() {
+    let origin = Origin::start().await;
+    let cluster = in_front_of(&origin).start().await;
+    let key = cluster.key_with_primary("a");
+    origin.file(&format!("/{key}"), &[], "old");
+
+    assert_eq!(cluster.get(&key).await, b"old");
+
+    wait_until("b has it", async || cluster.disk("b").holds(&key, "old")).await;
+    for (id, from_the_proxy) in [("a", 1), ("b", 0)] {
+        let metrics = cluster.metrics(id).await;
+        assert_eq!(metrics.total("thumbring_node_writes_total"), from_the_proxy);
+    }
+}
+
+#[tokio::test]
 async fn uploads_and_deletes_beat_the_origin() {
     let origin = Origin::start().await;
     let cluster = in_front_of(&origin).start().await;

@@ -25,7 +25,7 @@ async fn requests_are_counted_and_timed_by_operation() {
     let cluster = plan.start().await;
     let key = cluster.key_with_primary("a");
 
-    cluster.put(&key, b"cover").await;
+    cluster.put(&key, content(&key, 300_000)).await;
     cluster.delete(&key).await;
     cluster.assert_missing(&key).await;
     let stranger = Client::new(cluster.address("a"));
@@ -33,7 +33,8 @@ async fn requests_are_counted_and_timed_by_operation() {
 
     shows_exactly(&cluster, "a", r#"thumbring_node_info{node="a"}"#, 1).await;
     shows_exactly(&cluster, "a", &requests("write", 200), 2).await;
-    shows_exactly(&cluster, "b", &requests("confirm", 200), 2).await;
+    shows_exactly(&cluster, "b", &requests("confirm", 200), 1).await;
+    shows_exactly(&cluster, "b", &requests("write", 200), 1).await;
     shows_exactly(&cluster, "a", &requests("call", 401), 1).await;
     shows(&cluster, "a", &requests("read", 410), 1.0..).await;
     let timed = r#"thumbring_node_request_duration_seconds_count{operation="write"}"#;

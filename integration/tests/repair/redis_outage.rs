@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use thumbring_integration::{CLUSTER, Cluster, Load, Port, REDIS, eventually, wait_until};
+use thumbring_integration::{CLUSTER, Cluster, Load, Port, REDIS, content, eventually, wait_until};
 
 use crate::support::*;
 
@@ -50,7 +50,9 @@ async fn assert_streams_flow(cluster: &Cluster) {
         };
         let before = posted().await;
         wait_until(&format!("{id} posts events"), async || {
-            fill_primary(cluster, &id, 1).await;
+            // A small file would need no event.
+            let key = cluster.key_with_primary(&id);
+            cluster.put(&key, content(&key, 300_000)).await;
             posted().await > before
         })
         .await;

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep};
 use super::orphans::OrphanRemover;
 use crate::error::Error;
 use crate::metrics::Metrics;
-use crate::replication::outbox::{Announcement, Outbox};
+use crate::replication::outbox::{Announcement, Outbox, Timing};
 use crate::state::clock::NodeClock;
 use crate::state::ledger::LedgerFile;
 use crate::state::pool::Pool;
@@ -227,7 +227,7 @@ impl Salvage {
         store.commit(sealed)?;
         let how = Announcement {
             reason: Reason::Upload,
-            awaited: false,
+            timing: Timing::Soon,
         };
         if view.owns(file.position) {
             self.outbox.announce(&view, key, stamp, how);

@@ -2,11 +2,12 @@
 //!
 //! Small files use group commit. Those that arrive while others are being synced wait, and then go
 //! together on one thread. They share their syncs, and no thread is woken for each of them.
+//!
+//! A file that the store packs into a segment stays in memory until then, and is never copied. Any
+//! other file goes through a draft on the disk.
 
-use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -15,36 +16,46 @@ use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::{Key, Record, Stamp};
 use thumbring_store::{Draft, Sealed, Store};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::outbox::{Announcement, Outbox, Receipts};
+use super::queues::{Budget, FolderQueue, Reservation, STUCK_AFTER, SegmentQueue};
 use crate::error::Error;
 use crate::state::pool::Pool;
 use crate::state::ring::CurrentRing;
 use crate::state::stale_keys::StaleKeys;
 use crate::state::storage::Storage;
 
-const BATCH_FILES: usize = 32;
-/// Few enough that a flood of writes leaves most of a pool's threads to other work.
-const WRITERS: usize = 4;
-/// One folder whose sync hangs must not hold up the writes to all the others.
-const STUCK_AFTER: Duration = Duration::from_millis(100);
+/// What a waiting write costs in memory besides its bytes, so that tombstones are bounded too.
+const OVERHEAD_BYTES: usize = 2048;
 
 pub struct Committer {
     pub storage: Arc<Storage>,
     pub ring: Arc<CurrentRing>,
     pub stale_keys: Arc<StaleKeys>,
     pub outbox: Arc<Outbox>,
-    /// One for each [`Pool`].
-    pub queues: [Mutex<Queue>; 2],
+    pub queues: Queues,
 }
 
-/// A file whose bytes are arriving. It holds about one chunk in memory, so a small file first
-/// reaches the disk when it is committed.
+#[derive(Default)]
+pub struct Queues {
+    /// One for each [`Pool`].
+    folders: [Mutex<FolderQueue<(Received, Job)>>; 2],
+    segment: Mutex<SegmentQueue<(Sealed, Job, Reservation)>>,
+    /// For the files in `segment`, and those being written from it.
+    waiting: Budget,
+    /// For packed files of several chunks that are still arriving. It is apart from `waiting`, so
+    /// that slow senders cannot hold up the files that are whole.
+    arriving: Budget,
+}
+
+/// A file whose bytes are arriving. Unless it is packed, it holds about one chunk in memory.
 pub struct IncomingFile<'a> {
     committer: &'a Arc<Committer>,
     pool: Pool,
     file: Received,
+    is_packed: bool,
+    reservation: Option<Reservation>,
 }
 
 struct Received {
@@ -62,27 +73,36 @@ pub struct Committed {
     pub receipts: Receipts,
 }
 
+type Outcome = Result<Committed, Error>;
+
+/// What is to be done about a file once it is sealed.
 struct Job {
-    file: Received,
+    key: Key,
+    stamp: Stamp,
     epoch: u64,
     announce: Option<Announcement>,
-    done: oneshot::Sender<Result<Committed, Error>>,
-}
-
-/// The small files that wait for a group commit.
-#[derive(Default)]
-pub struct Queue {
-    waiting: VecDeque<Job>,
-    writers: usize,
-    /// When a writer last started, or took a batch.
-    moved: Option<Instant>,
+    done: oneshot::Sender<Outcome>,
 }
 
 impl IncomingFile<'_> {
+    /// Whether the file goes into a segment.
+    pub fn is_packed(&self) -> bool {
+        self.is_packed
+    }
+
     pub async fn push(&mut self, chunk: Bytes) -> Result<(), Error> {
         let file = &mut self.file;
         file.unwritten.push(chunk);
-        if file.unwritten.iter().map(Bytes::len).sum::<usize>() > CHUNK_BYTES {
+        let in_memory = file.unwritten.iter().map(Bytes::len).sum::<usize>();
+        if self.is_packed {
+            let length = file.record.length as usize;
+            if in_memory > length {
+                return Err(thumbring_store::Error::Mismatch.into());
+            }
+            if length > CHUNK_BYTES && self.reservation.is_none() {
+                self.reservation = Some(self.committer.queues.arriving.reserve(length).await?);
+            }
+        } else if in_memory > CHUNK_BYTES {
             let (key, record) = (file.key.clone(), file.record.clone());
             let (draft, chunks) = (file.draft.take(), std::mem::take(&mut file.unwritten));
             let write = move |store: &Store| write(store, draft, key, record, &chunks);
@@ -92,24 +112,27 @@ impl IncomingFile<'_> {
     }
 
     /// Syncs the file and makes it visible, provided that the ring still matches `epoch` and this
-    /// node owns the key. If asked, it then tells the other owners. All of that happens even if the
-    /// caller is dropped.
-    pub async fn commit(
-        self,
-        epoch: u64,
-        announce: Option<Announcement>,
-    ) -> Result<Committed, Error> {
+    /// node owns the key. If asked, it then tells the other owners. Once the file is queued, all of
+    /// that happens even if the caller is dropped.
+    pub async fn commit(self, epoch: u64, announce: Option<Announcement>) -> Outcome {
         let (committer, pool, file) = (self.committer, self.pool, self.file);
+        let storage = &committer.storage;
         let is_small_file = file.draft.is_none() && !file.record.stamp.deleted;
         let (done, mut outcome) = oneshot::channel();
         let job = Job {
-            file,
+            key: file.key.clone(),
+            stamp: file.record.stamp,
             epoch,
             announce,
             done,
         };
-        let outcome = if is_small_file && committer.storage.store.can_group_commit() {
-            committer.advance(pool, Some(job));
+        let outcome = if self.is_packed {
+            let queued = committer.queue_for_segment(file, job).await;
+            drop(self.reservation);
+            queued.map_err(|error| storage.counted(error))?;
+            outcome.await
+        } else if is_small_file && storage.store.can_group_commit() {
+            committer.advance(pool, Some((file, job)));
             loop {
                 match timeout(STUCK_AFTER, &mut outcome).await {
                     Ok(outcome) => break outcome,
@@ -117,18 +140,19 @@ impl IncomingFile<'_> {
                 }
             }
         } else {
-            committer.commit_alone(pool, job);
+            committer.commit_alone(pool, (file, job));
             outcome.await
         };
         let crashed = |_| Err(std::io::Error::other("the write crashed").into());
         outcome
             .unwrap_or_else(crashed)
-            .map_err(|error| committer.storage.counted(error))
+            .map_err(|error| storage.counted(error))
     }
 }
 
 impl Committer {
     pub fn receive(self: &Arc<Self>, pool: Pool, key: Key, record: Record) -> IncomingFile<'_> {
+        let is_packed = self.storage.store.packs(&record);
         let file = Received {
             key,
             record,
@@ -139,65 +163,94 @@ impl Committer {
             committer: self,
             pool,
             file,
+            is_packed,
+            reservation: None,
         }
     }
 
-    /// Queues any new job, and starts another writer if the queue needs one.
-    fn advance(self: &Arc<Self>, pool: Pool, arrival: Option<Job>) {
-        let mut queue = self.queues[pool as usize].lock();
-        queue.waiting.extend(arrival);
-        if queue.needs_writer() {
-            queue.writers += 1;
-            queue.moved = Some(Instant::now());
-            drop(queue);
+    /// Checks the bytes here, where they are still in the processor's cache, and queues them.
+    async fn queue_for_segment(self: &Arc<Self>, file: Received, job: Job) -> Result<(), Error> {
+        let bytes = file.record.length as usize + OVERHEAD_BYTES;
+        let reservation = self.queues.waiting.reserve(bytes).await?;
+        let store = &self.storage.store;
+        let sealed = store.seal_bytes(file.key, file.record, file.unwritten)?;
+        let waiting = (sealed, job, reservation);
+        let needs_writer = self.queues.segment.lock().push(waiting, bytes);
+        if needs_writer {
             let this = Arc::clone(self);
-            self.storage.pools.spawn(pool, move || this.drain(pool));
+            let write = move || this.write_segment();
+            self.storage.pools.spawn(Pool::Foreground, write);
+        }
+        Ok(())
+    }
+
+    /// The life of the one writer of segments. Blocks.
+    fn write_segment(&self) {
+        let next_batch = || self.queues.segment.lock().take();
+        while let Some(batch) = next_batch() {
+            let split = |(sealed, job, reservation)| ((Ok(sealed), job), reservation);
+            let (files, _reservations): (Vec<_>, Vec<_>) = batch.into_iter().map(split).unzip();
+            let _busy = self.storage.watch.begin_write();
+            // A panic fails its own batch, and must not leave the queue without a writer.
+            let _ = catch_unwind(AssertUnwindSafe(|| {
+                let replies = self.commit_sealed(files);
+                match replies.len() {
+                    1 => send(replies),
+                    // The runtime is woken once, and the replies are ready to leave together.
+                    _ => drop(tokio::spawn(async move { send(replies) })),
+                }
+            }));
         }
     }
 
-    /// The life of one writer. Blocks.
-    fn drain(self: &Arc<Self>, pool: Pool) {
-        loop {
-            let mut queue = self.queues[pool as usize].lock();
-            let count = queue.waiting.len().min(BATCH_FILES);
-            if count == 0 {
-                queue.writers -= 1;
-                return;
-            }
-            let jobs: Vec<_> = queue.waiting.drain(..count).collect();
-            queue.moved = Some(Instant::now());
-            drop(queue);
+    /// Queues any new file for the hashed folders, and starts another writer if the queue needs one.
+    fn advance(self: &Arc<Self>, pool: Pool, arrival: Option<(Received, Job)>) {
+        let needs_writer = self.queues.folders[pool as usize].lock().advance(arrival);
+        if needs_writer {
+            let this = Arc::clone(self);
+            let write = move || this.write_folders(pool);
+            self.storage.pools.spawn(pool, write);
+        }
+    }
+
+    /// The life of one writer of the hashed folders. Blocks.
+    fn write_folders(self: &Arc<Self>, pool: Pool) {
+        let next_batch = || self.queues.folders[pool as usize].lock().take();
+        while let Some(batch) = next_batch() {
             if self.storage.store.can_group_commit() {
-                // A panic fails its own batch, and must not leave the queue without a writer.
-                let _ = catch_unwind(AssertUnwindSafe(|| self.commit_all(jobs)));
+                let _ = catch_unwind(AssertUnwindSafe(|| self.seal_and_commit(batch)));
             } else {
-                for job in jobs {
-                    self.commit_alone(pool, job);
+                for file in batch {
+                    self.commit_alone(pool, file);
                 }
             }
         }
     }
 
-    fn commit_alone(self: &Arc<Self>, pool: Pool, job: Job) {
+    fn commit_alone(self: &Arc<Self>, pool: Pool, file: (Received, Job)) {
         let this = Arc::clone(self);
-        let commit = move || this.commit_all(vec![job]);
+        let commit = move || this.seal_and_commit(vec![file]);
         self.storage.pools.spawn(pool, commit);
     }
 
     /// Blocks.
-    fn commit_all(&self, jobs: Vec<Job>) {
-        let store = &self.storage.store;
-        let are_small = jobs.iter().all(|job| job.file.draft.is_none());
+    fn seal_and_commit(&self, files: Vec<(Received, Job)>) {
+        let are_small = files.iter().all(|(file, _)| file.draft.is_none());
         let _busy = are_small.then(|| self.storage.watch.begin_write());
-        let sealed = jobs.into_iter().map(|mut job| (job.file.seal(store), job));
-        let sealed: Vec<_> = sealed.collect();
+        let seal = |(file, job): (Received, Job)| (file.seal(&self.storage.store), job);
+        send(self.commit_sealed(files.into_iter().map(seal).collect()));
+    }
 
+    /// Commits the files that the ring still admits, and announces them. Blocks.
+    fn commit_sealed(&self, sealed: Vec<(Result<Sealed, Error>, Job)>) -> Replies {
+        let count = sealed.len();
+        let (mut files, mut admitted) = (Vec::with_capacity(count), Vec::with_capacity(count));
+        let mut replies = Vec::with_capacity(count);
         let ring = self.ring.hold(ANY_EPOCH);
-        let (mut files, mut admitted) = (Vec::new(), Vec::new());
         for (sealed, job) in sealed {
             let admit = |sealed| match self.ring.admit(job.epoch)? {
                 _ if ring.is_err() => Err(Error::Epoch(0)),
-                view if view.owns(job.file.key.position()) => Ok((sealed, view)),
+                view if view.owns(job.key.position()) => Ok((sealed, view)),
                 _ => Err(Error::NotOwner),
             };
             match sealed.and_then(admit) {
@@ -205,11 +258,12 @@ impl Committer {
                     files.push(sealed);
                     admitted.push((job, view));
                 }
-                Err(error) => drop(job.done.send(Err(error))),
+                Err(error) => replies.push((job.done, Err(error))),
             }
         }
-        for (before, (job, view)) in store.commit_all(files).into_iter().zip(admitted) {
-            let (key, stamp) = (&job.file.key, job.file.record.stamp);
+        let outcomes = self.storage.store.commit_all(files);
+        for (before, (job, view)) in outcomes.into_iter().zip(admitted) {
+            let (key, stamp) = (&job.key, job.stamp);
             let committed = before.map_err(Error::from).map(|before| {
                 let held = before.as_ref().map_or(stamp, |it| it.stamp.max(stamp));
                 self.stale_keys.clear(key.position(), held);
@@ -220,31 +274,31 @@ impl Committer {
                     receipts: job.announce.map(announce).unwrap_or_default(),
                 }
             });
-            let _ = job.done.send(committed);
+            replies.push((job.done, committed));
         }
+        replies
     }
 }
 
-impl Queue {
-    /// A further writer shrinks the batches, so it starts only if they are full or are not moving.
-    fn needs_writer(&self) -> bool {
-        let is_full = self.waiting.len() >= BATCH_FILES * self.writers && self.writers < WRITERS;
-        let is_stuck = || self.moved.is_some_and(|at| at.elapsed() >= STUCK_AFTER);
-        !self.waiting.is_empty() && (is_full || is_stuck())
+type Replies = Vec<(oneshot::Sender<Outcome>, Outcome)>;
+
+fn send(replies: Replies) {
+    for (done, outcome) in replies {
+        let _ = done.send(outcome);
     }
 }
 
 impl Received {
     /// Writes the rest of the file. A large file is also synced now, so that no ring change has to
     /// wait while it goes to the disk. Blocks.
-    fn seal(&mut self, store: &Store) -> Result<Sealed, Error> {
-        let (key, record) = (self.key.clone(), self.record.clone());
+    fn seal(self, store: &Store) -> Result<Sealed, Error> {
+        let (key, record) = (self.key, self.record);
         if record.stamp.deleted {
             return Ok(store.seal_tombstone(&key, &record)?);
         }
-        let (is_large, mut chunks) = (self.draft.is_some(), std::mem::take(&mut self.unwritten));
+        let (is_large, mut chunks) = (self.draft.is_some(), self.unwritten);
         let last = chunks.pop().unwrap_or_default();
-        let draft = write(store, self.draft.take(), key, record, &chunks)?;
+        let draft = write(store, self.draft, key, record, &chunks)?;
         Ok(match is_large {
             true => draft.seal(&last)?,
             false => draft.seal_unsynced(&last)?,

@@ -1,7 +1,8 @@
 //! Posting events to other nodes' inboxes.
 //!
 //! An event that cannot be posted is dropped, and its addressee is asked to run anti-entropy
-//! instead. That finds the same file, and needs no memory here however long Redis is away.
+//! instead. That finds the same file, and needs no memory here however long Redis is away. The
+//! events that are here when the node stops are lost, so at each start it asks every partner.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use thumbring_ring::{Key, NodeId, Record, Stamp};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::deferred::Deferred;
 use crate::metrics::Metrics;
 use crate::state::ring::{CurrentRing, View};
 
@@ -38,8 +40,18 @@ const LONG_INBOX_WAIT: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy)]
 pub struct Announcement {
     pub reason: Reason,
-    /// Whether the write's reply waits for its events to be posted.
-    pub awaited: bool,
+    pub timing: Timing,
+}
+
+/// When a write's events are posted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Timing {
+    /// With the next batch.
+    Soon,
+    /// Before the write's reply, which waits for them.
+    Awaited,
+    /// After a moment, unless [`Outbox::skip`] is called first.
+    Deferred,
 }
 
 pub struct Outbox {
@@ -48,6 +60,7 @@ pub struct Outbox {
     inbox_limit: u32,
     metrics: Arc<Metrics>,
     queue: mpsc::Sender<QueuedEvent>,
+    deferred: Deferred<DeferredEvents>,
     /// The nodes that have missed an event, and have yet to be asked to catch up.
     missed: Mutex<BTreeSet<NodeId>>,
 }
@@ -64,19 +77,31 @@ struct QueuedEvent {
     _waiting: Waiting,
 }
 
-/// Counts an event from its making until it is posted or dropped.
-struct Waiting(IntGauge);
+/// One write's events, for each of the key's other owners in `view`.
+struct DeferredEvents {
+    key: Key,
+    reason: Reason,
+    view: Arc<View>,
+    waiting: Waiting,
+}
+
+/// Counts events from their making until they are posted or dropped.
+struct Waiting {
+    gauge: IntGauge,
+    events: usize,
+}
 
 impl Waiting {
-    fn begin(gauge: &IntGauge) -> Self {
-        gauge.inc();
-        Self(gauge.clone())
+    fn begin(gauge: &IntGauge, events: usize) -> Self {
+        gauge.add(events as i64);
+        let gauge = gauge.clone();
+        Self { gauge, events }
     }
 }
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.0.dec();
+        self.gauge.sub(self.events as i64);
     }
 }
 
@@ -105,29 +130,61 @@ impl Outbox {
             inbox_limit,
             metrics,
             queue,
+            deferred: Deferred::default(),
             missed: Mutex::default(),
         };
         (Arc::new(outbox), Queue(receiver))
     }
 
     /// Tells a key's other owners that this node has it. Never waits.
-    pub fn announce(&self, view: &View, key: &Key, stamp: Stamp, how: Announcement) -> Receipts {
-        let send = |to: &NodeId| {
-            let (posted, receipt) = oneshot::channel();
-            let queued = QueuedEvent {
-                to: to.clone(),
-                event: self.event(view, key, stamp, how.reason),
-                awaited: how.awaited,
-                posted,
-                _waiting: Waiting::begin(&self.metrics.events_waiting),
-            };
-            if let Err(full) = self.queue.try_send(queued) {
-                self.give_up(full.into_inner().to, 1);
-            }
-            receipt
+    pub fn announce(
+        &self,
+        view: &Arc<View>,
+        key: &Key,
+        stamp: Stamp,
+        how: Announcement,
+    ) -> Receipts {
+        let (id, partners) = ((key.position(), stamp), || view.partners(key.position()));
+        let defer = || DeferredEvents {
+            key: key.clone(),
+            reason: how.reason,
+            view: Arc::clone(view),
+            waiting: Waiting::begin(&self.metrics.events_waiting, partners().count()),
         };
-        let partners = view.partners(key.position());
-        Receipts(partners.map(|peer| send(peer.id())).collect())
+        if how.timing == Timing::Deferred && self.deferred.add(id, defer()) {
+            return Receipts::default();
+        }
+        // A proxy sends a write again when it has found that an owner missed it.
+        let _replaced = self.deferred.remove(id);
+        let awaited = how.timing == Timing::Awaited;
+        let send = |to| self.enqueue(to, self.event(view, key, stamp, how.reason), awaited);
+        Receipts(partners().map(|peer| send(peer.id())).collect())
+    }
+
+    /// Drops a write's deferred events. Call it only once every owner has synced this stamp, or a
+    /// higher one.
+    pub fn skip(&self, key: &Key, stamp: Stamp) {
+        if let Some(skipped) = self.deferred.remove((key.position(), stamp)) {
+            let events = skipped.waiting.events as u64;
+            self.metrics.events_skipped.inc_by(events);
+        }
+    }
+
+    /// The task that queues the deferred events that have not been skipped in time.
+    pub async fn release_deferred(self: Arc<Self>, ring: Arc<CurrentRing>) {
+        loop {
+            for ((position, stamp), due) in self.deferred.next_due().await {
+                // The owners are those of the ring that the write landed under. Migration serves
+                // any new ones, and a node that has left since has no inbox.
+                let now = ring.view();
+                for to in due.view.partners(position).map(|peer| peer.id()) {
+                    if now.as_ref().is_some_and(|now| now.peer(to).is_some()) {
+                        let event = self.event(&due.view, &due.key, stamp, due.reason);
+                        drop(self.enqueue(to, event, false));
+                    }
+                }
+            }
+        }
     }
 
     /// The task that posts the queued events, in one batch for each inbox.
@@ -136,13 +193,15 @@ impl Outbox {
         while queue.recv_many(&mut batch, BATCH_EVENTS).await > 0 {
             let is_awaited = batch.iter().any(|queued| queued.awaited);
             let linger = if is_awaited { LINGER } else { LONG_LINGER };
+            // A lone client sends its next write only after this one, so no other would gather.
+            let is_alone = is_awaited && batch.len() == 1;
             let mut by_inbox = BTreeMap::<NodeId, Vec<QueuedEvent>>::new();
             for queued in batch.drain(..) {
                 by_inbox.entry(queued.to.clone()).or_default().push(queued);
             }
             let posts = by_inbox.into_iter();
             join_all(posts.map(|(to, batch)| self.post_to(to, batch))).await;
-            if queue.len() < BATCH_EVENTS {
+            if queue.len() < BATCH_EVENTS && !(is_alone && queue.is_empty()) {
                 sleep(linger).await;
             }
         }
@@ -150,7 +209,8 @@ impl Outbox {
 
     /// The task that asks each node that has missed an event to run anti-entropy, until it answers.
     pub async fn request_catch_ups(self: Arc<Self>, ring: Arc<CurrentRing>) {
-        // The last run may have died between storing a file and posting its event.
+        // The last run may have died between storing a file and posting its event. A round only
+        // fetches, so this node's own first round would not bring that file to a partner.
         if let Some(view) = ring.view() {
             let partners = view.others().map(|(_, peer)| peer.id().clone());
             self.missed.lock().extend(partners);
@@ -191,6 +251,21 @@ impl Outbox {
                 sleep(LONG_INBOX_WAIT).await;
             }
         }
+    }
+
+    fn enqueue(&self, to: &NodeId, event: Event, awaited: bool) -> oneshot::Receiver<()> {
+        let (posted, receipt) = oneshot::channel();
+        let queued = QueuedEvent {
+            to: to.clone(),
+            event,
+            awaited,
+            posted,
+            _waiting: Waiting::begin(&self.metrics.events_waiting, 1),
+        };
+        if let Err(full) = self.queue.try_send(queued) {
+            self.give_up(full.into_inner().to, 1);
+        }
+        receipt
     }
 
     async fn post_to(&self, to: NodeId, batch: Vec<QueuedEvent>) {

@@ -8,6 +8,7 @@ use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::Fetched;
 use thumbring_ring::{Key, Stamp, Version};
 use thumbring_store::Wait;
+use tokio::sync::SemaphorePermit;
 
 use super::commit::Committer;
 use crate::error::Error;
@@ -82,14 +83,14 @@ impl Puller {
     ) -> Result<Stamp, Error> {
         let disk_check = self.storage.watch.check();
         disk_check.inspect_err(|_| self.rounds.fall_behind())?;
-        let _slot = match cause {
+        let slot = match cause {
             Cause::Confirm => None,
             _ => source.pull_slot().await,
         };
         let mut synced = self.key_locks.lock(key).await;
         let held = match synced.filter(|&synced| synced >= wanted) {
             Some(synced) => Ok(synced),
-            None => self.fetch(key, wanted, source, cause).await,
+            None => self.fetch(key, wanted, source, cause, slot).await,
         };
         *synced = held.as_ref().ok().copied();
         // Proxies that did not see the write fail must also stop trusting this node.
@@ -105,6 +106,7 @@ impl Puller {
         wanted: Stamp,
         source: &Peer,
         cause: Cause,
+        slot: Option<SemaphorePermit<'_>>,
     ) -> Result<Stamp, Error> {
         if let Some(held) = self.already_held(key, wanted).await? {
             return Ok(held);
@@ -141,6 +143,8 @@ impl Puller {
         while body.left() > 0 {
             file.push(source.promptly(body.chunk()).await?).await?;
         }
+        // The next pull may use the peer while this file waits, so that more files share each sync.
+        let _slot = slot.filter(|_| !file.is_packed());
         let held = file.commit(ANY_EPOCH, None).await?.held;
         self.metrics.pulls.with_label_values(&[cause.label()]).inc();
         self.metrics.pulled_bytes.inc_by(length);

@@ -12,7 +12,7 @@ use super::message::Upload;
 use crate::error::Error;
 use crate::metrics::Metrics;
 use crate::replication::commit::Committer;
-use crate::replication::outbox::Announcement;
+use crate::replication::outbox::{Announcement, Timing};
 use crate::replication::pull::{Cause, KeyLocks, Puller};
 use crate::state::clock::NodeClock;
 use crate::state::ledger::LedgerFile;
@@ -76,17 +76,19 @@ impl Writes {
             Some(_) => Reason::Fallback,
             None => Reason::Upload,
         };
-        let awaited = options.announce == AnnounceMode::Wait;
-        let announcement = match options.announce {
+        let timing = match options.announce {
             AnnounceMode::No => None,
-            _ => Some(Announcement { reason, awaited }),
+            AnnounceMode::Wait => Some(Timing::Awaited),
+            AnnounceMode::Deferred => Some(Timing::Deferred),
+            _ => Some(Timing::Soon),
         };
+        let announcement = timing.map(|timing| Announcement { reason, timing });
         let committed = file.commit(epoch, announcement).await?;
         drop(key_lock);
         Ok(Stored::Held {
             now: committed.held,
             before: committed.before.map(|it| self.clock.apply_expiry(it).stamp),
-            posted: awaited && committed.receipts.all_posted().await,
+            posted: timing == Some(Timing::Awaited) && committed.receipts.all_posted().await,
         })
     }
 
@@ -108,6 +110,8 @@ impl Writes {
         })
     }
 
-    /// Every owner has synced this write. Its event is posted all the same, which is always safe.
-    pub fn skip_event(&self, _key: &Key, _stamp: Stamp) {}
+    /// Every owner has synced this write, so none needs its deferred event.
+    pub fn skip_event(&self, key: &Key, stamp: Stamp) {
+        self.committer.outbox.skip(key, stamp);
+    }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use thumbring_integration::{
-    Cluster, Fault, Files, Placement, RawConnection, eventually, throughout,
+    Cluster, Fault, Files, Placement, RawConnection, Status, eventually, throughout, wait_until,
 };
 
 use super::{ABCD, CRAWL, abort, assert_settled, begin_crawling, change, finish, members};
@@ -107,6 +107,60 @@ async fn writes_during_a_change_reach_both_rings_and_survive_an_abort() {
     abort(&cluster).await;
 
     assert_eq!(members(&cluster, 1).await, ABC);
+    assert_settled(&cluster, &[ABC, DEF].concat(), &files).await;
+}
+
+#[tokio::test]
+async fn a_low_version_reaches_no_new_owner_before_an_old_owner_has_seen_it() {
+    let plan = uncached(3).in_process().spares(3).proxies(2).relays();
+    let cluster = plan.clock("proxy1", "-1h").start().await;
+    let mut files = cluster.fill("photos", 100).await;
+    let epoch = begin_crawling(&cluster, &DEF).await;
+    let all_up = |status: &Status| status.nodes.iter().all(|node| node.state == "up");
+    cluster.wait_for_status("all are up", all_up).await;
+    let key = unmoved(&cluster, &DEF, &files).remove(0);
+    for id in ABC {
+        cluster.break_link("proxy1", id, Fault::BlackHole);
+    }
+
+    let upload = tokio::spawn(cluster.proxy(1).put(&key, b"later").expect(204));
+    throughout(Duration::from_millis(500), async || {
+        assert_eq!(
+            DEF.map(|id| cluster.disk(id).find(&key)),
+            [None, None, None]
+        );
+    })
+    .await;
+    cluster.heal_links();
+
+    upload.await.unwrap();
+    files.insert(key, Some(b"later".to_vec()));
+    finish(&cluster, epoch).await;
+    assert_settled(&cluster, &[ABC, DEF].concat(), &files).await;
+}
+
+#[tokio::test]
+async fn a_write_whose_owners_commit_either_side_of_a_change_reaches_both_rings() {
+    let plan = uncached(3).in_process().spares(3).proxies(2).relays();
+    let cluster = plan.start().await;
+    let mut files = cluster.fill("photos", 100).await;
+    let key = cluster.key_with_primary("a");
+    cluster.admin(0).pace(CRAWL).await;
+    cluster.break_link("proxy1", "a", Fault::BlackHole);
+    let upload = tokio::spawn(cluster.proxy(1).put(&key, b"cover").expect(201));
+    wait_until("b has it", async || cluster.disk("b").holds(&key, b"cover")).await;
+
+    let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&DEF, "")).await;
+    wait_until("a has the new ring", async || {
+        let ring = cluster.disk("a").state_file("ring.json");
+        ring.is_some_and(|ring| ring["epoch"] == epoch)
+    })
+    .await;
+    cluster.heal_links();
+
+    assert_eq!(upload.await.unwrap().copies(), 4);
+    files.insert(key, Some(b"cover".to_vec()));
+    finish(&cluster, epoch).await;
     assert_settled(&cluster, &[ABC, DEF].concat(), &files).await;
 }
 
