@@ -48,7 +48,7 @@ impl CheckedIn {
         with_secrets(Cli::in_folder(self.folder.path()))
     }
 
-    /// Runs the cluster, and shows that it keeps two copies of an upload.
+    /// Runs the cluster, and shows that it reaches Redis and keeps two copies of an upload.
     async fn assert_runs(&self, ids: [&str; 3]) -> Status {
         let mut redis = Command::new("redis-server");
         redis
@@ -64,8 +64,10 @@ impl CheckedIn {
             ids.map(|id| cli.spawn(id, &["node", "--config", "../nodes.yaml", "--id", id]));
         let _proxy = cli.spawn("proxy", &["proxy", "--config", "../proxy.yaml"]);
         let admin = Admin::new(self.ports[&8081].address(), ADMIN_TOKEN);
+        // Redis may listen later than the proxy, which shows it as down until its next check.
+        let is_ready = |status: &Status| status.caught_up() && status.redis == "up";
         let status = admin
-            .wait_until("every node is up", Status::caught_up)
+            .wait_until("Redis and every node are up", is_ready)
             .await;
 
         let client = Client::new(self.ports[&8080].address()).with_token(UPLOAD_TOKEN);
@@ -126,7 +128,7 @@ async fn addresses_may_be_host_names() {
 
     let status = configs.assert_runs(ABC).await;
 
-    assert!(status.node("a").address.starts_with("localhost:") && status.redis == "up");
+    assert!(status.node("a").address.starts_with("localhost:"));
 }
 
 fn utf_16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -222,6 +223,26 @@ async fn dev_without_redis_runs_one_node_and_says_why() {
     );
     assert_eq!(desk.client().get("cat.png").expect(200).await.body, b"meow");
     assert_eq!(desk.status().await.redis, "none");
+    dev.assert_stops_cleanly_on(Signal::INT).await;
+}
+
+#[tokio::test]
+async fn dev_is_not_ready_before_a_redis_that_starts_late() {
+    let desk = Desk::new();
+    let (folder, path) = (desk.folder.path(), std::env::var("PATH").unwrap());
+    let script = format!("#!/bin/sh\nPATH='{path}'\nsleep 2\nexec redis-server \"$@\"\n");
+    std::fs::write(folder.join("late.sh"), script).unwrap();
+    // Another test may fork while this process has the file open, and it could then not be run.
+    let mut install = Command::new("install");
+    install
+        .args(["late.sh", "redis-server"])
+        .current_dir(folder);
+    assert!(install.status().unwrap().success());
+    let late_redis = desk.cli().env("PATH", &folder.to_string_lossy());
+
+    let mut dev = desk.start(&late_redis, "dev", &[]).await;
+
+    assert_eq!(desk.status().await.redis, "up");
     dev.assert_stops_cleanly_on(Signal::INT).await;
 }
 

@@ -178,6 +178,8 @@ async fn a_redis_password_may_hold_any_character() {
 
     cluster.start().await;
 
-    assert_eq!(cluster.status().await.redis, "up");
+    cluster
+        .wait_for_status("Redis is up", |status| status.redis == "up")
+        .await;
     assert_eq!(cluster.put("cat.png", b"meow").await.copies(), 2);
 }

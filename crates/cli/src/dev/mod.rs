@@ -36,7 +36,8 @@ pub async fn run(args: DevArgs) -> Result<(), Failure> {
         }
     });
     let redis_server = find_redis_server();
-    let folder = Folder::prepare(&args, redis_server.is_some())?;
+    let has_redis = redis_server.is_some();
+    let folder = Folder::prepare(&args, has_redis)?;
     // The banner mentions anonymous writes, so they need no warning.
     for warning in folder
         .warnings
@@ -48,9 +49,11 @@ pub async fn run(args: DevArgs) -> Result<(), Failure> {
     let mut children = Children::new(&folder.path)?;
     let supervise = async {
         start(&mut children, &folder, redis_server.as_ref())?;
-        let format = wait_until_ready(&mut children, &folder).await?.format;
+        let format = wait_until_ready(&mut children, &folder, has_redis)
+            .await?
+            .format;
         user_state::set_dev_folder(&folder.path);
-        banner(&children, &folder, &args, redis_server.is_some(), format);
+        banner(&children, &folder, &args, has_redis, format);
         loop {
             if let Some(exit) = children.newly_exited() {
                 note(format_args!(
@@ -107,7 +110,13 @@ fn start(children: &mut Children, folder: &Folder, redis: Option<&PathBuf>) -> R
 async fn wait_until_ready(
     children: &mut Children,
     folder: &Folder,
+    has_redis: bool,
 ) -> Result<StatusReport, Failure> {
+    // Redis may listen later than the proxy, which shows it as down until its next check.
+    let is_ready = |StatusReport { status, .. }: &StatusReport| {
+        let are_nodes_up = status.nodes.iter().all(|node| node.state == NodeState::Up);
+        are_nodes_up && !(has_redis && status.redis == "down")
+    };
     let admin = AdminConfig::load(&folder.file("proxy.yaml"))?;
     let admin = AdminClient::new(admin.listen, &admin.token);
     let deadline = Instant::now() + READY_WAIT;
@@ -119,15 +128,7 @@ async fn wait_until_ready(
             )));
         }
         match admin.get::<StatusReport>("/status").await {
-            Ok(report)
-                if report
-                    .status
-                    .nodes
-                    .iter()
-                    .all(|it| it.state == NodeState::Up) =>
-            {
-                return Ok(report);
-            }
+            Ok(report) if is_ready(&report) => return Ok(report),
             result if Instant::now() > deadline => return Ok(result?),
             _ => sleep(POLL).await,
         }
