@@ -64,7 +64,7 @@ chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	THUMBRING_BIN=$${THUMBRING_BIN:-$(BUILT)/debug/thumbring} \
 		exec $(BUILT)/debug/examples/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
 
-bench: ## Build for release and measure it (ARGS="traffic migration scale", or ARGS=--help)
+bench: ## Build for release and measure it (ARGS="traffic writes", or ARGS=--help)
 	@scripts/setup.sh bench
-	cargo build --release --locked --bin thumbring
+	cargo build --release --locked --bin thumbring --example fill
 	exec python3 -m scripts.bench --binary $(BUILT)/release/thumbring $(ARGS)

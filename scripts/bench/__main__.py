@@ -11,6 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import (
+    anti_entropy,
+    background,
     baseline,
     cards,
     chart,
@@ -34,12 +36,16 @@ from .sandbox import STOP_SIGNALS, Sandbox
 SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
     "traffic": {
         "cached": traffic.cached,
+        "caches": traffic.caches,
         "zipf": traffic.zipf,
         "uncached": traffic.uncached,
+        "serial-reads": traffic.serial_reads,
+        "connections": shapes.connections,
         "latency": traffic.latency,
         "dead-node": traffic.dead_node,
-        "uploads": traffic.uploads,
     },
+    "background": {"migrating": background.migrating, "compacting": background.compacting},
+    "writes": {"uploads": traffic.uploads, "serial-uploads": traffic.serial_uploads},
     "pictures": {
         "resizes": pictures.resizes,
         "cached-variants": pictures.cached,
@@ -57,23 +63,35 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
     "shapes": {
         "1kib": shapes.one_kibibyte,
         "1mib": shapes.one_mebibyte,
-        "connections": shapes.connections,
         "cold": cold.measure,
         "tenfold": shapes.tenfold,
     },
-    "baseline": {"baseline": baseline.measure},
+    "beside-baseline": {"baseline": baseline.thumbnails, "large": baseline.large_files},
     "migration": {"migration": lambda rig: migration.measure(rig.options, rig.sandbox)},
-    "scale": {"scale": lambda rig: scale.measure(rig.options, rig.sandbox)},
+    "scale": {
+        "listing": scale.listing,
+        "start": scale.start,
+        "rebuild": scale.rebuild,
+        "verify": scale.verify,
+        "anti-entropy": anti_entropy.measure,
+        "node-memory": scale.memory,
+    },
     "transfer": {"transfer": lambda rig: transfer.measure(rig.options, rig.sandbox)},
 }
 ROWS = {name: row for rows in SCENARIOS.values() for name, row in rows.items()}
+# The rows behind the first table of docs/benchmarks.md.
+HEADLINE = [
+    *("cached", "uncached", "serial-reads", "connections", "latency", "migrating", "compacting"),
+    *("uploads", "serial-uploads", "tenfold", "listing", "start", "rebuild", "node-memory"),
+]
 # These build clusters of their own, and want the machine and the disk to themselves.
-SOLITARY = ("baseline", "migration", "scale", "transfer")
+SOLITARY = ("beside-baseline", "migration", "scale", "transfer")
 MOST_DESCRIPTORS = 1 << 20
 
 
 def main() -> int:
-    options = parse({name: list(rows) for name, rows in SCENARIOS.items()})
+    scenarios = {name: list(rows) for name, rows in SCENARIOS.items()}
+    options = parse({**scenarios, "headline": HEADLINE})
     for stop in STOP_SIGNALS:
         # As an exception, so that the sandbox is cleaned up on the way out.
         signal.signal(stop, lambda number, _frame: sys.exit(128 + number))
@@ -82,8 +100,9 @@ def main() -> int:
     options.output.mkdir(parents=True, exist_ok=True)
 
     results: list[Result] = []
-    shared = [row for row in options.rows if row not in SOLITARY]
-    for waiting in [shared, *([row] for row in options.rows if row in SOLITARY)]:
+    apart = [[row for row in options.rows if row in SCENARIOS[name]] for name in SOLITARY]
+    shared = [row for row in options.rows if not any(row in rows for rows in apart)]
+    for waiting in [shared, *apart]:
         while waiting:
             results += _run_until_void(waiting, options)
     _gather(options.output)
@@ -113,7 +132,7 @@ def _run_until_void(waiting: list[str], options: Options) -> list[Result]:
 
 def _begin(row: str) -> Result:
     say(f"measuring {row}")
-    flags = [word for word in sys.argv[1:] if word not in SCENARIOS and word not in ROWS]
+    flags = [word for word in sys.argv[1:] if word not in (*SCENARIOS, *ROWS, "headline")]
     return Result(row, shlex.join(["python3", "-m", "scripts.bench", row, *flags]))
 
 

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 from statistics import median
 
-ROWS = ("cached", "zipf", "uncached", "dead-node", "uploads")
+ROWS = ("cached", "caches", "uncached", "serial-reads", "uploads", "serial-uploads")
 WIDTH, MARGIN, BARS_FROM, LONGEST_BAR, LINE = 720, 16, 180, 460, 22
 OURS, THEIRS, INK = "#0b6bcb", "#9aa4af", "#1f2328"
 

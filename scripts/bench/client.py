@@ -13,7 +13,7 @@ Body = bytes | Iterable[bytes] | None
 
 
 @contextmanager
-def _exchange(
+def exchange(
     port: int, method: str, path: str, body: Body, headers: Mapping[str, str], timeout: float
 ) -> Iterator[HTTPResponse]:
     try:
@@ -37,7 +37,7 @@ def call(
     timeout: float = 120,
 ) -> bytes:
     """The body of a successful reply. Anything else voids the run."""
-    with _exchange(port, method, path, body, headers or {}, timeout) as reply:
+    with exchange(port, method, path, body, headers or {}, timeout) as reply:
         return reply.read()
 
 
@@ -50,7 +50,7 @@ def send_large_file_up_and_down(stack: Stack, mebibytes: int) -> None:
     path = "/large.bin"
     headers = {**stack.upload_headers, "Content-Length": str(mebibytes * MIB)}
     call(stack.port, "PUT", path, _large_file(mebibytes), headers)
-    with _exchange(stack.port, "GET", path, None, {}, timeout=120) as reply:
+    with exchange(stack.port, "GET", path, None, {}, timeout=120) as reply:
         if any(reply.read(MIB) != part for part in _large_file(mebibytes)) or reply.read(1):
             raise VoidRunError(f"{stack.name} returned wrong bytes for the large file")
 

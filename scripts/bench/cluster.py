@@ -26,6 +26,7 @@ class ProxySettings:
     cache_bytes: int = 0
     wait_for: str = "all"
     render: Settings | None = None
+    access_log: bool = False
 
 
 class Cluster:
@@ -42,7 +43,8 @@ class Cluster:
         self.folder = sandbox.folder(folder)
         self._secret = secrets.token_hex(16)
         self._admin_token = secrets.token_hex(16)
-        self._admin_port = sandbox.free_port()
+        self.admin_headers = {"Authorization": f"Bearer {self._admin_token}"}
+        self.admin_port = sandbox.free_port()
         self.redis_port = sandbox.free_port()
         self.node_ports = {node: sandbox.free_port() for node in members}
         self._cores: Cores = ()
@@ -94,6 +96,33 @@ class Cluster:
         self._spawn(f"node {node}", [str(self._binary), "node", "--config", config, "--id", node])
         self._wait_for_port(f"node {node}", self.node_ports[node])
 
+    def retire_node(self, node: str) -> None:
+        """Stops a spare, or a node that has left the ring."""
+        self.processes.pop(f"node {node}").stop()
+        del self.node_ports[node]
+
+    def wait_until_ready(self, node: str) -> None:
+        def ready() -> bool:
+            self.node(node).check_alive()
+            try:
+                call(self.node_ports[node], "GET", "/readyz")
+            except VoidRunError:
+                return False
+            return True
+
+        wait_until(f"node {node} to be ready", ready, SETTLE_SECONDS, every=0.005)
+
+    def command(self, *words: str) -> list[str]:
+        """A command of the binary, aimed at this cluster."""
+        return [str(self._binary), *words, "--config", str(self.folder / "proxy.yaml")]
+
+    def copies_held(self, path: str) -> int:
+        owners = self._admin("GET", f"/locate{path}")["owners"]
+        return sum(owner["holds"] == "file" for owner in owners)
+
+    def copies_pulled(self) -> int:
+        return sum(copies_pulled(self.metrics(node)) for node in self.node_ports)
+
     def change_ring(self, members: Sequence[str]) -> None:
         self._admin("PUT", "/ring", self._nodes_yaml(members))
         self.members = list(members)
@@ -130,9 +159,11 @@ class Cluster:
         """A node's metrics, by name with labels."""
         return _metrics(self.node_ports[node], {})
 
-    def cache_hits(self) -> float:
-        metrics = _metrics(self._admin_port, {"Authorization": f"Bearer {self._admin_token}"})
-        return metrics['thumbring_proxy_reads_total{cache="hit"}']
+    def cache_reads(self) -> tuple[float, float]:
+        """The proxy's hits and misses so far."""
+        metrics = _metrics(self.admin_port, self.admin_headers)
+        name = 'thumbring_proxy_reads_total{{cache="{}"}}'
+        return metrics[name.format("hit")], metrics[name.format("miss")]
 
     def redis(self, *command: str) -> str:
         client = ["redis-cli", "-e", "-h", "127.0.0.1", "-p", str(self.redis_port)]
@@ -149,14 +180,14 @@ class Cluster:
             "listen": f"127.0.0.1:{self.port}",
             "nodes": self._write("nodes.yaml", self._nodes_yaml(self.members)),
             "state": "proxy",
-            "admin": {"listen": f"127.0.0.1:{self._admin_port}", "token": self._admin_token},
+            "admin": {"listen": f"127.0.0.1:{self.admin_port}", "token": self._admin_token},
             "uploads": {
                 "token": self._token,
                 "max_size": "16GiB",
                 "wait_for": self._proxy.wait_for,
             },
             "cache": {"memory": self._proxy.cache_bytes},
-            "access_log": "off",
+            "access_log": "access.log" if self._proxy.access_log else "off",
             "render": self._proxy.render,
         }
         config = self._write("proxy.yaml", proxy)
@@ -197,7 +228,7 @@ class Cluster:
             self.processes[name].check_alive()
             return is_listening(port)
 
-        wait_until(f"{name} to listen", listening, SETTLE_SECONDS, every=0.01)
+        wait_until(f"{name} to listen", listening, SETTLE_SECONDS, every=0.005)
 
     def put_template(self, name: str, template: object) -> None:
         self._admin("PUT", f"/templates/{name}", template)
@@ -207,9 +238,10 @@ class Cluster:
             self.node(node).check_alive()
 
     def _admin(self, method: str, path: str, body: object = None) -> Any:
-        headers = {"Authorization": f"Bearer {self._admin_token}"}
         content = None if body is None else json.dumps(body).encode()
-        return json.loads(call(self._admin_port, method, path, content, headers) or "null")
+        return json.loads(
+            call(self.admin_port, method, path, content, self.admin_headers) or "null"
+        )
 
 
 def _metrics(port: int, headers: Mapping[str, str]) -> dict[str, float]:

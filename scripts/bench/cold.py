@@ -5,7 +5,6 @@ once each: from the disk in one round, and from the page cache in the next, for 
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
 
 from . import disk, rounds, wrk
 from .report import Report, Table, Target
@@ -25,7 +24,7 @@ def measure(rig: Rig) -> Report:
     warm = Files(rig.files.count // 10, FILE_BYTES)
     rate = max(1, min(rig.fixed_rate(stacks) // 2, (rig.files.count - warm.count) // seconds))
     others = Files(rate * seconds, FILE_BYTES, warm.count)
-    paths = {stack: list(chain(*disk.copies_of(stack, others).values())) for stack in stacks}
+    scattered = Load(others, "scattered", others.count, rate)
 
     watched: dict[str, list[Round]] = {}
     beside: dict[str, list[Round]] = {}
@@ -33,10 +32,11 @@ def measure(rig: Rig) -> Report:
         for stack in stacks:
             for case, evicted in CASES.items():
                 if evicted:
-                    disk.evict(paths[stack])
+                    disk.evict(stack.folder)
+                    wrk.read_each(stack, warm, rig.wrk_core)
                 before = _disk_bytes(stack)
                 with ThreadPoolExecutor(max_workers=1) as pool:
-                    other = pool.submit(wrk.read_each, stack, others, rig.wrk_core, rate)
+                    other = pool.submit(wrk.run_to_end, stack, scattered, rig.wrk_core)
                     done = rig.read_round(stack, Load(warm, "random", rate=rate))
                 if evicted and _disk_bytes(stack) - before < 0.9 * others.count * others.size:
                     raise VoidRunError(f"{stack.name} did not read the evicted files from disk")
@@ -61,4 +61,4 @@ def measure(rig: Rig) -> Report:
 
 
 def _disk_bytes(stack: Stack) -> int:
-    return sum(process.bytes_read_from_disk() for process in stack.processes.values())
+    return sum(process.bytes_from_disk() for process in stack.processes.values())

@@ -1,13 +1,12 @@
-"""The costs that bound a large cluster: Redis's work for an upload, connections and inodes."""
+"""The costs that bound a large cluster: the work of an upload and of idling, and connections."""
 
-import os
 import re
 import time
 from collections import Counter
 from dataclasses import dataclass
 
 from . import wrk
-from .cluster import Cluster
+from .cluster import Cluster, ProxySettings
 from .report import Report, Table
 from .rig import FILE_BYTES, Rig
 from .run import KIB
@@ -45,22 +44,24 @@ def measure(rig: Rig) -> Report:
     time.sleep(options.seconds)
     work.add("An idle second", *_usage(cluster).since(before).each(options.seconds))
 
-    bound = Table(["Uploads", "Commands for each", "Uploads a second that fill one Redis core"])
-    for rate, count in (TRICKLE, TRICKLE * options.seconds), (0, options.uploads):
-        fresh = rig.new_files(cluster, count)
-        before = _usage(cluster)
-        done = wrk.upload_each(cluster, fresh, options.cores, rate)
-        used = _usage(cluster).since(before)
-        pace = f"{done.per_second:,.0f} a second"
-        work.add(f"An upload, at {pace}", *used.each(count))
-        commands = ((name, calls / count) for name, calls in used.commands.most_common())
-        listed = ", ".join(f"{each:.2f} {name.upper()}" for name, each in commands if each >= 0.01)
-        bound.add(f"At {pace}", listed, round(count / used.redis_seconds))
+    commands = Table(["Redis commands for an upload", "Commands"])
+    for wait_for in ("all", "one"):
+        rig.for_uploads([cluster], ProxySettings(wait_for=wait_for))
+        for rate, count in (TRICKLE, TRICKLE * options.seconds), (0, options.uploads):
+            fresh = rig.new_files(cluster, count)
+            before = _usage(cluster)
+            done = wrk.upload_each(cluster, fresh, options.cores, rate)
+            cluster.wait_for_empty_inboxes()
+            used = _usage(cluster).since(before)
+            case = f"wait_for: {wait_for}, at {done.per_second:,.0f} a second"
+            work.add(f"An upload, {case}", *used.each(count))
+            each = ((name.upper(), calls / count) for name, calls in used.commands.most_common())
+            commands.add(case, ", ".join(f"{n:.2f} {name}" for name, n in each if n >= 0.01))
 
     return Report(
         workload=f"{len(cluster.members)} nodes and a proxy, files of {FILE_BYTES // KIB} KiB, "
         f"{wrk.CONNECTIONS} connections.",
-        tables=[work, bound, _connections(cluster), _inodes(cluster)],
+        tables=[work, commands, _connections(cluster)],
         targets=[],
     )
 
@@ -84,16 +85,4 @@ def _connections(cluster: Cluster) -> Table:
         if name != "redis":
             to_redis = process.connections_to([cluster.redis_port])
             table.add(name, to_redis, process.connections_to(nodes))
-    return table
-
-
-def _inodes(cluster: Cluster) -> Table:
-    table = Table(["Inodes", "Copies", "Folders", "Inodes a copy", "KiB on disk a copy"])
-    for node in cluster.members:
-        copies = folders = blocks = 0
-        for folder, inner, names in os.walk(cluster.folder / node / "files"):
-            copies, folders = copies + len(names), folders + len(inner)
-            blocks += sum(os.lstat(f"{folder}/{name}").st_blocks for name in [*inner, *names])
-        inodes = (copies + folders) / copies
-        table.add(f"node {node}", copies, folders, inodes, blocks * 512 / KIB / copies)
     return table

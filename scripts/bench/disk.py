@@ -1,30 +1,29 @@
-"""Finds the benchmark's files in a stack's folder, and drops them from the page cache."""
+"""What a folder takes on the disk, and dropping it from the page cache."""
 
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from .stack import Stack
-from .wrk import Files
 
-# NGINX names a file as it was uploaded, and a node ends its name with that.
-NUMBER = re.compile(r"(?:^|-)(\d+)\.jpg$")
-
-
-def copies_of(stack: Stack, files: Files) -> dict[int, list[Path]]:
-    """Every stored copy, by file number."""
-    wanted = range(files.first, files.first + files.count)
-    copies: dict[int, list[Path]] = {number: [] for number in wanted}
-    for folder, _, names in os.walk(stack.folder):
-        for name in names:
-            if (found := NUMBER.search(name)) and int(found[1]) in wanted:
-                copies[int(found[1])].append(Path(folder, name))
-    return copies
+def usage(folder: Path) -> int:
+    """The bytes of the blocks that are allocated to it and to everything in it."""
+    total = 0
+    for path in _everything_in(folder):
+        # A running server may remove a file at any moment.
+        with suppress(FileNotFoundError):
+            total += path.lstat().st_blocks * 512
+    return total
 
 
-def evict(paths: Iterable[Path]) -> None:
+def evict(folder: Path) -> None:
     """The disk must have been flushed, because dirty pages stay."""
-    for path in paths:
-        with path.open("rb", buffering=0) as file:
+    for path in filter(Path.is_file, _everything_in(folder)):
+        with suppress(FileNotFoundError), path.open("rb", buffering=0) as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _everything_in(folder: Path) -> Iterator[Path]:
+    for parent, _, names in os.walk(folder):
+        yield Path(parent)
+        yield from (Path(parent, name) for name in names)

@@ -1,16 +1,18 @@
 """What must stay bounded under load: memory, and the lag between a file's two copies."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median, quantiles
 
-from . import disk, rounds, wrk
-from .client import send_large_file_up_and_down
-from .cluster import COPIES, ProxySettings
+from . import rounds, wrk
+from .client import call, send_large_file_up_and_down
+from .cluster import COPIES, Cluster, ProxySettings
 from .report import Report, Table, Target
-from .rig import FILE_BYTES, NODES, Rig, cache_for_a_tenth
+from .rig import FILE_BYTES, Rig, cache_for_a_tenth
 from .run import KIB, MIB, say, wait_until
 from .stack import take_peak_memory
 from .traffic import MEMORY_LIMIT_MIB, RATE_KEPT
-from .wrk import Files, Load
+from .wrk import Load
 
 LAG_LIMIT_MS = 100
 READS_AN_UPLOAD = 5
@@ -20,27 +22,23 @@ MEMORY_RATIO = 1.25
 
 
 def cache_memory(rig: Rig) -> Report:
-    target = overfill_cache(rig, rig.files)
-    workload = f"{rig.files.count:,} files of {FILE_BYTES // KIB} KiB, ten times the cache."
-    return Report(workload, [], [target])
-
-
-def overfill_cache(rig: Rig, files: Files) -> Target:
     """The proxy's peak over a scan, Zipf reads and uniform reads of ten times what it can cache."""
-    cache_bytes = cache_for_a_tenth(files)
+    cache_bytes = cache_for_a_tenth(rig.files)
     rig.for_reads([rig.cluster], cache_bytes)
-    wrk.read_each(rig.cluster, files, rig.wrk_core)
+    wrk.read_each(rig.cluster, rig.files, rig.wrk_core)
     for order in ("zipf", "random"):
-        rig.read_round(rig.cluster, Load(files, order))
+        rig.read_round(rig.cluster, Load(rig.files, order))
     peak, cache = rig.cluster.processes["proxy"].peak_memory() / MIB, cache_bytes / MIB
     name = f"Proxy memory with a cache of {cache:,.0f} MiB"
-    return Target(name, peak, "at most", round(1.25 * cache + 64, 2), " MiB")
+    target = Target(name, peak, "at most", round(1.25 * cache + 64, 2), " MiB")
+    workload = f"{rig.files.count:,} files of {FILE_BYTES // KIB} KiB, ten times the cache."
+    return Report(workload, [], [target])
 
 
 def large_file(rig: Rig) -> Report:
     mebibytes = rig.options.large_mib
     # The proxy also spools the file once on its way in.
-    rig.sandbox.require_room(COPIES + 1, mebibytes * MIB, len(NODES))
+    rig.sandbox.require_room((COPIES + 1) * mebibytes * MIB)
     rig.for_uploads([rig.cluster])
     take_peak_memory(rig.cluster)
     send_large_file_up_and_down(rig.cluster, mebibytes)
@@ -61,15 +59,20 @@ def lag(rig: Rig) -> Report:
 
     rig.for_uploads([cluster], ProxySettings(wait_for="one"))
     fresh = rig.new_files(cluster, rate * options.seconds * options.rounds)
-    done = wrk.upload_each(cluster, fresh, options.cores, rate)
-    lags = _lags_ms(rig, fresh)
+    lags: list[float] = []
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        uploads = pool.submit(wrk.upload_each, cluster, fresh, options.cores, rate)
+        while len(lags) < 2 or not uploads.done():
+            lags.append(_lag_ms(cluster, f"/lag/{len(lags)}.jpg"))
+    done = uploads.result()
     wrk.read_each(cluster, fresh, options.cores)
 
     p99 = quantiles(lags, n=100, method="inclusive")[-1]
     table = Table(["Top uploads a second", "Sent a second", "Lag p50, ms", "p99, ms", "Most, ms"])
     table.add(round(top), round(done.per_second), median(lags), p99, max(lags))
     return Report(
-        workload=f"{fresh.count:,} uploads of {FILE_BYTES // KIB} KiB with `wait_for: one`.",
+        workload=f"{fresh.count:,} uploads of {FILE_BYTES // KIB} KiB with `wait_for: one`, "
+        f"and {len(lags):,} more that were watched.",
         tables=[table],
         targets=[
             Target("Replication lag p99", p99, "under", LAG_LIMIT_MS, " ms"),
@@ -79,19 +82,12 @@ def lag(rig: Rig) -> Report:
     )
 
 
-def _lags_ms(rig: Rig, files: Files) -> list[float]:
-    """A rename sets a file's change time, so the disk records when each copy came into place."""
-    lags: list[float] = []
-
-    def all_copied() -> bool:
-        copies = disk.copies_of(rig.cluster, files).values()
-        times = [[path.stat().st_ctime_ns for path in paths] for paths in copies]
-        lags[:] = [(max(each) - min(each)) / 1e6 for each in times if len(each) == COPIES]
-        return len(lags) == files.count
-
-    rig.cluster.wait_for_empty_inboxes()
-    wait_until("every upload to have its copies", all_copied, seconds=60, every=1)
-    return lags
+def _lag_ms(cluster: Cluster, path: str) -> float:
+    """From an upload's reply until `locate` shows all its copies, so one such call at the least."""
+    call(cluster.port, "PUT", path, bytes(FILE_BYTES), cluster.upload_headers)
+    began = time.monotonic()
+    wait_until(f"{path} to be copied", lambda: cluster.copies_held(path) == COPIES, every=0.002)
+    return (time.monotonic() - began) * 1e3
 
 
 def mixed(rig: Rig) -> Report:

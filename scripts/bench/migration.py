@@ -1,23 +1,21 @@
-"""What a ring change costs: its speed unpaced, its memory, and read latency at the default pace."""
+"""What a ring change costs: its speed with no pacing, and its memory."""
 
 import time
 from dataclasses import dataclass
 
-from . import rounds, wrk
-from .cluster import COPIES, Cluster, copies_pulled
+from . import wrk
+from .cluster import COPIES, Cluster
 from .options import Options
 from .report import Report, Table, Target
-from .run import KIB, MIB, VoidRunError, say, wait_until
+from .run import KIB, MIB, say
 from .sandbox import Sandbox
 from .stack import take_peak_memory
-from .wrk import Files, Round
+from .wrk import Files
 
 FILE_BYTES = 20 * KIB
 BEFORE = ("a", "b", "c")
 AFTER = (*BEFORE, "d")
-DEFAULT_PACE = 500
 UNPACED = 0
-P99_RATIO = 2
 # "Flat" leaves room for allocators, whose peaks differ from run to run.
 MEMORY_RATIO = 1.25
 
@@ -42,7 +40,7 @@ def measure(options: Options, sandbox: Sandbox) -> Report:
     files = Files(options.migration_files, FILE_BYTES)
     tenth = Files(max(1, files.count // 10), FILE_BYTES)
     # Until the clean-up, a file that moves has a copy more.
-    sandbox.require_room((files.count + tenth.count) * (COPIES + 1), FILE_BYTES, 2 * len(AFTER))
+    sandbox.require_room((files.count + tenth.count) * (COPIES + 1) * FILE_BYTES)
 
     cluster = Cluster(sandbox, options.binary, "tenth", BEFORE)
     small = _fill_and_grow(options, sandbox, cluster, tenth)
@@ -50,25 +48,15 @@ def measure(options: Options, sandbox: Sandbox) -> Report:
     cluster = Cluster(sandbox, options.binary, "whole", BEFORE)
     large = _fill_and_grow(options, sandbox, cluster, files)
 
-    say("reading from the quiet cluster")
-    sandbox.flush_disk()
-    quiet = [_read(options, cluster, files) for _ in range(options.rounds)]
-    busy, pace = _read_while_shrinking(options, cluster, files)
-    reads = {"Quiet": quiet, f"Moving {pace:,.0f} copies a second": busy}
-
     speed = large.moved_per_second / large.uploads_per_second
-    latency = rounds.medians(busy).p99_ms / rounds.medians(quiet).p99_ms
     memory = large.node_memory / small.node_memory
     return Report(
-        workload=f"{files.count:,} files of {FILE_BYTES // KIB} KiB, {wrk.CONNECTIONS} "
-        f"connections, medians of {len(quiet)} quiet rounds and {len(busy)} while moving.",
-        tables=[_growth_table(small, large), rounds.table("Reads", reads)],
+        workload=f"{files.count:,} files of {FILE_BYTES // KIB} KiB, and a tenth as many.",
+        tables=[_growth_table(small, large)],
         targets=[
             Target("Unpaced rate beside the upload rate", speed, "at least", 1, "x"),
-            Target("Read p99 at the default pace beside quiet", latency, "at most", P99_RATIO, "x"),
             Target("Node memory beside a tenth of the files", memory, "at most", MEMORY_RATIO, "x"),
         ],
-        rounds={"reads": reads},
     )
 
 
@@ -83,7 +71,7 @@ def _fill_and_grow(options: Options, sandbox: Sandbox, cluster: Cluster, files: 
     cluster.set_pace(UNPACED)
     sandbox.flush_disk()
     take_peak_memory(cluster)
-    pulled_before, began = _pulled(cluster), time.monotonic()
+    pulled_before, began = cluster.copies_pulled(), time.monotonic()
     cluster.change_ring(AFTER)
     cluster.wait_for_phase("cleaning", "stable")
     retired = time.monotonic()
@@ -91,7 +79,7 @@ def _fill_and_grow(options: Options, sandbox: Sandbox, cluster: Cluster, files: 
     growth = Growth(
         files=files.count,
         uploads_per_second=uploads.per_second,
-        copies_moved=_pulled(cluster) - pulled_before,
+        copies_moved=cluster.copies_pulled() - pulled_before,
         moving_seconds=retired - began,
         cleaning_seconds=time.monotonic() - retired,
         node_memory=max(cluster.node(node).peak_memory() for node in AFTER),
@@ -101,38 +89,6 @@ def _fill_and_grow(options: Options, sandbox: Sandbox, cluster: Cluster, files: 
     cluster.wait_until_up()
     wrk.read_each(cluster, files, options.cores)
     return growth
-
-
-def _read_while_shrinking(
-    options: Options, cluster: Cluster, files: Files
-) -> tuple[list[Round], float]:
-    """The rounds that lay wholly inside the migration, and the copies moved a second meanwhile."""
-    say("reading while a node leaves at the default pace")
-    cluster.set_pace(DEFAULT_PACE)
-    idle = _pulled(cluster)
-    cluster.change_ring(BEFORE)
-    wait_until("files to start moving", lambda: _pulled(cluster) > idle)
-
-    pulled_before, began = _pulled(cluster), time.monotonic()
-    busy: list[Round] = []
-    pace = 0.0
-    while len(busy) < options.rounds:
-        done = _read(options, cluster, files)
-        if cluster.phase() != "migrating":
-            break
-        busy.append(done)
-        pace = (_pulled(cluster) - pulled_before) / (time.monotonic() - began)
-    if not busy:
-        raise VoidRunError("the migration ended within one round of reads: raise --migration-files")
-    return busy, pace
-
-
-def _read(options: Options, cluster: Cluster, files: Files) -> Round:
-    return wrk.read_at_random(cluster, files, options.cores, options.seconds)
-
-
-def _pulled(cluster: Cluster) -> int:
-    return sum(copies_pulled(cluster.metrics(node)) for node in AFTER)
 
 
 def _growth_table(*growths: Growth) -> Table:

@@ -64,7 +64,7 @@ FRONT = Template("""
             proxy_buffer_size 32k;
             proxy_buffers 8 32k;
             proxy_max_temp_file_size 0;
-            $caching
+            $more
         }
     }
 """)
@@ -79,6 +79,8 @@ CACHING = Template("""
             open_file_cache max=$open_files inactive=1h;
 """)
 SPARE_CONNECTIONS = 256
+# One line for each request, as Thumbring writes, and buffered as Thumbring's are.
+LOGGING = "access_log access.log combined buffer=256k flush=100ms;"
 
 FILTER_MODULE = "lib*/nginx/modules/ngx_http_image_filter_module.so"
 FILTER = Template("""
@@ -112,8 +114,8 @@ class _Servers:
         while self.processes:
             self.processes.popitem()[1].stop()
 
-    def _front(self, back: int, caching: str = "") -> str:
-        return FRONT.substitute(front=self.port, back=back, clients=self._clients, caching=caching)
+    def _front(self, back: int, more: str) -> str:
+        return FRONT.substitute(front=self.port, back=back, clients=self._clients, more=more)
 
     def _start_one(
         self, role: str, port: int, server: str, cores: Cores, modules: str = ""
@@ -143,14 +145,27 @@ class Nginx(_Servers):
     def __init__(self, sandbox: Sandbox, clients: int) -> None:
         super().__init__(sandbox, "NGINX → NGINX", "nginx", clients)
         self.back_port = sandbox.free_port()
+        self._cores: Cores = ()
+        self._is_logging = False
 
     @property
     def back(self) -> Process:
         return self.processes["nginx back"]
 
     def start(self, cores: Cores) -> None:
+        self._cores = cores
         self._start_one("back", self.back_port, BACK.substitute(back=self.back_port), cores)
-        self._start_one("front", self.port, self._front(self.back_port), cores)
+        self._start_front()
+
+    def set_access_log(self, is_on: bool) -> None:
+        was_on, self._is_logging = self._is_logging, is_on
+        if self.processes and is_on != was_on:
+            self.processes.pop("nginx front").stop()
+            self._start_front()
+
+    def _start_front(self) -> None:
+        server = self._front(self.back_port, LOGGING if self._is_logging else "")
+        self._start_one("front", self.port, server, self._cores)
 
 
 class NginxCache(_Servers):

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TARGET = Path(__file__).resolve().parents[2] / "target"
+ACCESS_LOGS = {"off": [False], "on": [True], "both": [False, True]}
 
 
 @dataclass(frozen=True)
 class Options:
     rows: list[str]
     binary: Path
+    fill: Path
     baseline: Path | None
     dir: Path
     keep: bool
@@ -30,6 +32,8 @@ class Options:
     migration_files: int
     transfer_files: int
     scale_files: list[int]
+    memory_files: list[int]
+    access_logs: list[bool]
     cores: list[int]
 
 
@@ -49,9 +53,13 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     def number(flag: str, default: int | None, meaning: str) -> None:
         parser.add_argument(flag, type=_positive, default=default, metavar="N", help=meaning)
 
-    parser.add_argument("names", nargs="*", default=["traffic"], help="scenarios, or single rows")
+    def sizes(flag: str, default: str, meaning: str) -> None:
+        parser.add_argument(flag, type=_sizes, default=default, metavar="N,N", help=meaning)
+
+    parser.add_argument("names", nargs="*", default=["headline"], help="scenarios, or single rows")
     path("--binary", TARGET / "release/thumbring", "the thumbring to measure")
-    path("--baseline", None, "baseline: another thumbring to compare with")
+    path("--baseline", None, "baseline, large: another thumbring to compare with")
+    path("--fill", None, "scale: the `fill` example; if not given, examples/fill beside the binary")
     path("--dir", TARGET / "bench", "where the temporary data goes; must be on a real disk")
     parser.add_argument("--keep", action="store_true", help="leave that data in place afterwards")
     path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
@@ -60,7 +68,13 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
         "--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes and resizes"
     )
     number("--seconds", 3, "length of a round of reads")
-    number("--rate", None, "latency, cold: reads a second; if not given, half the slower top rate")
+    parser.add_argument(
+        "--access-logs",
+        choices=ACCESS_LOGS,
+        default="both",
+        help="whether reads beside NGINX run with the access logs of both off, on, or each in turn",
+    )
+    number("--rate", None, "fixed reads a second; if not given, half the slower stack's top rate")
     number("--files", 20_000, "files to read from")
     number("--uploads", 5_000, "new files in a round of uploads")
     number("--large-mib", 1024, "large-file: its size")
@@ -68,20 +82,17 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     number("--many-connections", 5_000, "connections: how many")
     number("--migration-files", 100_000, "migration: files in the cluster")
     number("--transfer-files", 100_000, "transfer: files to import and export")
-    parser.add_argument(
-        "--scale-files",
-        type=lambda text: sorted(set(map(_positive, text.split(",")))),
-        default="100000,1000000",
-        metavar="N,N",
-        help="scale: numbers of files to measure at",
-    )
+    sizes("--scale-files", "100000,1000000", "scale: the numbers of files on a node")
+    sizes("--memory-files", "1000000,10000000", "node-memory: the numbers of files on a node")
 
     given = vars(parser.parse_intermixed_args())
-    known = [row for rows in scenarios.values() for row in rows]
+    known = list(dict.fromkeys(row for rows in scenarios.values() for row in rows))
     chosen = {row for name in given.pop("names") for row in scenarios.get(name, [name])}
     for name in chosen.difference(known):
         parser.error(f"no scenario or row is called {name}; --help lists them")
     rounds = given.pop("rounds")
+    given["fill"] = given["fill"] or given["binary"].parent / "examples/fill"
+    given["access_logs"] = ACCESS_LOGS[given["access_logs"]]
     options = Options(
         **given,
         rows=[row for row in known if row in chosen],
@@ -93,11 +104,18 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
         parser.error("--files and --mixed-requests must be at least 100")
     if not options.binary.is_file():
         parser.error(f"there is no {options.binary}: use `make bench`, or pass --binary")
-    if "baseline" in options.rows and not (options.baseline and options.baseline.is_file()):
-        parser.error("the baseline row needs --baseline, with the path of another thumbring")
+    for row in chosen.intersection(scenarios["beside-baseline"]):
+        if not (options.baseline and options.baseline.is_file()):
+            parser.error(f"the {row} row needs --baseline, with the path of another thumbring")
+    if chosen.intersection(scenarios["scale"]) and not options.fill.is_file():
+        parser.error(f"there is no {options.fill}: use `make bench`, or pass --fill")
     if len(options.cores) < 2:
         parser.error("needs two cores: one for wrk and one for the servers")
     return options
+
+
+def _sizes(text: str) -> list[int]:
+    return sorted(set(map(_positive, text.split(","))))
 
 
 def _positive(text: str) -> int:

@@ -75,9 +75,11 @@ class Process:
             with suppress(FileNotFoundError, ProcessLookupError):
                 (folder / "clear_refs").write_text("5")
 
-    def bytes_read_from_disk(self) -> int:
-        texts = ((folder / "io").read_text() for folder, _ in self._group())
-        return sum(int(n) for text in texts for n in re.findall(r"^read_bytes: (\d+)", text, re.M))
+    def bytes_from_disk(self) -> int:
+        return self._io("read_bytes")
+
+    def bytes_to_disk(self) -> int:
+        return self._io("write_bytes")
 
     def connections_to(self, ports: Sequence[int]) -> int:
         """How many of its TCP connections lead to one of `ports`."""
@@ -91,6 +93,10 @@ class Process:
             f"socket:[{fields[9]}]" in held and int(fields[2].partition(":")[2], 16) in ports
             for fields in sockets
         )
+
+    def _io(self, counter: str) -> int:
+        texts = ((folder / "io").read_text() for folder, _ in self._group())
+        return sum(int(n) for text in texts for n in re.findall(rf"^{counter}: (\d+)", text, re.M))
 
     def _end(self, how: signal.Signals) -> None:
         # Once the child is reaped, its id may belong to a stranger.

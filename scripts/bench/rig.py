@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from functools import cached_property
 
-from . import rounds, wrk
+from . import pair, rounds, wrk
 from .cluster import COPIES, Cluster, ProxySettings
 from .nginx import Nginx
 from .options import Options
@@ -30,10 +30,19 @@ class Rig:
         # Each stack holds the files of FILE_BYTES that are numbered below this.
         self.stored: dict[Stack, int] = {}
         self._cores: dict[Stack, Cores] = {}
+        self._rates: dict[tuple[Stack, ...], int] = {}
+        self._pairs: dict[int, Cluster] = {}
 
     @cached_property
     def cluster(self) -> Cluster:
         return Cluster(self.sandbox, self.options.binary, "thumbring", NODES)
+
+    @cached_property
+    def baseline(self) -> Cluster:
+        assert self.options.baseline, "the command line requires it"
+        cluster = Cluster(self.sandbox, self.options.baseline, "baseline", NODES)
+        cluster.name = "Baseline"
+        return cluster
 
     @cached_property
     def nginx(self) -> Nginx:
@@ -46,21 +55,31 @@ class Rig:
         optional = [Seaweed(self.sandbox)] if shutil.which("weed") else []
         return [self.cluster, self.nginx, *optional]
 
-    def for_reads(self, stacks: Sequence[Stack], cache_bytes: int = 0) -> None:
+    def pair_with(self, count: int) -> Cluster:
+        """Two nodes that each hold `count` tiny files."""
+        if count not in self._pairs:
+            self._pairs[count] = pair.filled(self.options, self.sandbox, count)
+        return self._pairs[count]
+
+    def for_reads(
+        self, stacks: Sequence[Stack], cache_bytes: int = 0, access_logs: bool = False
+    ) -> None:
         """Fills the stacks, keeps them off wrk's core, and reads the files into the page cache."""
         for stack in stacks:
             self.fill(stack, self.files.count)
-            if self._place(stack, self.server_cores):
+            if self.place(stack, self.server_cores):
                 wrk.read_each(stack, self.files, self.wrk_core)
-        self.cluster.set_proxy(ProxySettings(cache_bytes))
+        self.cluster.set_proxy(ProxySettings(cache_bytes, access_log=access_logs))
+        self.nginx.set_access_log(access_logs)
         self.sandbox.flush_disk()
 
     def for_uploads(self, stacks: Sequence[Stack], proxy: ProxySettings | None = None) -> None:
         """Fills the stacks and gives them all cores."""
         for stack in stacks:
             self.fill(stack, self.files.count)
-            self._place(stack, self.options.cores)
+            self.place(stack, self.options.cores)
         self.cluster.set_proxy(proxy or ProxySettings())
+        self.nginx.set_access_log(False)
         self.sandbox.flush_disk()
 
     def fill(self, stack: Stack, count: int) -> None:
@@ -68,43 +87,56 @@ class Rig:
             say(f"filling {stack.name} to {count:,} files")
             if stack is self.cluster:
                 self.cluster.set_proxy(ProxySettings())
-            self._place(stack, self.options.cores)
+            self.place(stack, self.options.cores)
             wrk.upload_each(stack, self.new_files(stack, missing), self.options.cores)
 
     def new_files(self, stack: Stack, count: int) -> Files:
         """The next files that the stack lacks, which the caller must upload."""
-        self.sandbox.require_room(count * COPIES, FILE_BYTES, len(NODES))
+        self.sandbox.require_room(count * COPIES * FILE_BYTES, inodes=count)
         first = self.stored.get(stack, 0)
         self.stored[stack] = first + count
         return Files(count, FILE_BYTES, first)
 
-    def upload_round(self, stack: Stack) -> Round:
-        fresh = self.new_files(stack, self.options.uploads)
+    def upload_round(self, stack: Stack, connections: int = wrk.CONNECTIONS) -> Round:
+        # One connection is several times slower.
+        count = self.options.uploads if connections > 1 else -(-self.options.uploads // 5)
+        fresh = self.new_files(stack, count)
         self.sandbox.flush_disk()
-        done = wrk.upload_each(stack, fresh, self.options.cores)
+        done = wrk.upload_each(stack, fresh, self.options.cores, connections=connections)
         wrk.read_each(stack, fresh, self.options.cores)
         return done
 
     def read_round(self, stack: Stack, load: Load) -> Round:
-        done = wrk.run_for(stack, load, self.wrk_core, self.options.seconds)
-        if load.connections > wrk.CONNECTIONS:
-            # wrk leaves a request on each connection, and the next round must not pay for them.
-            wait_until(f"{stack.name} to go idle", lambda: _is_idle(stack))
-            self.cluster.wait_until_up()
+        done = wrk.run_timed(stack, load, self.wrk_core, self.options.seconds)
+        self._wait_for_leftovers(stack, load)
         return done
+
+    def check_round(self, stack: Stack, load: Load) -> None:
+        """A round that is not timed, in which every body is compared. It also warms the stack."""
+        wrk.run_checked(stack, load, self.wrk_core, seconds=1)
+        self._wait_for_leftovers(stack, load)
 
     def read_in_turn(
         self, stacks: Sequence[Stack], load: Load, count: int
     ) -> dict[str, list[Round]]:
+        for stack in stacks:
+            self.check_round(stack, load)
         return rounds.interleave("reads", stacks, count, lambda s, _: self.read_round(s, load))
 
     def fixed_rate(self, stacks: Sequence[Stack]) -> int:
-        """A rate of reads that all the stacks can keep up."""
-        load = Load(self.files, "random")
-        tops = (self.read_round(stack, load).per_second for stack in stacks)
-        return self.options.rate or round(min(tops) / 2)
+        """A rate of reads that all the stacks can keep up. It stays the same for the whole run."""
+        if (key := tuple(stacks)) not in self._rates:
+            tops = (self.read_round(it, Load(self.files, "random")).per_second for it in stacks)
+            self._rates[key] = self.options.rate or round(min(tops) / 2)
+        return self._rates[key]
 
-    def _place(self, stack: Stack, cores: Cores) -> bool:
+    def _wait_for_leftovers(self, stack: Stack, load: Load) -> None:
+        """wrk leaves a request on each connection, and the next round must not pay for them."""
+        if load.connections > wrk.CONNECTIONS:
+            wait_until(f"{stack.name} to go idle", lambda: _is_idle(stack))
+            self.cluster.wait_until_up()
+
+    def place(self, stack: Stack, cores: Cores) -> bool:
         """Whether it had to start. Servers choose their number of threads then, so cannot move."""
         if self._cores.get(stack) == cores:
             return False
@@ -122,8 +154,8 @@ def _is_idle(stack: Stack) -> bool:
 
 def describe(files: Files, count: int, connections: int = wrk.CONNECTIONS) -> str:
     return (
-        f"{files.count:,} files of {files.size // KIB:,} KiB, {connections:,} connections, "
-        f"medians of {count} rounds."
+        f"{files.count:,} files of {files.size // KIB:,} KiB, {connections:,} "
+        f"connection{'s' * (connections > 1)}, medians of {count} rounds."
     )
 
 

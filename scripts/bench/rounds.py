@@ -29,7 +29,13 @@ def medians(rounds: Iterable[Round]) -> Round:
 
 
 def ratio(ours: Iterable[Round], theirs: Iterable[Round]) -> float:
-    return medians(ours).per_second / medians(theirs).per_second
+    """The two rounds of a pair ran one after the other, so the machine's drift cancels out."""
+    return median(a.per_second / b.per_second for a, b in zip(ours, theirs, strict=True))
+
+
+def cpu_ratio(ours: Iterable[Round], theirs: Iterable[Round]) -> float:
+    """As `ratio`, for requests in each second of the servers' CPU time."""
+    return median(b.server_cpu_us / a.server_cpu_us for a, b in zip(ours, theirs, strict=True))
 
 
 def table(title: str, rounds: Mapping[str, Sequence[Round]]) -> Table:

@@ -14,14 +14,11 @@ from pathlib import Path
 from typing import Self
 
 from .process import Cores, Process, confined
-from .run import GIB, KIB, VoidRunError, say
+from .run import GIB, VoidRunError, say
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Below the ephemeral range, or an outgoing connection could take a restarting server's port.
 PORTS = range(10_000, 20_000)
-BLOCK_BYTES = 4 * KIB
-# A node at the default depth makes up to this many folders, each with a block and an inode.
-FOLDERS_A_NODE = 256 * 256 + 256
 LOG_LINES_SHOWN = 8
 
 
@@ -77,20 +74,18 @@ class Sandbox:
         self._processes.append(process)
         return process
 
-    def require_room(self, copies: int, size: int, nodes: int, extra_bytes: int = 0) -> None:
-        """Refuses to start on a disk that cannot hold `copies` files of `size` bytes."""
-        folders = min(copies, nodes * FOLDERS_A_NODE)
-        # The extra block covers the trailer and rounding; the gibibyte, logs and the reserve.
-        blocks = copies * (size // BLOCK_BYTES + 1) + folders
-        needed = blocks * BLOCK_BYTES + extra_bytes + GIB
+    def require_room(self, size: int, inodes: int = 0) -> None:
+        """Refuses to start on a disk that cannot hold files of `size` bytes in all."""
+        # The quarter covers rounding and indexes; the gibibyte, logs and the reserve.
+        needed = size * 5 // 4 + GIB
         disk = os.statvfs(self.root)
         free = disk.f_bavail * disk.f_frsize
         remedy = f"in {self.root.parent}: pass --dir, or smaller sizes"
         if free < needed:
             raise VoidRunError(f"needs {needed / GIB:.1f} GiB, has {free / GIB:.1f} {remedy}")
         # Filesystems with no fixed number of inodes report a total of zero.
-        if disk.f_files and disk.f_favail < copies + folders:
-            raise VoidRunError(f"needs {copies + folders:,} inodes, has {disk.f_favail:,} {remedy}")
+        if disk.f_files and disk.f_favail < inodes:
+            raise VoidRunError(f"needs {inodes:,} inodes, has {disk.f_favail:,} {remedy}")
 
     def flush_disk(self) -> None:
         """Writes out dirty pages, so that the next measurement does not pay for the last."""
@@ -103,9 +98,9 @@ class Sandbox:
                 say("\n    ".join([f"end of {log.name}:", *lines]))
 
     def _remove(self) -> None:
-        # Millions of files go several times faster when the waits for the disk overlap.
+        # Many files go several times faster when the waits for the disk overlap.
         with ThreadPoolExecutor(max_workers=8) as pool:
-            pool.map(partial(shutil.rmtree, ignore_errors=True), list(self.root.glob("*/*/*/*/")))
+            pool.map(partial(shutil.rmtree, ignore_errors=True), list(self.root.glob("*/*/*/")))
         shutil.rmtree(self.root)
 
 

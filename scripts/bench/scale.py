@@ -1,196 +1,188 @@
-"""How start-up, memory and comparison grow with the number of files on a node.
+"""How a node's start, listing, index and memory grow with the number of its files.
 
-There are two nodes and two copies, so each node holds every file. One is measured, and the other
-is its partner.
+Each number of files has a `pair` of nodes of its own, so that the sizes can take turns.
 """
 
-import re
+import json
+import shutil
+import subprocess
 import time
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import astuple
+from statistics import median
+from typing import TypeVar
 
-from . import wrk
-from .client import call
-from .cluster import CLUSTER, COPIES, SETTLE_SECONDS, Cluster, copies_pulled
-from .options import Options
+from . import disk, pair, wrk
+from .client import call, exchange
+from .cluster import COPIES, SETTLE_SECONDS, Cluster
+from .pair import FILE_BYTES, INDEX_CACHE_MIB, MEASURED, Start
+from .process import confined
 from .report import Report, Table, Target
-from .run import KIB, MIB, VoidRunError, say, wait_until
-from .sandbox import Sandbox
-from .wrk import Files
+from .rig import Rig
+from .run import MIB, VoidRunError, say, wait_until
+from .wrk import Files, Load
 
-FILE_BYTES = KIB
-MEASURED, PARTNER = "a", "b"
-TO_MEND = 100
-FIRST_READ_SECONDS = 2
-MEMORY_LIMIT_MIB = 128
-PROBE_PATH, PROBE_BODY = "/probe.txt", b"read from the restarted node"
-# The partner's timer stays out of the way, so that the counters show one node's comparisons.
-FILLING = {"storage": {"fsync": False}, "repair": {"compare_every": "1d"}}
-# Long enough for the node to be frozen and thawed between two timed comparisons.
-MEASURING = {"repair": {"compare_every": "5s"}}
+READY_SECONDS = 2
+# For ten times the files.
+GROWTH = 2
+PAGE, RARE = 1000, 10
+# What a node may use besides `storage.index_cache`.
+BASE_MEMORY_MIB = 64
+# Numbers far from those of the filled files.
+FIRST_UPLOAD = 100_000_000
 
-
-@dataclass(frozen=True)
-class Counters:
-    """The measured node's totals for comparison, or the difference between two readings."""
-
-    comparisons: float
-    seconds: float
-    bytes: float
-    mended: int
-
-    def since(self, earlier: "Counters") -> "Counters":
-        return Counters(
-            self.comparisons - earlier.comparisons,
-            self.seconds - earlier.seconds,
-            self.bytes - earlier.bytes,
-            self.mended - earlier.mended,
-        )
+Figure = TypeVar("Figure")
 
 
-@dataclass(frozen=True)
-class Figures:
-    files: int
-    first_read_seconds: float
-    up_seconds: float
-    idle: Counters
-    mending: Counters
-    node_memory_mib: float
+def listing(rig: Rig) -> Report:
+    for count in rig.options.scale_files:
+        cluster = rig.pair_with(count)
+        for number in range(RARE):
+            call(cluster.port, "PUT", f"/rare/{number}.jpg", b"rare", cluster.upload_headers)
+    page = min(PAGE, rig.options.scale_files[0])
+    # A listing takes milliseconds, so it can afford many rounds.
+    count = 4 * rig.options.rounds
+    first = _in_turn(rig, count, lambda cluster: _list_ms(cluster, "", page))
+    rare = _in_turn(rig, count, lambda cluster: _list_ms(cluster, "rare/", RARE, whole=True))
+    cases = {f"The first {page:,} keys": first, f"A prefix that {RARE} keys have": rare}
+
+    table = Table(["Files", *(f"{case}, ms" for case in cases)])
+    for files in rig.options.scale_files:
+        table.add(files, *(median(times[files]) for times in cases.values()))
+    targets = [it for case, times in cases.items() for it in _growth(case, times)]
+    return Report(f"{pair.WORKLOAD}, medians of {count} rounds.", [table], targets)
 
 
-def measure(options: Options, sandbox: Sandbox) -> Report:
-    sandbox.require_room(options.scale_files[-1] * COPIES, FILE_BYTES, nodes=2)
-    cluster = Cluster(sandbox, options.binary, "thumbring", [MEASURED, PARTNER])
-    cluster.start(options.cores, FILLING)
-    call(cluster.port, "PUT", PROBE_PATH, PROBE_BODY, cluster.upload_headers)
+def start(rig: Rig) -> Report:
+    def after_kill(cluster: Cluster) -> Start:
+        # So that the node has records to replay.
+        _upload(rig, cluster)
+        return pair.restart(cluster, kill=True)
 
-    results: list[Figures] = []
-    for count in options.scale_files:
-        stored = results[-1].files if results else 0
-        if stored:
-            cluster.node(MEASURED).stop()
-            cluster.wait_for_state("down", [MEASURED])
-            cluster.start_node(MEASURED, FILLING)
-            cluster.wait_until_up()
-        say(f"filling to {count:,} files")
-        filled = wrk.upload_each(cluster, Files(count - stored, FILE_BYTES, stored), options.cores)
-        say(f"filled at {filled.per_second:,.0f} a second; flushing the disk")
-        sandbox.flush_disk()
-        results.append(_figures(cluster, count))
-
-    return Report(
-        workload=f"two nodes that each hold every file, files of {FILE_BYTES // KIB} KiB.",
-        tables=[_table(results)],
-        targets=[target for figures in results for target in _targets(figures)],
-    )
+    count = rig.options.shape_rounds
+    table, targets = Table(["Start", "Files", "Listening, s", "Ready, s", "Up, s"]), []
+    cases: Mapping[str, Callable[[Cluster], Start]]
+    cases = {"After SIGTERM": pair.restart, "After SIGKILL": after_kill}
+    for case, restart in cases.items():
+        starts = _in_turn(rig, count, restart)
+        for files, each in starts.items():
+            table.add(case, files, *map(median, zip(*map(astuple, each), strict=True)))
+            name = f"{case}, the slowest start with {files:,} files"
+            targets.append(Target(name, max(it.up for it in each), "at most", READY_SECONDS, " s"))
+        ready = {files: [it.ready for it in each] for files, each in starts.items()}
+        targets += _growth(f"{case}, ready", ready)
+    note = f"SIGKILL follows {rig.options.uploads:,} uploads."
+    return Report(f"{pair.WORKLOAD}, medians of {count} rounds. {note}", [table], targets)
 
 
-def _figures(cluster: Cluster, count: int) -> Figures:
-    filling_memory = cluster.node(MEASURED).peak_memory()
-    say("restarting a node")
-    first_read, up = _restart(cluster)
-    say(f"first read after {first_read:.2f} s, up after {up:.2f} s; timing comparisons")
-    # The first to end may have begun before the node had settled.
-    settled = _after_next_comparison(cluster, _counters(cluster))
-    quiet = _after_next_comparison(cluster, settled)
-    mending = _mend(cluster, f"/missed-{count}", quiet)
-    memory = max(filling_memory, *(cluster.node(node).peak_memory() for node in cluster.members))
-    return Figures(count, first_read, up, quiet.since(settled), mending, memory / MIB)
+def rebuild(rig: Rig) -> Report:
+    table = Table(["Files", "Rebuilt, s", "Files a second", "CPU, s", "Peak memory, MiB"])
+    for files in rig.options.scale_files:
+        cluster = rig.pair_with(files)
+        held, seconds = pair.held(cluster), _rebuild(cluster)
+        node = cluster.node(MEASURED)
+        figures = round(held / seconds), node.cpu_seconds(), node.peak_memory() / MIB
+        table.add(held, seconds, *figures)
+        _read(rig, cluster, files)
+    return Report(f"{pair.WORKLOAD}, one start with `index/` deleted.", [table], [])
 
 
-def _restart(cluster: Cluster) -> tuple[float, float]:
-    """Seconds from starting a killed node until it serves a read, and until it is `up`."""
-    cluster.node(MEASURED).kill()
-    # With its partner frozen, a read through the proxy can only have come from this node.
-    cluster.node(PARTNER).freeze()
-    cluster.wait_for_state("down", cluster.members)
-
-    began = time.monotonic()
-    cluster.start_node(MEASURED, MEASURING)
-    wait_until("a first read", lambda: _can_read(cluster), SETTLE_SECONDS, every=0.01)
-    first_read = time.monotonic() - began
-    cluster.node(PARTNER).thaw()
-    cluster.wait_for_state("up", [MEASURED])
-    up = time.monotonic() - began
-    cluster.wait_until_up()
-    return first_read, up
+def verify(rig: Rig) -> Report:
+    """`thumbring verify` reads every record as the scrub does, but with no pauses."""
+    table = Table(["Files", "Verified, s", "Copies a second", "A node's CPU for a file, µs"])
+    for files in rig.options.scale_files:
+        cluster = rig.pair_with(files)
+        held, node = pair.held(cluster), cluster.node(MEASURED)
+        cpu, began = node.cpu_seconds(), time.monotonic()
+        command = confined(cluster.command("verify"), rig.options.cores)
+        subprocess.run(command, check=True, capture_output=True)
+        seconds, cpu = time.monotonic() - began, node.cpu_seconds() - cpu
+        table.add(held, seconds, round(COPIES * held / seconds), cpu * 1e6 / held)
+    return Report(f"{pair.WORKLOAD}, one run.", [table], [])
 
 
-def _can_read(cluster: Cluster) -> bool:
-    cluster.node(MEASURED).check_alive()
-    try:
-        # Impatient, because an attempt made too early may be left waiting on the frozen partner.
-        body = call(cluster.port, "GET", PROBE_PATH, timeout=0.2)
-    except VoidRunError:
-        return False
-    if body != PROBE_BODY:
-        raise VoidRunError("the restarted node returned a wrong body")
-    return True
+def memory(rig: Rig) -> Report:
+    columns = ["Files", "Ready, s", "Reads a second", "Peak memory, MiB"]
+    table, targets = Table([*columns, "Index, bytes a file", "Segments, bytes a file"]), []
+    for files in rig.options.memory_files:
+        cluster = rig.pair_with(files)
+        started = pair.restart(cluster, kill=True)
+        # With its partner gone, the measured node answers every read.
+        cluster.kill_node(pair.PARTNER)
+        load, seconds = Load(Files(files, FILE_BYTES), "random"), 5 * rig.options.seconds
+        reads = wrk.run_checked(cluster, load, rig.options.cores, seconds)
+        cluster.start_node(pair.PARTNER, pair.SETTINGS)
+        cluster.wait_until_up()
+        _upload(rig, cluster)
+        _list_ms(cluster, "", min(PAGE, files))
+
+        peak, held = cluster.node(MEASURED).peak_memory() / MIB, pair.held(cluster)
+        used = (disk.usage(cluster.folder / MEASURED / it) for it in ("index", "segments"))
+        table.add(files, started.ready, round(reads.per_second), peak, *(it // held for it in used))
+        limit = INDEX_CACHE_MIB + BASE_MEMORY_MIB
+        targets.append(Target(f"Node memory with {files:,} files", peak, "under", limit, " MiB"))
+    note = f"The peak covers a start, {seconds} s of uniform reads, uploads and a listing."
+    workload = f"{pair.WORKLOAD}, `index_cache` of {INDEX_CACHE_MIB} MiB. {note}"
+    return Report(workload, [table], targets)
 
 
-def _mend(cluster: Cluster, folder: str, before: Counters) -> Counters:
-    """Makes the node miss some uploads and their events, so that only a comparison finds them."""
-    paths = [f"{folder}/{number}.jpg" for number in range(TO_MEND)]
-    cluster.node(MEASURED).freeze()
-    cluster.wait_for_state("down", [MEASURED])
-    # Redis would hand the first event to the frozen node's waiting read.
-    for reader in re.findall(r"^id=(\d+) .* flags=b ", cluster.redis("CLIENT", "LIST"), re.M):
-        cluster.redis("CLIENT", "UNBLOCK", reader)
-    for path in paths:
-        call(cluster.port, "PUT", path, path.encode().ljust(FILE_BYTES), cluster.upload_headers)
-    inbox = f"{CLUSTER}:inbox:{MEASURED}"
-    wait_until("the events to be posted", lambda: int(cluster.redis("XLEN", inbox)) >= TO_MEND)
-    cluster.redis("XTRIM", inbox, "MAXLEN", "0")
-    cluster.node(MEASURED).thaw()
-
-    after = before
-    deadline = time.monotonic() + 60
-    while after.since(before).mended < TO_MEND:
-        if time.monotonic() > deadline:
-            raise VoidRunError(f"comparison mended {after.since(before).mended} of {TO_MEND} files")
-        after = _after_next_comparison(cluster, after)
-    cluster.wait_until_up()
-    return after.since(before)
+def _in_turn(rig: Rig, count: int, measure: Callable[[Cluster], Figure]) -> dict[int, list[Figure]]:
+    clusters = {files: rig.pair_with(files) for files in rig.options.scale_files}
+    figures: dict[int, list[Figure]] = {files: [] for files in clusters}
+    for number in range(count):
+        for files in reversed(clusters) if number % 2 else clusters:
+            figures[files].append(measure(clusters[files]))
+    return figures
 
 
-def _after_next_comparison(cluster: Cluster, earlier: Counters) -> Counters:
-    def ended() -> bool:
-        return _counters(cluster).comparisons > earlier.comparisons
-
-    wait_until("a comparison to end", ended, SETTLE_SECONDS)
-    return _counters(cluster)
-
-
-def _counters(cluster: Cluster) -> Counters:
-    metrics = cluster.metrics(MEASURED)
-    return Counters(
-        comparisons=metrics["thumbring_node_comparisons_total"],
-        seconds=metrics["thumbring_node_comparison_seconds_total"],
-        bytes=metrics["thumbring_node_comparison_bytes_total"],
-        mended=copies_pulled(metrics, "compare"),
-    )
-
-
-def _table(results: list[Figures]) -> Table:
-    columns = ["Files", "First read, s", "Up, s", "Node memory, MiB"]
-    columns += ["Nothing to mend, ms", "Bytes", f"{TO_MEND} to mend, ms", "Bytes"]
-    table = Table(columns)
-    for figures in results:
-        table.add(
-            figures.files,
-            figures.first_read_seconds,
-            figures.up_seconds,
-            figures.node_memory_mib,
-            figures.idle.seconds * 1e3 / figures.idle.comparisons,
-            round(figures.idle.bytes / figures.idle.comparisons),
-            figures.mending.seconds * 1e3,
-            round(figures.mending.bytes),
-        )
-    return table
-
-
-def _targets(figures: Figures) -> list[Target]:
-    at = f"at {figures.files:,} files"
+def _growth(case: str, times: Mapping[int, list[float]]) -> list[Target]:
+    """A target for each size that is ten times the one before."""
     return [
-        Target(f"First read {at}", figures.first_read_seconds, "under", FIRST_READ_SECONDS, " s"),
-        Target(f"Node memory {at}", figures.node_memory_mib, "under", MEMORY_LIMIT_MIB, " MiB"),
+        Target(
+            f"{case}, {10 * files:,} files beside {files:,}",
+            median(large / small for small, large in zip(each, times[10 * files], strict=True)),
+            "at most",
+            GROWTH,
+            "x",
+        )
+        for files, each in times.items()
+        if 10 * files in times
     ]
+
+
+def _list_ms(cluster: Cluster, prefix: str, count: int, whole: bool = False) -> float:
+    """The time to `count` keys, and if `whole`, to the line that ends the listing there."""
+    began, target = time.monotonic(), f"/keys?prefix={prefix}"
+    with exchange(cluster.admin_port, "GET", target, None, cluster.admin_headers, 60) as reply:
+        filled = filter(bytes.strip, reply)
+        lines = [next(filled, b"{}") for _ in range(count + whole)]
+        took = time.monotonic() - began
+    found = [json.loads(line) for line in lines]
+    if not all("key" in it for it in found[:count]) or (whole and not found[-1].get("end")):
+        raise VoidRunError(f"{target} did not list {count} keys, but ended with {found[-1]}")
+    return took * 1e3
+
+
+def _rebuild(cluster: Cluster) -> float:
+    """Seconds from a start with no index until the node is ready, and counts all its files."""
+    held, began = pair.held(cluster), 0.0
+    say(f"rebuilding an index of {held:,} files")
+
+    def delete_index() -> None:
+        nonlocal began
+        shutil.rmtree(cluster.folder / MEASURED / "index")
+        began = time.monotonic()
+
+    pair.restart(cluster, meanwhile=delete_index)
+    wait_until("every file to be counted", lambda: pair.held(cluster) == held, SETTLE_SECONDS)
+    return time.monotonic() - began
+
+
+def _upload(rig: Rig, cluster: Cluster) -> None:
+    first = rig.stored.get(cluster, FIRST_UPLOAD)
+    rig.stored[cluster] = first + rig.options.uploads
+    wrk.upload_each(cluster, Files(rig.options.uploads, FILE_BYTES, first), rig.options.cores)
+
+
+def _read(rig: Rig, cluster: Cluster, files: int) -> None:
+    wrk.run_checked(cluster, Load(Files(files, FILE_BYTES), "random"), rig.options.cores, 1)

@@ -49,12 +49,12 @@ class Run:
 def measure(options: Options, sandbox: Sandbox) -> Report:
     count = options.transfer_files
     # Two clusters, the tree and its export.
-    sandbox.require_room(count * (2 * COPIES + 2), FILE_BYTES, 2 * len(NODES))
+    sandbox.require_room(count * (2 * COPIES + 2) * FILE_BYTES, inodes=2 * count)
     tree, out = sandbox.folder("tree"), sandbox.folder("export")
     say(f"writing {count:,} files")
     _write(tree, count)
 
-    # A new cluster must make its folders, so each side fills one of its own with as many files.
+    # Each side fills a new cluster of its own with as many files.
     say("uploading as many with wrk")
     cluster = Cluster(sandbox, options.binary, "wrk", NODES)
     cluster.start(options.cores)
@@ -123,7 +123,7 @@ def _compare(out: Path, count: int) -> None:
 
 def _run(options: Options, cluster: Cluster, words: list[str], moved: int, unchanged: int) -> Run:
     """Times the whole command, its listing and its last sync included."""
-    command = [str(options.binary), *words, "--config", str(cluster.folder / "proxy.yaml")]
+    command = cluster.command(*words)
     log = cluster.folder / "client.txt"
     began, peak_kib = time.monotonic(), 0
     with log.open("wb") as output:

@@ -1,7 +1,8 @@
 -- The benchmark's files. A path and a body follow from a file's number, so nothing is stored.
 --
 -- A body is the number, then a slice of fixed noise that starts at a place set by the number.
--- It does not compress, and parts of two files do not pass for one.
+-- It does not compress, and parts of two files do not pass for one. The `fill` example makes the
+-- same paths and bodies.
 
 local ffi = require("ffi")
 ffi.cdef("int memcmp(const void *a, const void *b, size_t length);")
@@ -17,12 +18,12 @@ local function label(number)
   return string.format("%012d", number)
 end
 
-function files.prepare(size)
+function files.prepare(noise_path, size)
   slice_bytes = size - LABEL_BYTES
-  math.randomseed(1)
-  local bytes = {}
-  for i = 1, STARTS + slice_bytes do bytes[i] = string.char(math.random(0, 255)) end
-  noise = table.concat(bytes)
+  local file = assert(io.open(noise_path, "rb"))
+  noise = file:read(STARTS + slice_bytes)
+  file:close()
+  assert(#noise == STARTS + slice_bytes, "the noise is too short for files of this size")
 end
 
 -- In folders, so that NGINX's uploads do not queue on one directory's lock.

@@ -1,13 +1,18 @@
--- wrk script: reads or uploads numbered files, and checks every reply.
+-- wrk script: reads or uploads numbered files, and checks the replies.
 --
 -- Arguments, each as NAME=VALUE, where 0 turns one off:
 --   first, count, size  the files to read
---   order         "random" and "zipf" (s = 1) draw from them; "once" takes them in turn
+--   noise         the path of the noise that their bodies are cut from
+--   order         "random" and "zipf" (s = 1) draw from them; "once" takes them in turn, and
+--                 "scattered" takes each once, far from the last
+--   check         hand every reply to response(). That costs wrk more than a fast server spends on
+--                 the reply. Without it wrk only counts bytes, and statuses from 400 up
 --   requests      stop after exactly this many, not when wrk's time is up
 --   rate          requests a second, over all connections
---   settle        seconds at the start whose replies are checked but not counted
+--   settle        seconds at the start whose replies are not counted
 --   upload_every  every Nth request is an upload
 --   upload_from   the first upload's number
+--   upload_step   how far apart the numbers of two uploads are
 --   upload_wrap   uploads start again from file 0 at this number, so they may overwrite
 --   copies        the Thumbring-Copies that an upload must report
 -- It keeps its books in one Lua state, so wrk must run one thread.
@@ -24,15 +29,17 @@ ffi.cdef([[
 local SIGINT = 2
 local CLOCK_MONOTONIC = 1
 local NEVER_MS = 24 * 3600 * 1000
+-- A prime, so that its multiples reach every file of a smaller set.
+local STRIDE = 15485863
 
 local load = {}
-local read_head, upload_head, zipf_sums, began_ms, settled_ms
+local read_head, upload_head, zipf_sums, began_ms, settled_ms, is_settled
 local granted, issued, answered, uploads_sent, uploads_answered = 0, 0, 0, 0, 0
 -- wrk does not say which request a reply answers, so a body must be of some file in flight.
 local in_flight = {}
 
 -- Globals, so that done() can fetch them from the thread.
-wrong, first_wrong, counted, setup_cpu = 0, "", 0, 0
+wrong, first_wrong, after_settling, setup_cpu = 0, "", 0, 0
 
 local moment = ffi.new("struct moment")
 
@@ -77,7 +84,7 @@ function init(args)
     local name, value = argument:match("^(.-)=(.*)$")
     load[name] = tonumber(value) or value
   end
-  files.prepare(load.size)
+  files.prepare(load.noise, load.size)
   if load.order == "zipf" then prepare_zipf() end
   -- Or every round would draw the same files in the same order.
   math.randomseed(ffi.C.getpid())
@@ -86,14 +93,17 @@ function init(args)
   read_head = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
   upload_head = head .. "Content-Length: " .. load.size .. "\r\n\r\n"
   if load.requests > 0 or load.rate > 0 then delay = wait_for_turn end
+  if load.check == 0 then response = nil end
   -- Each body is a new string, so by default every few replies would set off a whole collection.
   collectgarbage()
   collectgarbage("setpause", 400)
   setup_cpu, settled_ms = os.clock(), now_ms() + load.settle * 1e3
+  io.write("STARTED\n")
+  io.flush()
 end
 
 local function next_upload()
-  local number = load.upload_from + uploads_sent
+  local number = load.upload_from + uploads_sent * load.upload_step
   if load.upload_wrap > 0 then number = number % load.upload_wrap end
   uploads_sent = uploads_sent + 1
   return "PUT " .. files.path(number) .. upload_head .. files.body(number)
@@ -105,10 +115,12 @@ local function next_read()
     number = number + math.random(load.count) - 1
   elseif load.order == "zipf" then
     number = number + draw_zipf()
+  elseif load.order == "scattered" then
+    number = number + issued * STRIDE % load.count
   else
     number = number + issued - 1
   end
-  in_flight[number] = (in_flight[number] or 0) + 1
+  if response then in_flight[number] = (in_flight[number] or 0) + 1 end
   return "GET " .. files.path(number) .. read_head
 end
 
@@ -116,6 +128,11 @@ function request()
   -- wrk makes one trial call, which is never sent, before any connection is granted a turn.
   if delay and granted == 0 then return "GET /" .. read_head end
   issued = issued + 1
+  -- A connection asks again as soon as it is answered, so this counts replies too.
+  if load.settle > 0 then
+    is_settled = is_settled or now_ms() >= settled_ms
+    if is_settled then after_settling = after_settling + 1 end
+  end
   if load.upload_every > 0 and issued % load.upload_every == 0 then return next_upload() end
   return next_read()
 end
@@ -151,7 +168,6 @@ function response(status, headers, body)
     wrong = wrong + 1
   end
   answered = answered + 1
-  if load.settle == 0 or now_ms() >= settled_ms then counted = counted + 1 end
   if fault or answered == load.requests then
     wrk.thread:stop()
     -- The main thread sleeps out the whole duration unless it is interrupted.

@@ -5,7 +5,7 @@
 local requests, bodies, issued = {}, {}, 0
 
 -- Globals, so that done() can fetch them from the thread.
-wrong, first_wrong, counted, setup_cpu = 0, "", 0, 0
+wrong, first_wrong, after_settling, setup_cpu = 0, "", 0, 0
 
 function init(args)
   for line in io.lines(args[1]:match("^list=(.*)$")) do
@@ -24,7 +24,6 @@ function request()
 end
 
 function response(status, _, body)
-  counted = counted + 1
   if status ~= 200 or not bodies[body] then
     wrong, first_wrong = wrong + 1, "status " .. status .. " with " .. #body .. " bytes"
   end
