@@ -5,18 +5,21 @@ use std::fs::TryLockError;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use thumbring_ring::{DiskId, NodeId};
 
 use crate::disk::{Disk, FileHandle, FileKind, OsDisk, if_found};
 
-const FORMAT: u32 = 1;
+/// A new directory begins in the first format, and [`crate::Store::upgrade`] raises it to the latest.
+const FIRST_FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
 
 // These names are a stored format.
 pub(crate) const MARKER: &str = "marker.json";
 pub(crate) const FILES: &str = "files";
+pub(crate) const SEGMENTS: &str = "segments";
+pub(crate) const INDEX: &str = "index";
 pub(crate) const DRAFTS: &str = "tmp";
 pub(crate) const QUARANTINE: &str = "quarantine";
 pub(crate) const BALLAST: &str = "ballast";
@@ -35,7 +38,7 @@ impl Marker {
     /// A marker for a new disk.
     pub fn new(cluster: &str, node: &NodeId, depth: u8) -> Self {
         Self {
-            format: FORMAT,
+            format: FIRST_FORMAT,
             cluster: cluster.to_owned(),
             node: node.clone(),
             disk: format!("{:016x}", fastrand::u64(..)),
@@ -57,7 +60,7 @@ pub enum OpenError {
     NoMarker(PathBuf),
     #[error("{0} cannot be read ({1}); restore it, or empty the directory and use --replace-disk")]
     BadMarker(PathBuf, String),
-    #[error("{0} has format {1}, and this release reads {FORMAT}; upgrade Thumbring")]
+    #[error("{0} has format {1}, and this release reads up to {FORMAT}; upgrade Thumbring")]
     Format(PathBuf, u64),
     #[error("cannot use {0}: {1}")]
     Io(PathBuf, io::Error),
@@ -137,10 +140,11 @@ impl Directory {
     /// Fails if [`Directory::mark`] would refuse this directory. It changes nothing.
     pub fn check_markable(&self) -> Result<(), OpenError> {
         let path = self.path.join(MARKER);
-        let files = self.path.join(FILES);
-        if has_files(&*self.disk, &files).map_err(|error| OpenError::Io(files, error))? {
-            let problem = "it is missing, though files are there".into();
-            return Err(OpenError::BadMarker(path, problem));
+        for files in [FILES, SEGMENTS].map(|name| self.path.join(name)) {
+            if has_files(&*self.disk, &files).map_err(|error| OpenError::Io(files, error))? {
+                let problem = "it is missing, though files are there".into();
+                return Err(OpenError::BadMarker(path, problem));
+            }
         }
         Ok(())
     }
@@ -161,30 +165,33 @@ impl Directory {
     /// Text that stays the same for as long as the directory is neither copied nor restored. It
     /// comes from a folder, since a backup may share a file's inode through a hard link.
     pub fn fingerprint_on(disk: &dyn Disk, path: &Path) -> io::Result<String> {
-        let folder = disk.metadata(&path.join(FILES))?;
-        let made = folder
-            .created
-            .and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
-        Ok(format!(
-            "{}-{}",
-            folder.inode,
-            made.unwrap_or_default().as_nanos()
-        ))
+        Ok(disk.metadata(&path.join(FILES))?.fingerprint())
+    }
+
+    /// Writes the marker again with the latest format. [`Directory::marker`] keeps the old number.
+    pub(crate) fn raise_format(&self) -> io::Result<()> {
+        let marker = self.marker.clone().ok_or(io::ErrorKind::NotFound)?;
+        self.save_marker(&Marker {
+            format: FORMAT,
+            ..marker
+        })
     }
 
     fn write_marker(&mut self, marker: Marker) -> Result<(), OpenError> {
-        let path = self.path.join(MARKER);
-        let write = || {
-            let draft = path.with_extension("tmp");
-            let file = self.disk.create(&draft)?;
-            file.write_all(&serde_json::to_vec_pretty(&marker)?)?;
-            file.sync_all()?;
-            self.disk.rename(&draft, &path)?;
-            self.disk.sync_folder(&self.path)
-        };
-        write().map_err(|error| OpenError::Io(self.path.clone(), error))?;
+        let saved = self.save_marker(&marker);
+        saved.map_err(|error| OpenError::Io(self.path.clone(), error))?;
         self.marker = Some(marker);
         Ok(())
+    }
+
+    fn save_marker(&self, marker: &Marker) -> io::Result<()> {
+        let path = self.path.join(MARKER);
+        let draft = path.with_extension("tmp");
+        let file = self.disk.create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(marker)?)?;
+        file.sync_all()?;
+        self.disk.rename(&draft, &path)?;
+        self.disk.sync_folder(&self.path)
     }
 }
 
@@ -196,7 +203,7 @@ pub(crate) fn name_in_quarantine(name: &str) -> String {
 /// Refuses a marker that a later release wrote. Such a marker need not have this release's fields.
 pub(crate) fn check_format(path: &Path, marker: &serde_json::Value) -> Result<(), OpenError> {
     match marker["format"].as_u64() {
-        Some(format) if format != u64::from(FORMAT) => {
+        Some(format) if !(FIRST_FORMAT.into()..=FORMAT.into()).contains(&format) => {
             Err(OpenError::Format(path.to_owned(), format))
         }
         _ => Ok(()),

@@ -2,9 +2,14 @@
 
 use std::io;
 
+use thumbring_ring::Record;
+
 // Reasons for `Error::Damaged` that several modules give or look for.
 pub(crate) const UNREADABLE: &str = "the disk cannot read it";
 pub(crate) const ANOTHER_KEY: &str = "it holds another key";
+
+/// What a key had before a commit.
+pub(crate) type Outcome = Result<Option<Record>, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -21,6 +26,20 @@ pub enum Error {
     Format(u16),
     #[error("disk error: {0}")]
     Io(io::Error),
+}
+
+impl Error {
+    /// The same error, for another file of a commit that failed as a whole.
+    pub(crate) fn duplicate(&self) -> Self {
+        match self {
+            Self::WouldBlock => Self::WouldBlock,
+            Self::Full => Self::Full,
+            Self::Damaged(why) => Self::Damaged(why),
+            Self::Mismatch => Self::Mismatch,
+            Self::Format(format) => Self::Format(*format),
+            Self::Io(error) => Self::Io(io::Error::new(error.kind(), error.to_string())),
+        }
+    }
 }
 
 impl From<io::Error> for Error {

@@ -38,6 +38,9 @@ pub trait Disk: Debug + Send + Sync + RefUnwindSafe {
     /// Creates a file for reading and writing, and fails if the name is taken.
     fn create_new(&self, path: &Path) -> io::Result<FileHandle>;
 
+    /// Opens a file that exists for writing, and leaves its bytes as they are.
+    fn open_to_write(&self, path: &Path) -> io::Result<FileHandle>;
+
     fn metadata(&self, path: &Path) -> io::Result<Metadata>;
 
     /// All the bytes of a file.
@@ -57,6 +60,8 @@ pub trait Disk: Debug + Send + Sync + RefUnwindSafe {
     fn create_dir_all(&self, path: &Path) -> io::Result<()>;
 
     fn remove_file(&self, path: &Path) -> io::Result<()>;
+
+    fn remove_dir(&self, path: &Path) -> io::Result<()>;
 
     fn remove_dir_all(&self, path: &Path) -> io::Result<()>;
 
@@ -100,6 +105,11 @@ pub trait DiskFile: Debug + Send + Sync + UnwindSafe + RefUnwindSafe {
     /// As [`DiskFile::write_all`] for several parts in one call. It may stop early, and returns how
     /// many bytes it wrote.
     fn write_vectored(&self, parts: &[IoSlice<'_>]) -> io::Result<usize>;
+
+    /// As [`DiskFile::write_vectored`], at an offset.
+    fn write_vectored_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
+
+    fn set_length(&self, length: u64) -> io::Result<()>;
 
     /// Makes the file's bytes and length durable, but not its name.
     fn sync_data(&self) -> io::Result<()>;
@@ -219,6 +229,14 @@ impl Metadata {
             changed: created,
             created: Some(created),
         }
+    }
+
+    /// Text that stays the same for as long as a folder is neither copied nor restored.
+    pub(crate) fn fingerprint(&self) -> String {
+        let made = self
+            .created
+            .and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        format!("{}-{}", self.inode, made.unwrap_or_default().as_nanos())
     }
 }
 

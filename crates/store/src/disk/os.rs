@@ -41,6 +41,10 @@ impl Disk for OsDisk {
         File::create_new(path).map(handle)
     }
 
+    fn open_to_write(&self, path: &Path) -> io::Result<FileHandle> {
+        File::options().write(true).open(path).map(handle)
+    }
+
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
         fs::metadata(path).map(metadata)
     }
@@ -77,6 +81,10 @@ impl Disk for OsDisk {
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {
         fs::remove_file(path)
+    }
+
+    fn remove_dir(&self, path: &Path) -> io::Result<()> {
+        fs::remove_dir(path)
     }
 
     fn remove_dir_all(&self, path: &Path) -> io::Result<()> {
@@ -128,6 +136,14 @@ impl DiskFile for OsFile {
 
     fn write_vectored(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         (&self.0).write_vectored(parts)
+    }
+
+    fn write_vectored_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        Ok(rustix::io::pwritev(&self.0, parts, offset)?)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.0.set_len(length)
     }
 
     fn sync_data(&self) -> io::Result<()> {

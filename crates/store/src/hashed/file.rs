@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use thumbring_ring::{BLOCK_BYTES, Checksummer, Key, Record};
@@ -11,9 +12,9 @@ use crate::disk::{Disk, DiskFile, FileHandle, OsDisk, Wait, with_path};
 use crate::error::{Error, UNREADABLE};
 
 /// A file up to this size is read in one call, and a larger one in chunks of this size.
-const CHUNK_BYTES: usize = 4 * BLOCK_BYTES;
+pub(crate) const CHUNK_BYTES: usize = 4 * BLOCK_BYTES;
 
-const BAD_BLOCK: Error = Error::Damaged("its bytes fail their checksum");
+pub(crate) const BAD_BLOCK: Error = Error::Damaged("its bytes fail their checksum");
 
 #[derive(Debug)]
 pub struct Opened {
@@ -30,12 +31,48 @@ pub enum Contents {
 /// An open file. It keeps reading the same version if the key is overwritten meanwhile.
 #[derive(Debug)]
 pub struct Reader {
-    file: FileHandle,
+    file: Arc<FileHandle>,
+    /// Where in `file` the bytes begin.
+    start: u64,
     checksums: Vec<u8>,
     length: u64,
 }
 
+impl Contents {
+    /// Reads all of the bytes into memory.
+    pub(crate) fn into_chunks(self) -> Result<Vec<Bytes>, Error> {
+        match self {
+            Self::Whole(bytes) => Ok(vec![bytes]),
+            Self::Large(reader) => {
+                let offsets = (0..reader.length).step_by(CHUNK_BYTES);
+                offsets
+                    .map(|offset| reader.chunk_at(offset, Wait::ForDisk))
+                    .collect()
+            }
+        }
+    }
+}
+
 impl Reader {
+    /// Reads and checks the block checksums of a file whose bytes are at `start`.
+    pub(crate) fn open(
+        file: Arc<FileHandle>,
+        record: &Record,
+        start: u64,
+        checksums_at: u64,
+        wait: Wait,
+    ) -> Result<Self, Error> {
+        let length = record.length;
+        let checksums = read_at(&**file, checksums_at, trailer::checksum_bytes(length), wait)?;
+        expect_checksums(record, &checksums)?;
+        Ok(Self {
+            file,
+            start,
+            checksums,
+            length,
+        })
+    }
+
     /// Some of the bytes from `offset` on. Empty at the end of the file.
     pub fn chunk_at(&self, offset: u64, wait: Wait) -> Result<Bytes, Error> {
         if offset >= self.length {
@@ -44,7 +81,7 @@ impl Reader {
         let block = offset / BLOCK_BYTES as u64;
         let start = block * BLOCK_BYTES as u64;
         let length = (self.length - start).min(CHUNK_BYTES as u64) as usize;
-        let bytes = read_at(&*self.file, start, length, wait)?;
+        let bytes = read_at(&**self.file, self.start + start, length, wait)?;
         if !Checksummer::matches(&bytes, &self.checksums[block as usize * 8..]) {
             return Err(BAD_BLOCK);
         }
@@ -101,19 +138,18 @@ pub(crate) fn open(file: FileHandle, wait: Wait) -> Result<(Key, Opened), Error>
         contents = Contents::Whole(bytes.into());
     } else {
         (key, record) = read_trailer(&*file, wait)?;
-        let length = record.length;
-        let checksums = read_at(&*file, length, trailer::checksum_bytes(length), wait)?;
-        expect_checksums(&record, &checksums)?;
-        contents = Contents::Large(Reader {
-            file,
-            checksums,
-            length,
-        });
+        let reader = Reader::open(Arc::new(file), &record, 0, record.length, wait)?;
+        contents = Contents::Large(reader);
     }
     Ok((key, Opened { record, contents }))
 }
 
-fn read_at(file: &dyn DiskFile, offset: u64, length: usize, wait: Wait) -> Result<Vec<u8>, Error> {
+pub(crate) fn read_at(
+    file: &dyn DiskFile,
+    offset: u64,
+    length: usize,
+    wait: Wait,
+) -> Result<Vec<u8>, Error> {
     let mut bytes = vec![0; length];
     match file.read_exact_at(&mut bytes, offset, wait) {
         Ok(()) => Ok(bytes),
@@ -127,7 +163,7 @@ fn read_at(file: &dyn DiskFile, offset: u64, length: usize, wait: Wait) -> Resul
 
 /// Why a file could not be opened. A bad sector is damage to one file. The operator must mend
 /// anything else, such as a wrong owner, so that error names the file.
-pub(super) fn open_error(error: io::Error, path: &Path) -> Error {
+pub(crate) fn open_error(error: io::Error, path: &Path) -> Error {
     match is_unreadable(&error) {
         true => Error::Damaged(UNREADABLE),
         false => with_path(path, error).into(),

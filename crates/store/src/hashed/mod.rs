@@ -1,5 +1,8 @@
 //! The storage engine that keeps one file for each key, in hashed folders.
 //!
+//! - `engine`: its methods
+//! - `index`: a digest for each bucket of the ring, kept in memory and rebuilt at each start
+//! - `quarantine`: the files that failed a check
 //! - `folders`: the tree under `files/`, and finding a key's file in it
 //! - `paths` and `trailer`: a file's name, and what follows the uploaded bytes in it
 //! - `file`: reading and checking one file
@@ -9,8 +12,11 @@
 
 pub(crate) mod debris;
 pub(crate) mod durability;
+pub(crate) mod engine;
 pub(crate) mod file;
 pub(crate) mod folders;
+pub(crate) mod index;
 pub(crate) mod paths;
+pub(crate) mod quarantine;
 pub(crate) mod temporary;
 pub(crate) mod trailer;

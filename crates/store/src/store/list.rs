@@ -1,86 +1,34 @@
-//! Digests and listings of spans of the ring, for anti-entropy, scrubs and ring changes.
+//! Digests and listings of spans of the ring, and noticing that another program has changed them.
+
+use std::time::SystemTime;
 
 use thumbring_ring::{Digest, Span};
 
 use super::Store;
-use super::parallel::in_parallel;
-use super::scan::Listing;
 use crate::error::Error;
-
-/// Threads that read trailers at start-up. A cold disk answers several reads at once.
-const INDEX_THREADS: usize = 4;
-
-/// How closely a listing looks at each file. A damaged trailer always sends a file to quarantine.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Check {
-    Trailers,
-    /// Check every byte, and report what is damaged.
-    Report,
-    /// Check every byte, and move what is damaged to quarantine.
-    Quarantine,
-}
+use crate::hashed::engine::{Check, Listing};
+use crate::hashed::index::OutsideChange;
+use crate::packed::Packed;
+use crate::packed::index::summary::Bucket;
 
 impl Store {
-    /// Reads every trailer once. Until it ends, digests are slow and totals are too low.
-    pub fn build_index(&self) -> Result<(), Error> {
-        let mut shares: Vec<_> = (0..INDEX_THREADS as u64)
-            .map(|first| (first, Ok(())))
-            .collect();
-        in_parallel(
-            &**self.disk(),
-            &mut shares,
-            INDEX_THREADS,
-            |(first, result)| {
-                let mut tops = (*first..256).step_by(INDEX_THREADS);
-                *result = tops.try_for_each(|top| self.count_buckets(Span::with_prefix(top, 8)));
-            },
-        );
-        shares.into_iter().try_for_each(|(_, result)| result)?;
-        self.index.set_built();
-        Ok(())
-    }
-
-    fn count_buckets(&self, top: Span) -> Result<(), Error> {
-        for part in self.occupied(top)? {
-            drop(self.lock_bucket(part.first)?);
-        }
-        // The other buckets had no folder. A write that has made one since has counted its bucket.
-        for part in top.cut(self.index.bits) {
-            self.index.lock(part.first).is_counted = true;
-        }
-        Ok(())
-    }
-
-    /// Whether [`Store::build_index`] has finished. Never waits for the disk.
-    pub fn is_indexed(&self) -> bool {
-        self.index.is_built()
-    }
-
-    /// The digest of everything in the store. Never waits for the disk.
+    /// The digest of everything in the store. It is too low until the store is indexed. Never waits
+    /// for the disk.
     pub fn total(&self) -> Digest {
-        self.index.total()
+        match self.packed.get().map(Packed::running) {
+            Some(engine) => engine
+                .map(|it| it.index.summary.lock().total.digest)
+                .unwrap_or_default(),
+            None => self.hashed.total(),
+        }
     }
 
-    /// The digest of a span. It reads files only in a bucket that the span covers in part, and only if
-    /// that bucket has changed since the last such call.
+    /// The digest of a span. It reads the disk only for a bucket that the span covers in part.
     pub fn digest(&self, span: Span) -> Result<Digest, Error> {
-        let parts = span.cut(self.index.bits);
-        parts.map(|part| self.digest_in_bucket(part)).sum()
-    }
-
-    fn digest_in_bucket(&self, part: Span) -> Result<Digest, Error> {
-        let mut bucket = self.lock_bucket(part.first)?;
-        if part == self.index.span_of(part.first) || bucket.digest == Digest::default() {
-            return Ok(bucket.digest);
+        match self.packed.get() {
+            Some(packed) => packed.run(|engine| engine.digest(span)),
+            None => self.in_format_1(self.hashed.digest(span), || self.digest(span)),
         }
-        if let Some(digest) = self.index.cached_part(part, &bucket) {
-            return Ok(digest);
-        }
-        let entries = self.rescan(&mut bucket, part.first)?.entries;
-        let inside = entries.iter().filter(|e| part.contains(e.0.position()));
-        let digest = inside.map(|(key, record)| Digest::of(key, record)).sum();
-        self.index.cache_part(part, &bucket, digest);
-        Ok(digest)
     }
 
     /// Lists a span, stopping after the bucket in which `enough` entries are reached. Also returns
@@ -91,35 +39,65 @@ impl Store {
         check: Check,
         enough: usize,
     ) -> Result<(Listing, Option<Span>), Error> {
-        let mut all = Listing::default();
-        let rest = self.walk(span, |part| {
-            let found = self.rescan(&mut self.index.lock(part.first), part.first)?;
-            let damaged = found.damaged.into_iter();
-            all.damaged.extend(damaged.filter(|&at| part.contains(at)));
-            for (key, record) in found.entries {
-                if !part.contains(key.position()) {
-                    continue;
-                }
-                if check == Check::Trailers || self.check_file(&key, check == Check::Quarantine)? {
-                    all.entries.push((key, record));
-                } else {
-                    all.damaged.push(key.position());
-                }
-            }
-            Ok(all.entries.len() >= enough)
-        })?;
-        Ok((all, rest))
+        match self.packed.get() {
+            Some(packed) => packed.run(|engine| engine.list(span, check, enough)),
+            None => self.in_format_1(self.hashed.list(span, check, enough), || {
+                self.list(span, check, enough)
+            }),
+        }
     }
 
     /// The buckets that may hold a file that expires by `time`. Busy buckets are passed over.
     pub fn expiring_by(&self, time: u64) -> Vec<Span> {
-        self.index
-            .buckets_where(|bucket| bucket.first_expiry.is_some_and(|at| at <= time))
+        let packed = self.buckets_where(|bucket| bucket.first_expiry <= time.min(u64::MAX - 1));
+        packed.unwrap_or_else(|| self.hashed.expiring_by(time))
     }
 
     /// The buckets that may hold a tombstone made by `time`. Busy buckets are passed over.
     pub fn deleted_by(&self, time: u64) -> Vec<Span> {
-        self.index
-            .buckets_where(|bucket| bucket.oldest_tombstone.is_some_and(|at| at <= time))
+        let is_due =
+            |bucket: &Bucket| bucket.digest.tombstones > 0 && bucket.oldest_tombstone <= time;
+        self.buckets_where(is_due)
+            .unwrap_or_else(|| self.hashed.deleted_by(time))
+    }
+
+    fn buckets_where(&self, test: impl Fn(&Bucket) -> bool) -> Option<Vec<Span>> {
+        let engine = self.packed.get()?.running();
+        Some(engine.map(|it| it.buckets_where(test)).unwrap_or_default())
+    }
+
+    /// Calls `observer` with each change to the hashed folders that the store finds. It runs under a
+    /// lock, so it must not wait or call the store. Only the first observer is kept.
+    ///
+    /// A change to a segment shows in [`Store::has_lost_records`] instead.
+    pub fn on_outside_change(
+        &self,
+        observer: impl Fn(Span, OutsideChange) + Send + Sync + 'static,
+    ) {
+        self.hashed.on_outside_change(observer);
+    }
+
+    /// Looks for changes in a span, as a listing does, but opens only files that look changed. It
+    /// stops after about `enough` files, and returns what is left of the span.
+    pub fn audit(&self, span: Span, enough: usize) -> Result<Option<Span>, Error> {
+        match self.packed.get() {
+            Some(packed) => packed.run(|engine| engine.audit(span, enough)),
+            None => self.hashed.audit(span, enough),
+        }
+    }
+
+    /// When anything last touched the marker, as a copy over the whole directory does.
+    pub fn marker_changed_at(&self) -> Result<SystemTime, Error> {
+        self.hashed.marker_changed_at()
+    }
+
+    /// Whether the directory and its fixed parts are still the ones that the store opened. If they
+    /// are not, the store must be dropped and opened again.
+    pub fn is_in_place(&self) -> Result<bool, Error> {
+        let segments = self
+            .packed
+            .get()
+            .map_or(Ok(true), |it| it.context.is_in_place());
+        Ok(self.hashed.is_in_place()? && segments?)
     }
 }

@@ -2,42 +2,19 @@
 //!
 //! The store does each job in small steps when it is asked to. The caller decides when, and how fast.
 
-use std::path::PathBuf;
-use std::time::SystemTime;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bytes::Bytes;
 use thumbring_ring::{Key, Namespace, Record, Span};
 
-use super::{Options, Sealed, Store};
-use crate::directory::{Directory, OpenError};
+use super::Store;
+use crate::directory::FORMAT;
 use crate::error::Error;
-
-/// The settings of format 2. A store in format 1 keeps them for its upgrade.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Packing {
-    /// A file of up to this many bytes goes into a segment. With 0, not even a tombstone does.
-    pub pack_under: u64,
-    /// The memory that the index may use.
-    pub index_cache: u64,
-    /// A segment is sealed at about this size. The store lowers it to fit a small disk or reserve.
-    pub segment_bytes: u64,
-}
-
-impl Packing {
-    /// The highest `pack_under`. The store treats a higher value as this one.
-    pub const MAX_PACK_UNDER: u64 = 16 << 20;
-}
-
-impl Default for Packing {
-    fn default() -> Self {
-        Self {
-            pack_under: 1 << 20,
-            index_cache: 64 << 20,
-            segment_bytes: 64 << 20,
-        }
-    }
-}
+use crate::packed::Packed;
+use crate::packed::engine::Engine;
+use crate::packed::engine::compact::Compaction;
+use crate::packed::engine::freeze::Frozen;
 
 /// What a store in format 2 holds.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -65,84 +42,86 @@ pub struct SegmentUsage {
     pub is_active: bool,
 }
 
-/// One segment being rewritten. Dropping it abandons the work, and changes nothing.
-pub struct Compaction(());
-
-/// Holds off compaction, packing and the removal of superseded files, until it is dropped.
-#[non_exhaustive]
-pub struct Frozen {
-    /// The sealed segments, relative to the data directory. They hold every write that had been
-    /// committed when [`Store::freeze`] was called.
-    pub segments: Vec<PathBuf>,
-    /// The path and the contents of a manifest that lists exactly those segments.
-    pub manifest: (PathBuf, Vec<u8>),
-}
-
 impl Store {
-    /// As [`Store::open`], with the settings of format 2.
-    pub fn open_with(
-        directory: Directory,
-        options: Options,
-        _packing: Packing,
-    ) -> Result<Self, OpenError> {
-        Self::open(directory, options)
-    }
-
     /// The data directory's format: 1 or 2. Never waits for the disk.
     pub fn format(&self) -> u32 {
-        1
+        if self.packed.get().is_some() {
+            FORMAT
+        } else {
+            1
+        }
     }
 
     /// Raises the data directory to format 2, durably, while the store goes on serving. It is safe to
     /// call again. The old files stay where they are: [`Store::maintain`] adds them to the index, and
     /// [`Store::is_indexed`] is false until it has. [`Store::pack`] moves them into segments.
     pub fn upgrade(&self) -> Result<(), Error> {
-        Ok(())
-    }
-
-    /// Whether this file or tombstone would go into a segment. Never waits for the disk.
-    pub fn packs(&self, _record: &Record) -> bool {
-        false
-    }
-
-    /// Checks a file that is all in memory, ready for [`Store::commit_all`]. If the store
-    /// [packs](Store::packs) it, this neither copies the bytes nor waits for the disk.
-    pub fn seal_bytes(
-        &self,
-        key: Key,
-        record: Record,
-        chunks: Vec<Bytes>,
-    ) -> Result<Sealed, Error> {
-        if record.stamp.deleted {
-            return self.seal_tombstone(&key, &record);
+        let _no_changes = self.upgrading.write();
+        if self.packed.get().is_none() {
+            let packed = Packed::create(&self.hashed, self.packing)?;
+            self.hashed.directory().raise_format()?;
+            self.packed.get_or_init(|| packed);
         }
-        let mut draft = self.draft(key, record)?;
-        chunks.iter().try_for_each(|chunk| draft.write(chunk))?;
-        draft.seal_unsynced(&[])
+        Ok(())
     }
 
     /// Does whichever of these is due: rebuilding the index, adding old files to it, a checkpoint, a
     /// step of merging it, and looking for segments that another program has changed. Call it a few
     /// times a second, and again at once if it returns true.
     pub fn maintain(&self) -> Result<bool, Error> {
-        Ok(false)
+        let Some(packed) = self.packed.get() else {
+            return Ok(false);
+        };
+        let engine = packed.eventually()?;
+        match engine.maintain() {
+            Err(_) if engine.stopped().is_some() => packed.eventually().map(|_| false),
+            result => result,
+        }
     }
 
     /// Whether the store has met damage that it cannot attribute to a key, such as a missing segment.
     /// It may then lack files, and hold files that were deleted. This turns true before the store
     /// answers from what is left, and stays true across restarts. Never waits for the disk.
     pub fn has_lost_records(&self) -> bool {
-        false
+        self.packed
+            .get()
+            .is_some_and(|it| it.context.has_lost_records())
     }
 
     /// Call this once the caller has recorded the loss durably.
     pub fn forget_lost_records(&self) -> Result<(), Error> {
-        Ok(())
+        self.packed
+            .get()
+            .map_or(Ok(()), |it| it.context.forget_lost_records())
     }
 
     /// Never waits for the disk.
     pub fn usage(&self) -> Usage {
-        Usage::default()
+        let Some(packed) = self.packed.get() else {
+            return Usage::default();
+        };
+        let mut usage = Usage {
+            rebuilds: packed.context.rebuilds.load(Ordering::Relaxed),
+            ..Usage::default()
+        };
+        if let Some(engine) = packed.running() {
+            usage.files_in_folders = engine.index.summary.lock().total.in_folders;
+            usage.index_bytes = engine.index.map.tree.bytes_on_disk();
+            let mut keeps_removals = false;
+            for segment in engine.segments.table().from(0) {
+                usage.segments.push(SegmentUsage {
+                    id: segment.listed.id,
+                    bytes: segment.bytes,
+                    dead_bytes: segment.dead_bytes(keeps_removals),
+                    dead_since: segment
+                        .dead_since
+                        .map(|at| UNIX_EPOCH + Duration::from_millis(at)),
+                    is_active: segment.listed.length.is_none(),
+                });
+                keeps_removals |= segment.dead_since.is_some();
+            }
+        }
+        usage
     }
 
     /// Begins to rewrite a segment without its dead records. An active segment is sealed first.
@@ -150,44 +129,60 @@ impl Store {
     /// Returns `None` if the segment is gone, another compaction is under way, or the store is
     /// [frozen](Store::freeze). One pass over the segments from oldest to newest frees all that can
     /// be freed, so read `dead_bytes` afresh before passing over a segment.
-    pub fn begin_compaction(&self, _segment: u32) -> Result<Option<Compaction>, Error> {
-        Ok(None)
+    pub fn begin_compaction(&self, segment: u32) -> Result<Option<Compaction>, Error> {
+        self.in_format_2(None, |engine| engine.begin_compaction(segment))
     }
 
     /// Reads about a MiB more of the segment. After the last step it returns the bytes freed. After an
     /// error the segment stays as it was, and the compaction must be dropped. [`Error::WouldBlock`]
     /// means that the store is frozen, or that an older segment must be compacted first.
-    pub fn compact_step(&self, _compaction: &mut Compaction) -> Result<Option<u64>, Error> {
-        Ok(Some(0))
+    pub fn compact_step(&self, compaction: &mut Compaction) -> Result<Option<u64>, Error> {
+        compaction.step()
     }
 
     /// Writes a checkpoint and merges the whole index, so that removed keys leave the disk.
     pub fn shrink_index(&self) -> Result<(), Error> {
-        Ok(())
+        self.in_format_2((), |engine| engine.shrink_index())
     }
 
     /// Moves a span's small files and tombstones from the hashed folders into segments. It stops
     /// after about `enough` entries, and returns how many it moved and what is left of the span.
     /// While the store is frozen or not indexed, it moves nothing and returns the whole span.
-    pub fn pack(&self, _span: Span, _enough: usize) -> Result<(u64, Option<Span>), Error> {
-        Ok((0, None))
+    pub fn pack(&self, span: Span, enough: usize) -> Result<(u64, Option<Span>), Error> {
+        self.in_format_2((0, None), |engine| engine.pack(span, enough))
     }
 
     /// Seals the active segment, for a snapshot. Writes go on, into a new segment and into the hashed
     /// folders. `None` in format 1.
     pub fn freeze(&self) -> Result<Option<Frozen>, Error> {
-        Ok(None)
+        self.in_format_2(None, |engine| engine.freeze().map(Some))
     }
 
     /// Up to `limit` files and tombstones whose names begin with `prefix` and are not below `from`,
     /// in the order of their names' bytes. `None` in format 1, or until the store is indexed.
     pub fn list_by_name(
         &self,
-        _namespace: Namespace,
-        _prefix: &[u8],
-        _from: &[u8],
-        _limit: usize,
+        namespace: Namespace,
+        prefix: &[u8],
+        from: &[u8],
+        limit: usize,
     ) -> Result<Option<Vec<(Key, Record)>>, Error> {
-        Ok(None)
+        if !self.is_indexed() {
+            return Ok(None);
+        }
+        self.in_format_2(None, |engine| {
+            let list = || engine.list_by_name(namespace, prefix, from, limit);
+            engine.is_adopted(u64::MAX).then(list).transpose()
+        })
+    }
+
+    fn in_format_2<T>(
+        &self,
+        otherwise: T,
+        work: impl Fn(&Arc<Engine>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.packed
+            .get()
+            .map_or(Ok(otherwise), |packed| packed.run(work))
     }
 }

@@ -11,54 +11,59 @@ impl Store {
     /// Opens a key's file or tombstone. After [`Error::Damaged`], call [`Store::verified`], which
     /// moves the file to quarantine.
     pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<Opened>, Error> {
-        self.folders.read(key, wait)
+        match (self.packed.get(), wait) {
+            (Some(packed), Wait::Never) => {
+                packed.running().ok_or(Error::WouldBlock)?.read(key, wait)
+            }
+            (Some(packed), Wait::ForDisk) => packed.run(|engine| engine.read(key, wait)),
+            (None, _) => self.in_format_1(self.hashed.read(key, wait), || self.read(key, wait)),
+        }
     }
 
     /// A key's record, without reading its bytes. The file may not be synced yet: see
     /// [`Store::durable_record`].
     pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<Record>, Error> {
-        self.folders.peek(key, wait)
+        match (self.packed.get(), wait) {
+            (Some(packed), Wait::Never) => {
+                packed.running().ok_or(Error::WouldBlock)?.peek(key, wait)
+            }
+            (Some(packed), Wait::ForDisk) => packed.run(|engine| engine.peek(key, wait)),
+            (None, _) => self.in_format_1(self.hashed.peek(key, wait), || self.peek(key, wait)),
+        }
     }
 
     /// A key's record, once its file is synced. A file with a damaged trailer goes to quarantine.
     pub fn durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
-        let mut bucket = self.lock_bucket(key.position())?;
-        self.durability.rewrite_folders_of(key)?;
-        let record = self.record_in(&mut bucket, key)?;
-        if record.is_some() {
-            self.durability.sync_previous_run_for(key)?;
+        match self.packed.get() {
+            Some(packed) => packed.run(|engine| engine.durable_record(key)),
+            None => self.in_format_1(self.hashed.durable_record(key), || self.durable_record(key)),
         }
-        Ok(record)
     }
 
     /// As [`Store::durable_record`], but it fails rather than wait for the disk or for a write.
     pub fn try_durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
-        // A file that is not visible is surely not there. A visible file is synced if its bucket is
-        // unlocked afterwards, since a commit holds the lock from before its rename until after its
-        // sync. A commit that fails marks its folders as suspect before it releases the lock.
-        let suspect = &self.durability.suspect;
-        let marks = suspect.marks();
-        let record = self.peek(key, Wait::Never)?;
-        let is_synced = || {
-            self.index.is_unlocked(key.position())
-                && self.durability.are_folders_durable(key)
-                && suspect.marks() == marks
-        };
-        match record.is_none() || is_synced() {
-            true => Ok(record),
-            false => Err(Error::WouldBlock),
+        match self.packed.get() {
+            Some(packed) => packed
+                .running()
+                .ok_or(Error::WouldBlock)?
+                .try_durable_record(key),
+            None => self.in_format_1(self.hashed.try_durable_record(key), || {
+                Err(Error::WouldBlock)
+            }),
         }
     }
 
     /// As [`Store::durable_record`], but every byte is checked too.
     pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
-        let Some(record) = self.durable_record(key)? else {
-            return Ok(None);
-        };
-        if self.check_file(key, true)? {
-            Ok(Some(record))
-        } else {
-            self.durable_record(key)
+        match self.packed.get() {
+            Some(packed) => packed.run(|engine| engine.verified(key)),
+            None => self.in_format_1(self.hashed.verified(key), || self.verified(key)),
         }
+    }
+
+    /// An answer from the hashed folders alone stands only if the store is still in format 1 after it.
+    /// Otherwise the file may just have moved into a segment.
+    pub(super) fn in_format_1<T>(&self, answer: T, again: impl FnOnce() -> T) -> T {
+        self.packed.get().map_or(answer, |_| again())
     }
 }

@@ -79,6 +79,23 @@ impl DiskFile for MemoryFile {
         self.write_all(&bytes).map(|()| bytes.len())
     }
 
+    fn write_vectored_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        if self.access == Access::Read {
+            return Err(Errno::BADF.into());
+        }
+        let bytes = parts
+            .iter()
+            .map(|part| &**part)
+            .collect::<Vec<_>>()
+            .concat();
+        let written = self.disk.tree().write(self.inode, offset as usize, &bytes);
+        written.map(|()| bytes.len())
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.disk.tree().truncate(self.inode, length as usize)
+    }
+
     fn sync_data(&self) -> io::Result<()> {
         Ok(())
     }

@@ -127,13 +127,20 @@ impl Disk for MemoryDisk {
 
     fn create(&self, path: &Path) -> io::Result<FileHandle> {
         self.open_with(Access::Write, |tree| match tree.find(path) {
-            Ok(inode) => tree.truncate(inode).map(|()| inode),
+            Ok(inode) => tree.truncate(inode, 0).map(|()| inode),
             Err(_) => tree.create(path, FileKind::File),
         })
     }
 
     fn create_new(&self, path: &Path) -> io::Result<FileHandle> {
         self.open_with(Access::Both, |tree| tree.create(path, FileKind::File))
+    }
+
+    fn open_to_write(&self, path: &Path) -> io::Result<FileHandle> {
+        self.open_with(Access::Write, |tree| {
+            let inode = tree.find(path)?;
+            tree.bytes(inode).map(|_| inode)
+        })
     }
 
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
@@ -174,6 +181,14 @@ impl Disk for MemoryDisk {
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {
         self.tree().remove_file(path)
+    }
+
+    fn remove_dir(&self, path: &Path) -> io::Result<()> {
+        let mut tree = self.tree();
+        match tree.names(tree.find(path)?)?.is_empty() {
+            true => tree.remove_all(path),
+            false => Err(Errno::NOTEMPTY.into()),
+        }
     }
 
     fn remove_dir_all(&self, path: &Path) -> io::Result<()> {

@@ -131,9 +131,9 @@ impl Tree {
         Ok(())
     }
 
-    pub fn truncate(&mut self, inode: u64) -> io::Result<()> {
+    pub fn truncate(&mut self, inode: u64, length: usize) -> io::Result<()> {
         self.bytes(inode)?;
-        self.resize(inode, 0);
+        self.resize(inode, length);
         Ok(())
     }
 

@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use thumbring_ring::Span;
+use thumbring_ring::{Digest, Span};
 
-use super::Store;
+use super::Hashed;
 use crate::directory::{DRAFTS, FILES, MARKER, QUARANTINE};
 use crate::disk::{Metadata, if_found};
 use crate::error::Error;
-use crate::index::OutsideChange;
+use crate::hashed::index::OutsideChange;
 
-impl Store {
+impl Hashed {
     /// Calls `observer` with each change that a listing finds. It runs under a lock, so it must not
     /// wait or call the store. Only the first observer is kept.
     pub fn on_outside_change(
@@ -19,6 +19,19 @@ impl Store {
         observer: impl Fn(Span, OutsideChange) + Send + Sync + 'static,
     ) {
         let _ = self.observer.set(Box::new(observer));
+    }
+
+    /// Tells the observer of a change that was found by other means than a listing.
+    pub fn report(&self, position: u64, change: OutsideChange) {
+        if let Some(observer) = self.observer.get() {
+            observer(self.index.span_of(position), change);
+        }
+    }
+
+    /// The digest of the buckets that a span touches, as they were last counted.
+    pub fn counted(&self, span: Span) -> Digest {
+        let parts = span.cut(self.index.bits);
+        parts.map(|part| self.index.lock(part.first).digest).sum()
     }
 
     /// Looks for changes in a span, as a listing does, but opens only files that look changed. It

@@ -9,10 +9,10 @@ use std::path::PathBuf;
 use parking_lot::MutexGuard;
 use thumbring_ring::{Digest, Key, Record, Span};
 
-use super::Store;
+use super::Hashed;
 use crate::disk::Wait;
 use crate::error::Error;
-use crate::index::Bucket;
+use crate::hashed::index::Bucket;
 
 #[derive(Debug, Default)]
 pub struct Listing {
@@ -22,7 +22,7 @@ pub struct Listing {
     pub damaged: Vec<u64>,
 }
 
-impl Store {
+impl Hashed {
     /// Locks a position's bucket, counting it first if that has not been done.
     pub(super) fn lock_bucket(&self, position: u64) -> Result<MutexGuard<'_, Bucket>, Error> {
         let mut bucket = self.index.lock(position);
@@ -48,7 +48,7 @@ impl Store {
     }
 
     /// Whether every byte of a key's file is right. A file that has just gone counts as right.
-    pub(super) fn check_file(&self, key: &Key, quarantine: bool) -> Result<bool, Error> {
+    pub fn check_file(&self, key: &Key, quarantine: bool) -> Result<bool, Error> {
         let (path, position) = (self.folders.path_of(key), key.position());
         if self.folders.find_damage(&path)?.is_none() {
             return Ok(true);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use thumbring_ring::{Checksummer, Key, Record};
 
-use super::Store;
+use super::Hashed;
 use crate::disk::FileHandle;
 use crate::error::Error;
 use crate::hashed::durability::FailedSyncs;
@@ -14,7 +14,7 @@ use crate::hashed::temporary::Temporary;
 use crate::hashed::trailer;
 
 /// A file being received. Dropping it leaves nothing behind.
-pub struct Draft {
+pub(crate) struct Draft {
     key: Key,
     record: Record,
     file: FileHandle,
@@ -27,9 +27,9 @@ pub struct Draft {
 }
 
 /// A whole and checked file that is not yet visible.
-pub struct Sealed {
-    pub(super) key: Key,
-    pub(super) record: Record,
+pub(crate) struct Sealed {
+    pub key: Key,
+    pub record: Record,
     pub(super) temporary: Temporary,
     /// The file, while it still needs a sync.
     unsynced: Option<(FileHandle, Arc<FailedSyncs>)>,
@@ -37,7 +37,7 @@ pub struct Sealed {
     pub(super) failures_before: u64,
 }
 
-impl Store {
+impl Hashed {
     /// Begins the file that `record` describes.
     pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
         if !record.stamp.deleted {
@@ -113,7 +113,7 @@ impl Draft {
 }
 
 impl Sealed {
-    pub(super) fn sync(&mut self) -> io::Result<()> {
+    pub fn sync(&mut self) -> io::Result<()> {
         match self.unsynced.take() {
             Some((file, failed)) => failed.watch(self.temporary.path(), || file.sync_data()),
             None => Ok(()),

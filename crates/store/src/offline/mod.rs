@@ -2,6 +2,8 @@
 //!
 //! This serves commands such as `export`, so it always reads the real disk.
 
+pub mod log;
+
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
@@ -15,7 +17,7 @@ use crate::disk::{Disk, OsDisk, OsFile, Wait, if_found};
 use crate::error::{ANOTHER_KEY, Error};
 use crate::hashed::file::read_trailer;
 use crate::hashed::paths;
-use crate::quarantine::CLOSED;
+use crate::hashed::quarantine::CLOSED;
 
 /// The folder to search for stored files. Each of them describes itself, so a marker that is
 /// missing or damaged is no obstacle, but one from a later release is.

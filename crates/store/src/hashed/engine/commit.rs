@@ -12,22 +12,19 @@ use std::io;
 use std::path::PathBuf;
 
 use parking_lot::MutexGuard;
-use thumbring_ring::{Record, Span};
+use thumbring_ring::Span;
 
-use super::Store;
+use super::Hashed;
 use super::draft::Sealed;
 use super::parallel::in_parallel;
 use crate::directory::DRAFTS;
 use crate::disk::Wait;
-use crate::error::Error;
+use crate::error::{Error, Outcome};
 use crate::hashed::durability::{GroupCommit, expect_no_more};
-use crate::index::Bucket;
+use crate::hashed::index::Bucket;
 
 /// A single file has syncs of its own, which never wait for another program's writes.
 const SMALLEST_GROUP: usize = 2;
-
-/// What a key had before a commit.
-type Outcome = Result<Option<Record>, Error>;
 
 /// What a commit has done with one file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,20 +48,14 @@ struct Change<'a> {
 /// Buckets, in the order of the ring.
 type Locks<'a> = Vec<(Span, MutexGuard<'a, Bucket>)>;
 
-impl Store {
-    /// Makes a file the key's own, unless the key already has that stamp or a higher one. Returns
-    /// what the key had before. Either way, the winner is on disk on return.
-    pub fn commit(&self, sealed: Sealed) -> Outcome {
-        self.commit_all(vec![sealed]).remove(0)
-    }
-
-    /// Whether [`Store::commit_all`] is quicker, for now, than commits on several threads.
+impl Hashed {
+    /// Whether files that are committed together share their syncs, for now.
     pub fn can_group_commit(&self) -> bool {
         let group = self.durability.group_commit.as_ref();
-        self.is_indexed() && group.is_some_and(GroupCommit::is_available)
+        group.is_some_and(GroupCommit::is_available)
     }
 
-    /// As [`Store::commit`] for each file, with two syncs for all of them if it can be done.
+    /// Commits each file, with two syncs for all of them if it can be done.
     pub fn commit_all(&self, files: Vec<Sealed>) -> Vec<Outcome> {
         let durability = &self.durability;
         let group = durability.group_commit.as_ref();
@@ -128,12 +119,7 @@ impl Store {
     /// Takes a file back out of its place. If that cannot be done the file stays, and the folder's
     /// mark keeps it from being reported as durable until the folder is written again.
     fn roll_back(&self, change: Change, error: &Error, locks: &mut Locks) {
-        let error = match error {
-            Error::Full => Error::Full,
-            Error::Io(error) => io::Error::new(error.kind(), error.to_string()).into(),
-            other => io::Error::other(other.to_string()).into(),
-        };
-        let before = std::mem::replace(change.outcome, Err(error));
+        let before = std::mem::replace(change.outcome, Err(error.duplicate()));
         let Sealed {
             key,
             record,

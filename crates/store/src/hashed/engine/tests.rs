@@ -7,10 +7,11 @@ use std::time::UNIX_EPOCH;
 use tempfile::TempDir;
 use thumbring_ring::{Checksummer, Digest, Key, Record, Version};
 
+use super::{Hashed, Sealed};
 use crate::directory::DRAFTS;
-use crate::{Directory, Marker, Options, Sealed, Store, Wait};
+use crate::{Directory, Marker, Options, Wait};
 
-fn open(folder: &TempDir) -> Store {
+fn open(folder: &TempDir) -> Hashed {
     let node = "a".parse().unwrap();
     let mut directory = Directory::lock(folder.path(), "thumbs", &node).unwrap();
     if directory.marker().is_none() {
@@ -21,12 +22,12 @@ fn open(folder: &TempDir) -> Store {
         reserve: 0,
         on_quarantine: Box::new(drop),
     };
-    let mut store = Store::open(directory, options).unwrap();
+    let mut store = Hashed::open(directory, options).unwrap();
     store.durability.group_commit = None;
     store
 }
 
-fn started(folder: &TempDir) -> Store {
+fn started(folder: &TempDir) -> Hashed {
     let store = open(folder);
     store.sync_previous_run().unwrap();
     store
@@ -49,23 +50,23 @@ fn record(clock: u64) -> Record {
     record
 }
 
-fn seal(store: &Store, key: Key, clock: u64) -> Sealed {
+fn seal(store: &Hashed, key: Key, clock: u64) -> Sealed {
     let draft = store.draft(key, record(clock)).unwrap();
     draft.seal_unsynced(b"body").unwrap()
 }
 
-fn put(store: &Store, key: Key, clock: u64) -> bool {
-    store.commit(seal(store, key, clock)).is_ok()
+fn put(store: &Hashed, key: Key, clock: u64) -> bool {
+    store.commit_all(vec![seal(store, key, clock)])[0].is_ok()
 }
 
-fn while_syncs_fail<T>(store: &Store, under: &Path, work: impl FnOnce() -> T) -> T {
+fn while_syncs_fail<T>(store: &Hashed, under: &Path, work: impl FnOnce() -> T) -> T {
     *store.durability.failed_syncs.broken.lock() = Some(under.to_owned());
     let result = work();
     *store.durability.failed_syncs.broken.lock() = None;
     result
 }
 
-fn folder_of(store: &Store, key: &Key) -> PathBuf {
+fn folder_of(store: &Hashed, key: &Key) -> PathBuf {
     store.folders.path_of(key).parent().unwrap().to_owned()
 }
 

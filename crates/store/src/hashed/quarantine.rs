@@ -4,6 +4,7 @@
 //! to matter. The end of its name says which.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,11 +12,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use thumbring_ring::Key;
 
+use super::paths;
 use crate::ballast::Ballast;
 use crate::directory::{MARKER, QUARANTINE, name_in_quarantine};
 use crate::disk::{Disk, FileHandle, Wait, if_found};
 use crate::error::{Error, UNREADABLE};
-use crate::hashed::paths;
 
 /// No stored file's name has a comma.
 pub(crate) const CLOSED: &str = ",closed";
@@ -59,7 +60,28 @@ pub struct Quarantined {
     pub flaw: Flaw,
 }
 
+/// Where a record is in a quarantined file that is a link to a whole segment.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Slice {
+    pub seed: u64,
+    pub offset: u32,
+    pub length: u32,
+}
+
 impl Quarantined {
+    pub(crate) fn slice(&self) -> Option<Slice> {
+        let mut numbers = self.stem().split_once(',')?.1.split('-');
+        let mut number = || u64::from_str_radix(numbers.next()?, 16).ok();
+        Some(Slice {
+            seed: number()?,
+            offset: number()?.try_into().ok()?,
+            length: number()?
+                .try_into()
+                .ok()
+                .filter(|&length| length <= 32 << 20)?,
+        })
+    }
+
     fn named(name: String) -> Option<Self> {
         let mut flaws = [Flaw::Unreadable, Flaw::Damaged, Flaw::Unknown].into_iter();
         let flaw = flaws.find(|flaw| name.ends_with(flaw.suffix()) && !name.ends_with(CLOSED))?;
@@ -77,8 +99,11 @@ impl Quarantined {
     }
 
     pub(crate) fn is_of(&self, key: &Key) -> bool {
-        let original = self.stem().split_once('-').map(|(_, name)| name);
-        paths::file(key, 1).rsplit('/').next() == original
+        let original = self
+            .stem()
+            .split_once('-')
+            .and_then(|it| it.1.split(',').next());
+        Some(&*own_name(key)) == original
     }
 }
 
@@ -129,18 +154,47 @@ impl Quarantine {
         self.disk.open(&self.path_of(&file.name))
     }
 
+    /// Fails if the marker cannot be read. A read error is then the disk's fault, and not one file's.
+    pub fn check_disk(&self) -> Result<(), Error> {
+        let marker = self.disk.open(&self.root.join(MARKER))?;
+        Ok(marker.read_exact_at(&mut [0], 0, Wait::ForDisk)?)
+    }
+
     /// Takes a damaged file out of service. The caller holds the lock of the file's bucket.
     pub fn admit(&self, path: &Path, position: u64, why: &'static str) -> Result<(), Error> {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let rename = |to: &Path| self.disk.rename(path, to);
+        self.admit_by((&path.display(), &name), position, why, rename)
+    }
+
+    /// As [`Quarantine::admit`], for a record in a segment. `put` makes the file at the path given.
+    pub fn admit_record(
+        &self,
+        key: &Key,
+        slice: Option<Slice>,
+        why: &'static str,
+        put: impl FnMut(&Path) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let place = |it: Slice| format!(",{:x}-{:x}-{:x}", it.seed, it.offset, it.length);
+        let name = own_name(key) + &slice.map(place).unwrap_or_default();
+        self.admit_by((key, &name), key.position(), why, put)
+    }
+
+    fn admit_by(
+        &self,
+        (what, name): (&dyn Display, &str),
+        position: u64,
+        why: &'static str,
+        mut put: impl FnMut(&Path) -> io::Result<()>,
+    ) -> Result<(), Error> {
         let flaw = Flaw::of(&Error::Damaged(why));
         if flaw == Flaw::Unreadable {
-            // If the marker cannot be read either, the fault is the disk's and the file stays.
-            let marker = self.disk.open(&self.root.join(MARKER))?;
-            marker.read_exact_at(&mut [0], 0, Wait::ForDisk)?;
+            self.check_disk()?;
         }
-        tracing::error!("moving {} to quarantine: {why}", path.display());
+        tracing::error!("moving {what} to quarantine: {why}");
         let file = Quarantined {
             position,
-            name: new_name(path, flaw.suffix()),
+            name: name_in_quarantine(name) + flaw.suffix(),
             flaw,
         };
         // The node is told before the move. Otherwise a read could find the file gone, and answer
@@ -148,19 +202,17 @@ impl Quarantine {
         self.open.lock().insert(file.clone());
         (self.on_admit)(position);
         let to = self.path_of(&file.name);
-        let moved = self
-            .ballast
-            .make_room_for(|| Ok(self.disk.rename(path, &to)?));
+        let moved = self.ballast.make_room_for(|| Ok(put(&to)?));
         if moved.is_err() {
             self.open.lock().remove(&file);
         }
         moved
     }
 
-    /// Takes a sound file that is no longer wanted.
-    pub fn admit_closed(&self, path: &Path) -> io::Result<()> {
-        self.disk
-            .rename(path, &self.path_of(&new_name(path, CLOSED)))
+    /// A path for a file that is kept only for the operator.
+    pub fn closed_path(&self, original: &Path) -> PathBuf {
+        let name = original.file_name().unwrap_or_default().to_string_lossy();
+        self.path_of(&(name_in_quarantine(&name) + CLOSED))
     }
 
     pub fn close(&self, file: &Quarantined) -> Result<(), Error> {
@@ -188,6 +240,7 @@ impl Quarantine {
     }
 }
 
-fn new_name(path: &Path, suffix: &str) -> String {
-    name_in_quarantine(&path.file_name().unwrap_or_default().to_string_lossy()) + suffix
+/// The name that a key's file has in the hashed folders.
+fn own_name(key: &Key) -> String {
+    paths::file(key, 0)
 }

@@ -1,22 +1,34 @@
 //! Keeping room for deletes as a disk fills.
 
-use super::Store;
+use super::Hashed;
 use crate::disk::Space;
 use crate::error::Error;
 
 const RESERVED_INODES: u64 = 64;
 
-impl Store {
+impl Hashed {
     pub fn space(&self) -> Result<Space, Error> {
         Ok(self.folders.files.space()?)
     }
 
     /// Fails with [`Error::Full`] if a file of this length would eat into the reserve.
     pub fn ensure_room(&self, length: u64) -> Result<(), Error> {
+        let fits = self.room()?.is_some_and(|room| room >= length);
+        fits.then_some(()).ok_or(Error::Full)
+    }
+
+    /// The bytes that files may still take. `None` if there is no room even for an empty one.
+    pub fn room(&self) -> Result<Option<u64>, Error> {
         let space = self.space()?;
-        let has_bytes = space.free_bytes >= self.reserve.saturating_add(length);
         let has_inodes = space.free_inodes.is_none_or(|free| free > RESERVED_INODES);
-        (has_bytes && has_inodes).then_some(()).ok_or(Error::Full)
+        Ok(space
+            .free_bytes
+            .checked_sub(self.reserve)
+            .filter(|_| has_inodes))
+    }
+
+    pub fn reserve(&self) -> u64 {
+        self.reserve
     }
 
     /// Runs a small write. For as long as the write finds the disk full, the store deletes one of its
