@@ -67,6 +67,12 @@ impl Error {
         matches!(self, Self::Disk(Full | Io(_)) | Self::Stalled)
     }
 
+    /// Whether the store cannot answer only because it is rebuilding its index.
+    pub fn is_rebuilding(&self) -> bool {
+        matches!(self, Self::Disk(thumbring_store::Error::Io(error))
+            if error.kind() == std::io::ErrorKind::ResourceBusy)
+    }
+
     /// Whether this peer is out of reach as a whole, rather than unable to do one thing.
     pub fn is_unreachable(&self, peer: &NodeId) -> bool {
         matches!(self, Self::Peer(id, error) if id == peer && error.is_absence())

@@ -263,9 +263,9 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     let audit = part!(Audit: storage, ledger, recovery);
 
     // Compaction.
-    let upkeep = part!(Upkeep: storage, ledger, recovery);
+    let upkeep = part!(Upkeep: storage, ledger, rounds, recovery);
     let holds = part!(Holds: identity, storage, recovery; state: Default::default());
-    let packer = part!(Packer: storage, ring, metrics; files_left: Default::default());
+    let packer = part!(Packer: storage, ring, metrics; estimate: Default::default());
     let compactor = part!(Compactor:
         identity, storage, ring, rounds, holds, metrics;
         erase_within: packing.erase_within, reserve: config.storage.reserve.0,

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::holds::Holds;
 use super::pace::{Pace, Urgency};
-use super::plan::{Policy, Segment};
+use super::plan::{Policy, Segment, with_dead_bytes};
 use crate::error::Error;
 use crate::metrics::Metrics;
 use crate::state::identity::Identity;
@@ -65,7 +65,7 @@ struct Retry {
 
 /// Why a segment is as it was.
 enum Kept {
-    /// A snapshot or a rebuild of the index began. That is no fault of the segment.
+    /// A snapshot began. That is no fault of the segment.
     Interrupted,
     /// An older segment must be compacted first.
     Blocked,
@@ -155,7 +155,7 @@ impl Compactor {
     async fn compact_with_older(&self, pace: &mut Pace, id: u32, urgency: Urgency) {
         if let Err(Kept::Blocked) = self.compact(pace, id, urgency).await {
             let mut from = 0;
-            while let Some(&older) = self.with_dead_bytes(from, id).first() {
+            while let Some(&older) = with_dead_bytes(&self.segments(), from..=id).first() {
                 if self.may_try(older) || older == id {
                     let _ = self.compact(pace, older, urgency).await;
                 }
@@ -164,11 +164,17 @@ impl Compactor {
         }
     }
 
-    /// The ids within these bounds of the segments that have dead bytes now.
-    fn with_dead_bytes(&self, first: u32, last: u32) -> Vec<u32> {
-        let is_wanted = |it: &Segment| it.dead_bytes > 0 && (first..=last).contains(&it.id);
-        let segments = self.segments().into_iter().filter(is_wanted);
-        segments.map(|segment| segment.id).collect()
+    /// Waits until compaction is possible. The store shows no segments while it opens its index again.
+    async fn wait_for_segments(&self) -> Vec<Segment> {
+        let mut was_empty = false;
+        loop {
+            let segments = self.obstacle().is_none().then(|| self.segments());
+            match segments.filter(|_| self.obstacle().is_none()) {
+                Some(segments) if was_empty || !segments.is_empty() => return segments,
+                segments => was_empty = segments.is_some(),
+            }
+            sleep(POLL).await;
+        }
     }
 
     /// Frees all that was dead when request `number` was made.
@@ -176,17 +182,9 @@ impl Compactor {
         let mut problems = Vec::from_iter(self.catch_up().await.map(str::to_owned));
         let (mut from, mut last, mut kept) = (0, None, 0);
         loop {
-            while self.obstacle().is_some() {
-                sleep(POLL).await;
-            }
-            let rebuilds = self.storage.store.usage().rebuilds;
-            let newest = last.or_else(|| self.segments().last().map(|it| it.id));
-            let left = self.with_dead_bytes(from, newest.unwrap_or(0));
-            // The store shows no segments while it rebuilds its index.
-            if self.obstacle().is_some() || self.storage.store.usage().rebuilds != rebuilds {
-                continue;
-            }
-            last = newest;
+            let segments = self.wait_for_segments().await;
+            let last = *last.get_or_insert(segments.last().map_or(0, |it| it.id));
+            let left = with_dead_bytes(&segments, from..=last);
             self.state.report.lock().segments_left = left.len() as u64;
             let Some(&id) = left.first() else { break };
             let choice = self.choose().map(|(_, urgency)| urgency);
@@ -243,10 +241,15 @@ impl Compactor {
         let holds_before = self.holds.count();
         let result = match self.rewrite(pace, id, urgency).await {
             Ok(Some(freed)) => Ok(freed),
-            _ if self.obstacle().is_some() || self.holds.count() != holds_before => {
+            _ if self.holds.is_held() || self.holds.count() != holds_before => {
                 return Err(Kept::Interrupted);
             }
-            Ok(None) if self.with_dead_bytes(id, id).is_empty() => Ok(0),
+            Ok(None)
+                if self.obstacle().is_none()
+                    && with_dead_bytes(&self.segments(), id..=id).is_empty() =>
+            {
+                Ok(0)
+            }
             Ok(None) => Err(Kept::Failed(Error::Busy("the store is busy"))),
             Err(Error::Disk(thumbring_store::Error::WouldBlock)) => Err(Kept::Blocked),
             Err(error) => Err(Kept::Failed(error)),

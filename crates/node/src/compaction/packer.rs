@@ -5,9 +5,9 @@
 //! It yields to clients, and moves no more files a second than a ring change may.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use thumbring_protocol::time::{Backoff, Pacer};
 use thumbring_ring::Span;
 use thumbring_store::Store;
@@ -30,11 +30,16 @@ pub struct Packer {
     pub storage: Arc<Storage>,
     pub ring: Arc<CurrentRing>,
     pub metrics: Arc<Metrics>,
-    /// An estimate, since the walk cannot know which of the files ahead are small enough.
-    pub files_left: AtomicU64,
+    /// How many files are left to move. `None` until the walk has made a step.
+    pub estimate: Mutex<Option<u64>>,
 }
 
 impl Packer {
+    /// An estimate, since the walk cannot know which of the files ahead are small enough.
+    pub fn files_left(&self, in_folders: u64) -> u64 {
+        self.estimate.lock().unwrap_or(u64::MAX).min(in_folders)
+    }
+
     pub async fn run(self: Arc<Self>) {
         let store = &self.storage.store;
         while store.format() < 2 || !store.is_indexed() {
@@ -49,19 +54,9 @@ impl Packer {
 
     /// Goes on past a folder that fails, and returns the last failure.
     async fn walk(&self) -> Result<(), Error> {
-        let (store, mut pace) = (&self.storage.store, Pace::new(&self.metrics));
+        let (mut pace, mut pacer) = (Pace::new(&self.metrics), Pacer::default());
         let (mut rest, mut moved, mut result) = (Some(Span::ALL), 0, Ok(()));
-        let mut pacer = Pacer::default();
         while let Some(span) = rest {
-            let in_folders = store.usage().files_in_folders;
-            if in_folders == 0 && store.is_indexed() {
-                break;
-            }
-            // Keys are spread evenly, so the part of the ring that is done predicts the rest.
-            let expected = moved as f64 * span.share() / (1.0 - span.share()).max(f64::EPSILON);
-            let left = (expected.ceil() as u64).min(in_folders);
-            self.files_left.store(left, Ordering::Relaxed);
-
             // A step syncs, so it takes a tenth of a second's files. A rate of 0 sets no limit.
             let rate = self.ring.files_per_second();
             let enough = match rate {
@@ -75,8 +70,13 @@ impl Packer {
                 Ok((count, left)) => {
                     self.metrics.packed_files.inc_by(count);
                     (moved, rest) = (moved + count, left);
+                    // Keys are spread evenly, so the part of the ring that is done predicts the rest.
+                    let ahead = left.map_or(0.0, Span::share);
+                    let expected = moved as f64 * ahead / (1.0 - ahead).max(f64::EPSILON);
+                    *self.estimate.lock() = Some(expected.ceil() as u64);
                     pacer.take(count as usize, rate).await;
                 }
+                Err(error) if error.is_rebuilding() => sleep(POLL).await,
                 // No other folder would fit either.
                 Err(error @ Error::Disk(thumbring_store::Error::Full)) => return Err(error),
                 Err(error) => {
@@ -86,8 +86,7 @@ impl Packer {
                 }
             }
         }
-        self.files_left
-            .store(result.is_err().into(), Ordering::Relaxed);
+        *self.estimate.lock() = result.is_ok().then_some(0);
         if moved > 0 {
             tracing::info!("moved {moved} files and tombstones into segments");
         }

@@ -3,6 +3,7 @@
 //! A segment is compacted for one of three reasons: its dead bytes must be erased soon, the disk is
 //! low, or it is mostly dead.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use thumbring_store::SegmentUsage;
@@ -50,6 +51,12 @@ impl Segment {
     fn dead_share(&self) -> f64 {
         self.dead_bytes as f64 / self.bytes.max(1) as f64
     }
+}
+
+/// The ids, within these bounds, of the segments that have dead bytes.
+pub fn with_dead_bytes(segments: &[Segment], ids: RangeInclusive<u32>) -> Vec<u32> {
+    let is_wanted = |it: &&Segment| it.dead_bytes > 0 && ids.contains(&it.id);
+    segments.iter().filter(is_wanted).map(|it| it.id).collect()
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -1,7 +1,6 @@
 //! The storage figures that `status` and the metrics show. They all come from memory.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use thumbring_protocol::storage::StorageReport;
 
@@ -37,7 +36,7 @@ impl StorageStatus {
             1 => store.total().entries(),
             _ => usage.files_in_folders,
         };
-        report.files_to_pack = self.packer.files_left.load(Ordering::Relaxed);
+        report.files_to_pack = self.packer.files_left(usage.files_in_folders);
         report.index_bytes = usage.index_bytes;
         report.index_rebuilds = usage.rebuilds;
         report.is_indexing = !store.is_indexed();

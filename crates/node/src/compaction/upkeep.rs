@@ -10,6 +10,7 @@ use crate::error::Error;
 use crate::state::ledger::LedgerFile;
 use crate::state::pool::Pool;
 use crate::state::recovery::Recovery;
+use crate::state::rounds::Rounds;
 use crate::state::storage::Storage;
 
 const EVERY: Duration = Duration::from_millis(250);
@@ -17,13 +18,14 @@ const EVERY: Duration = Duration::from_millis(250);
 pub struct Upkeep {
     pub storage: Arc<Storage>,
     pub ledger: Arc<LedgerFile>,
+    pub rounds: Arc<Rounds>,
     pub recovery: Arc<Recovery>,
 }
 
 impl Upkeep {
     pub async fn run(self: Arc<Self>) {
         // These are apart, because one turn of the store may take as long as a rebuild.
-        tokio::join!(self.maintain(), self.watch_for_lost_records());
+        tokio::join!(self.maintain(), self.watch());
     }
 
     async fn maintain(&self) {
@@ -40,9 +42,16 @@ impl Upkeep {
         }
     }
 
-    async fn watch_for_lost_records(self: &Arc<Self>) {
+    async fn watch(self: &Arc<Self>) {
+        let (store, mut rebuilds) = (&self.storage.store, 0);
         loop {
-            if self.storage.store.has_lost_records() {
+            // The store answers nothing during a rebuild, so proxies should ask the other owners.
+            // After an upgrade it is not indexed either, but it answers.
+            if !store.is_indexed() && store.usage().rebuilds > rebuilds {
+                rebuilds = store.usage().rebuilds;
+                self.rounds.fall_behind();
+            }
+            if store.has_lost_records() {
                 let this = Arc::clone(self);
                 // A failure shows as the disk's problem, and the store's flag stays up.
                 let _ = self.storage.blocking(move |it| this.record_loss(it)).await;

@@ -42,6 +42,7 @@ pub fn status_of(error: &Error) -> StatusCode {
         Error::Epoch(_) => StatusCode::CONFLICT,
         Error::Disk(Full) => StatusCode::INSUFFICIENT_STORAGE,
         Error::Disk(Mismatch) | Error::BadRequest(_) | Error::NotOwner => StatusCode::BAD_REQUEST,
+        Error::Disk(_) if error.is_rebuilding() => StatusCode::SERVICE_UNAVAILABLE,
         Error::Disk(_) => {
             tracing::error!("{error}");
             StatusCode::INTERNAL_SERVER_ERROR

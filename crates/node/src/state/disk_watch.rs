@@ -69,7 +69,9 @@ impl DiskWatch {
 
     /// Records an error, if the disk caused it.
     pub fn count(&self, error: &Error) {
-        if let Error::Disk(thumbring_store::Error::Io(error)) = error {
+        if let (Error::Disk(thumbring_store::Error::Io(error)), false) =
+            (error, error.is_rebuilding())
+        {
             self.errors.inc();
             let problem = match error.kind() {
                 std::io::ErrorKind::ReadOnlyFilesystem => "its disk is read-only".into(),
