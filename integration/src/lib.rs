@@ -40,7 +40,7 @@ pub use client::{Client, GIF, Reply, Request, content, path_of};
 pub use cluster::{
     ADMIN_TOKEN, Builder, CLUSTER, Cluster, FailingCalls, REDIS, SECRET, UPLOAD_TOKEN,
 };
-pub use disk::{Disk, Stored};
+pub use disk::{Disk, Place, Stored};
 pub use load::{Files, Load, LoadPlan};
 pub use placement::Placement;
 pub use port::Port;

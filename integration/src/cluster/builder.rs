@@ -199,6 +199,7 @@ impl Builder {
             founders: ids.take(self.nodes).collect(),
             needs_format_1_ring: self.in_format_1,
             founding_placement: None,
+            logs: Default::default(),
             network,
             world,
             folder: tempfile::Builder::new()

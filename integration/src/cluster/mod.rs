@@ -25,6 +25,7 @@ pub use self::machine::FailingCalls;
 use crate::admin::Admin;
 use crate::cli::{Cli, Output};
 use crate::client::{Client, Reply, content};
+use crate::disk::LogCache;
 use crate::in_process::{Task, World};
 use crate::load::Files;
 use crate::placement::Placement;
@@ -53,6 +54,7 @@ pub struct Cluster {
     /// Whether the harness has yet to found the ring in format 1.
     needs_format_1_ring: bool,
     founding_placement: Option<Placement>,
+    logs: LogCache,
     network: Arc<dyn Network>,
     /// Set for a cluster that runs in this process.
     world: Option<World>,

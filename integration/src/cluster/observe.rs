@@ -111,7 +111,7 @@ impl Cluster {
     /// A node's data directory.
     pub fn disk(&self, id: &str) -> Disk {
         let memory = self.world.as_ref().map(|world| world.disk.clone());
-        Disk::on(memory, self.folder_of(id).join("data"))
+        Disk::on(memory, self.folder_of(id).join("data"), self.logs.clone())
     }
 
     /// How many events a node's inbox holds.
