@@ -26,6 +26,7 @@ mod client;
 mod cluster;
 mod connector;
 mod disk;
+mod layout;
 mod load;
 mod placement;
 mod port;
@@ -41,6 +42,7 @@ pub use cluster::{
     ADMIN_TOKEN, Builder, CLUSTER, Cluster, FailingCalls, REDIS, SECRET, UPLOAD_TOKEN,
 };
 pub use disk::{Disk, Place, Stored};
+pub use layout::DiskLayout;
 pub use load::{Files, Load, LoadPlan};
 pub use placement::Placement;
 pub use port::Port;

@@ -11,6 +11,7 @@ use super::{ADMIN_TOKEN, Cluster, Listeners, Member, REDIS, Role, UPLOAD_TOKEN};
 use crate::admin::Admin;
 use crate::client::Client;
 use crate::in_process::World;
+use crate::layout::DiskLayout;
 use crate::port::Port;
 use crate::relay::Relay;
 
@@ -25,7 +26,7 @@ pub struct Builder {
     proxies: usize,
     relays: bool,
     in_process: bool,
-    in_format_1: bool,
+    layout: DiskLayout,
     shared: Settings,
     own: BTreeMap<String, Settings>,
 }
@@ -39,7 +40,7 @@ impl Builder {
             proxies: 1,
             relays: false,
             in_process: false,
-            in_format_1: false,
+            layout: DiskLayout::Packed,
             shared,
             own,
         }
@@ -56,8 +57,13 @@ impl Builder {
 
     /// Founds the ring in format 1, as if the first release had. The nodes then keep one file for
     /// each key until [`Cluster::upgrade`]. The first [`Cluster::start`] does the founding.
-    pub fn in_format_1(mut self) -> Self {
-        self.in_format_1 = true;
+    pub fn in_format_1(self) -> Self {
+        self.layout(DiskLayout::Format1)
+    }
+
+    /// Chooses how the nodes keep small files. See [`crate::in_layouts`].
+    pub fn layout(mut self, layout: DiskLayout) -> Self {
+        self.layout = layout;
         self
     }
 
@@ -197,7 +203,8 @@ impl Builder {
         Cluster {
             members,
             founders: ids.take(self.nodes).collect(),
-            needs_format_1_ring: self.in_format_1,
+            needs_format_1_ring: self.layout == DiskLayout::Format1,
+            layout: self.layout,
             founding_placement: None,
             logs: Default::default(),
             network,

@@ -11,6 +11,7 @@ use super::machine::{CLOCK_FILE, allow_tracing};
 use super::{ADMIN_TOKEN, CLUSTER, Cluster, Listeners, REDIS, Role, SECRET, UPLOAD_TOKEN};
 use crate::cli::Cli;
 use crate::in_process::{Task, World};
+use crate::layout::DiskLayout;
 use crate::relay::Relay;
 
 /// How one process differs from the defaults.
@@ -206,7 +207,12 @@ impl Cluster {
             "cluster: {CLUSTER}\nredis: redis://{redis}\nsecret: {SECRET}\nnodes: [{}]",
             nodes.join(", "),
         );
-        Yaml::parse(&defaults).overlaid(&reader.settings.nodes_yaml)
+        let mut yaml = Yaml::parse(&defaults).overlaid(&reader.settings.nodes_yaml);
+        if self.layout == DiskLayout::Unpacked {
+            let storage = yaml.0.entry("storage".into()).or_insert("{}".into());
+            *storage = storage.replacen('{', "{ pack_under: 0,", 1);
+        }
+        yaml
     }
 
     fn node_entry(&self, entry: &str) -> String {

@@ -27,6 +27,7 @@ use crate::cli::{Cli, Output};
 use crate::client::{Client, Reply, content};
 use crate::disk::LogCache;
 use crate::in_process::{Task, World};
+use crate::layout::DiskLayout;
 use crate::load::Files;
 use crate::placement::Placement;
 use crate::port::Port;
@@ -54,6 +55,7 @@ pub struct Cluster {
     /// Whether the harness has yet to found the ring in format 1.
     needs_format_1_ring: bool,
     founding_placement: Option<Placement>,
+    layout: DiskLayout,
     logs: LogCache,
     network: Arc<dyn Network>,
     /// Set for a cluster that runs in this process.

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use thumbring_store::Wait;
 
-use super::{Disk, position_of};
+use super::{Disk, Place, position_of};
 
 /// In a record's header and from the end of a file's trailer, fields that only a checksum guards.
 const INTO_HEADER: u64 = 68;
@@ -61,6 +61,16 @@ impl Disk {
     pub fn remove_segment_of(&self, key: &str) -> bool {
         let place = self.place_of(key).filter(|it| it.record.is_some());
         place.is_some_and(|it| self.filesystem().remove_file(&it.path).is_ok())
+    }
+
+    /// Cuts a key's segment short, in the middle of that key's header. Every later record there goes
+    /// too. Returns whether the key was packed.
+    pub fn cut_segment_at(&self, key: &str) -> bool {
+        let cut = |place: Place| {
+            let file = self.filesystem().open_to_write(&place.path).ok()?;
+            file.set_length(place.record?.start + INTO_HEADER).ok()
+        };
+        self.place_of(key).and_then(cut).is_some()
     }
 
     /// Removes `index/`.
