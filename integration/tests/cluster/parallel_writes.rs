@@ -224,3 +224,27 @@ async fn the_primary_decides_racing_conditional_writes_before_the_secondary_gets
     let metrics = cluster.metrics("b").await;
     assert_eq!(metrics.total("thumbring_node_writes_total"), 0);
 }
+
+/// With real processes, since only there do writes wait for a thread and so share a commit.
+#[tokio::test]
+async fn each_write_of_a_group_commit_gets_its_own_answer() {
+    let mut cluster = uncached(2).start().await;
+    let lengths = [0, 1, 20_000, 262_144, 262_145, 1 << 20, (1 << 20) + 1];
+    let mut files = cluster.fill("old", 20).await;
+    files.values_mut().for_each(|body| *body = None);
+    for (number, &length) in lengths.iter().cycle().take(42).enumerate() {
+        let key = format!("new/{number}");
+        files.insert(key.clone(), Some(content(&key, length)));
+    }
+
+    let writes = files.iter().map(|(key, body)| match body {
+        Some(body) => cluster.proxy(0).put(key, body).expect(201),
+        None => cluster.proxy(0).delete(key).expect(204),
+    });
+    for reply in join_all(writes).await {
+        assert_eq!(reply.copies(), 2);
+    }
+
+    cluster.kill("a");
+    cluster.assert_serves(&files).await;
+}
