@@ -5,9 +5,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::Method;
 use serde_json::{Value, json};
-use thumbring_integration::chaos::Damage;
 use thumbring_integration::{
-    ADMIN_TOKEN, Client, Cluster, Files, Placement, RawConnection, path_of, wait_until,
+    ADMIN_TOKEN, Client, Cluster, DiskLayout, Files, Placement, RawConnection, in_layouts, path_of,
+    wait_until,
 };
 use thumbring_ring::Key;
 
@@ -143,13 +143,19 @@ async fn a_listing_is_whole_with_one_node_down_and_fails_with_two() {
     assert!(lines.iter().all(|line| line.get("end").is_none()));
 }
 
-#[tokio::test]
-async fn a_listing_fails_rather_than_leave_out_a_key_whose_only_good_copy_is_away() {
-    let mut cluster = Cluster::of(2).start().await;
+in_layouts!(a_listing_fails_rather_than_leave_out_a_key_whose_only_good_copy_is_away: packed, unpacked);
+async fn a_listing_fails_rather_than_leave_out_a_key_whose_only_good_copy_is_away(
+    layout: DiskLayout,
+) {
+    let mut cluster = Cluster::of(2).layout(layout).start().await;
     let files = cluster.fill("old", 5).await;
     cluster.kill("a");
-    let copy = cluster.disk("b").path_of("old/1.jpg").unwrap();
-    Damage::CutShort.apply(&copy).unwrap();
+    assert!(cluster.disk("b").damage_header("old/1.jpg"));
+    if layout == DiskLayout::Packed {
+        // The index lists the key until a read finds the damage.
+        assert_eq!(names(&cluster, "").await, encoded(&files));
+        cluster.proxy(0).get("old/1.jpg").expect(503).await;
+    }
 
     let output = cluster.run(&["export", "out"]).await;
 

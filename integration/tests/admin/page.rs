@@ -80,7 +80,7 @@ async fn the_page_asks_for_the_token_and_follows_failures() {
     assert_eq!(browser.eval("localStorage.length").await, 0);
     assert_eq!(drawn(&browser, "#current").await, ["a", "b", "c"]);
     assert_eq!(browser.text("#drop").await, "");
-    let files = cluster.disk("b").paths().len().to_string();
+    let files = cluster.disk("b").count().to_string();
     wait_until("b's files are counted", async || {
         browser.text("[data-node=b] [data-label=Files]").await == files
     })

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use thumbring_integration::{CLUSTER, Cli, Cluster, Output, Port, REDIS, SECRET};
+use thumbring_integration::{
+    CLUSTER, Cli, Cluster, DiskLayout, Output, Port, REDIS, SECRET, content, in_layouts,
+};
 
 /// Runs node `id` on a spare port, with the data directory of `owner`.
 async fn run_on_directory_of(cluster: &Cluster, id: &str, owner: &str, extra: &[&str]) -> Output {
@@ -71,9 +73,11 @@ async fn a_node_refuses_another_clusters_directory() {
     );
 }
 
-#[tokio::test]
-async fn files_lie_at_the_configured_depth_under_a_recognisable_name() {
-    let builder = Cluster::of(3).nodes_yaml_for("a", "storage: { depth: 3 }");
+in_layouts!(files_lie_at_the_configured_depth_under_a_recognisable_name: unpacked, format_1);
+async fn files_lie_at_the_configured_depth_under_a_recognisable_name(layout: DiskLayout) {
+    let builder = Cluster::of(3)
+        .layout(layout)
+        .nodes_yaml_for("a", "storage: { depth: 3 }");
     let cluster = builder.start().await;
 
     cluster.put("cat.png", b"meow").await;
@@ -84,4 +88,23 @@ async fn files_lie_at_the_configured_depth_under_a_recognisable_name() {
         assert!(path.to_string_lossy().ends_with("cat.png"), "{path:?}");
         assert!(fs::read(path).unwrap().starts_with(b"meow"));
     }
+}
+
+#[tokio::test]
+async fn a_new_cluster_packs_small_files_and_tombstones_but_not_large_files() {
+    let cluster = Cluster::of(2).start().await;
+    let (small, large) = (content("small", 1 << 20), content("large", (1 << 20) + 1));
+
+    cluster.put("small", &small).await;
+    cluster.put("large", &large).await;
+    cluster.proxy(0).delete("gone").expect(404).await;
+
+    let disk = cluster.disk("a");
+    assert!(disk.holds("small", small) && disk.is_packed("small"));
+    assert!(disk.holds_tombstone("gone") && disk.is_packed("gone"));
+    assert!(disk.holds("large", large) && !disk.is_packed("large"));
+    assert_eq!(
+        (disk.count(), disk.paths().len(), disk.segments().len()),
+        (3, 1, 1)
+    );
 }

@@ -151,10 +151,7 @@ async fn an_upload_succeeds_when_the_primary_dies_just_after_storing_it() {
     cluster.break_links_to("a", Fault::HoldReplies);
 
     let upload = tokio::spawn(cluster.proxy(0).put(&key, &body).expect(201));
-    wait_until("a has stored it", async || {
-        cluster.disk("a").path_of(&key).is_some()
-    })
-    .await;
+    wait_until("a has stored it", async || cluster.disk("a").has(&key)).await;
     cluster.kill("a");
     cluster.break_links_to("a", Fault::Refuse);
 
@@ -236,7 +233,7 @@ async fn every_acknowledged_write_survives_sigkill_of_everything() {
         })
     });
     wait_until("uploads are flowing", async || {
-        cluster.disk("a").paths().len() > 100
+        cluster.disk("a").count() > 100
     })
     .await;
 

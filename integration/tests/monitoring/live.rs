@@ -1,7 +1,6 @@
 //! Prometheus watches a cluster through traffic and faults, and then every query is run.
 
 use http::Method;
-use thumbring_integration::chaos::Damage;
 use thumbring_integration::{Cluster, GIF, REDIS, eventually};
 
 use crate::dashboard::Dashboard;
@@ -43,8 +42,8 @@ async fn a_sound_cluster_looks_sound(cluster: &Cluster, prometheus: &Prometheus)
 
 async fn faults_raise_their_alerts(cluster: &mut Cluster, prometheus: &Prometheus) {
     let dashboard = Dashboard::load();
-    for path in cluster.disk("c").paths().iter().take(6) {
-        Damage::FlipAt(0).apply(path).expect("damage a file");
+    for key in cluster.disk("c").contents().keys().take(6) {
+        assert!(cluster.disk("c").damage_body(key, 0));
     }
     cluster.run(&["verify", "--repair"]).await;
     post_malformed_event(cluster, "b").await;

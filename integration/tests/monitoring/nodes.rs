@@ -3,8 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Client, Cluster, Fault, content, wait_until};
+use thumbring_integration::{Client, Cluster, DiskLayout, Fault, content, in_layouts, wait_until};
 
 use crate::support::{shows, shows_exactly};
 
@@ -79,13 +78,19 @@ async fn disk_errors_are_counted() {
     shows(&cluster, "a", &requests("write", 500), 1.0..).await;
 }
 
-#[tokio::test]
-async fn a_node_whose_disk_hangs_still_answers_a_scrape_and_says_so() {
-    // Holds up the sync of the folder that cat.png goes into.
-    let hang = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/files/6e/9f" \
-        -e trace=fsync -e inject=fsync:delay_enter=100s "$@""#;
-    let plan = Cluster::of(2).uploads("wait_for: one");
-    let cluster = plan.wrapper("b", &["sh", "-c", hang, "sh"]).start().await;
+in_layouts!(a_node_whose_disk_hangs_still_answers_a_scrape_and_says_so: packed, unpacked);
+async fn a_node_whose_disk_hangs_still_answers_a_scrape_and_says_so(layout: DiskLayout) {
+    // Holds up the sync of the segment or the folder that cat.png goes into.
+    let path = match layout {
+        DiskLayout::Packed => "segments/00000000.seg",
+        _ => "files/6e/9f",
+    };
+    let hang = format!(
+        r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/{path}" \
+        -e trace=fsync,fdatasync -e inject=fsync,fdatasync:delay_enter=100s "$@""#
+    );
+    let plan = Cluster::of(2).layout(layout).uploads("wait_for: one");
+    let cluster = plan.wrapper("b", &["sh", "-c", &hang, "sh"]).start().await;
     shows_exactly(&cluster, "b", "thumbring_node_disk_stalled", 0).await;
 
     cluster.put("cat.png", b"meow").await;
@@ -107,8 +112,7 @@ async fn the_scrub_goes_on_while_comparisons_stall_and_a_lost_copy_is_in_doubt()
     shows_exactly(&cluster, "a", &repair("interval", "comparison"), 1).await;
 
     cluster.break_link("a", "b", Fault::Refuse);
-    let path = cluster.disk("a").path_of("file").expect("a copy");
-    Damage::FlipAt(0).apply(&path).expect("damage it");
+    assert!(cluster.disk("a").damage_body("file", 0));
     shows_exactly(&cluster, "a", "thumbring_node_doubted_keys", 1).await;
     wait_until("the scrub is ahead by two intervals", async || {
         let scrubbed = shows(&cluster, "a", &scrubbed, ..).await;

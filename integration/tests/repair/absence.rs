@@ -57,10 +57,15 @@ async fn an_absent_nodes_inbox_is_bounded_and_the_node_still_converges() {
     );
 }
 
-#[tokio::test]
-async fn tombstones_are_collected_after_their_time_and_files_are_not() {
+in_layouts!(tombstones_are_collected_after_their_time_and_files_are_not: packed, unpacked);
+async fn tombstones_are_collected_after_their_time_and_files_are_not(layout: DiskLayout) {
     let settings = "repair: { compare_every: 1s, keep_tombstones: 4s }";
-    let cluster = uncached(2).in_process().nodes_yaml(settings).start().await;
+    let cluster = uncached(2)
+        .layout(layout)
+        .in_process()
+        .nodes_yaml(settings)
+        .start()
+        .await;
     let files = cluster.fill("kept", 10).await;
     cluster.put("gone.jpg", b"cover").await;
     cluster.delete("gone.jpg").await;
@@ -186,19 +191,21 @@ async fn an_old_backup_brings_nothing_back_to_a_partner_whose_disk_was_replaced_
     .await;
 }
 
-#[tokio::test]
-async fn a_copy_lost_after_tombstones_were_collected_is_not_taken_for_a_delete() {
-    let mut cluster = uncached(2).in_process().nodes_yaml(FORGETFUL).start().await;
+in_layouts!(a_copy_lost_after_tombstones_were_collected_is_not_taken_for_a_delete: packed, unpacked);
+async fn a_copy_lost_after_tombstones_were_collected_is_not_taken_for_a_delete(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .in_process()
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     let files = cluster.fill("photos", 10).await;
     cluster.put("gone.jpg", b"cover").await;
     cluster.delete("gone.jpg").await;
     wait_until_forgotten(&cluster, "gone.jpg").await;
 
     cluster.kill("a");
-    files
-        .keys()
-        .take(3)
-        .for_each(|key| remove_copy(&cluster, "a", key));
+    lose_last(&cluster, "a", &files, 3);
     cluster.restart("a").await;
 
     wait_for_convergence(&cluster, &files).await;

@@ -32,20 +32,20 @@ async fn the_verdict_comes_first_and_check_passes_only_when_the_files_are_safe()
     }
 }
 
-#[tokio::test]
-async fn a_disk_that_is_read_only_failing_or_hung_is_named() {
-    let mut cluster = uncached(2).uploads("wait_for: one").start().await;
+in_layouts!(a_disk_that_is_read_only_failing_or_hung_is_named: packed, format_1);
+async fn a_disk_that_is_read_only_failing_or_hung_is_named(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .uploads("wait_for: one")
+        .start()
+        .await;
+    let (naming, writing) = match layout {
+        DiskLayout::Packed => ("pwritev", "pwritev"),
+        _ => ("rename,renameat,renameat2", "write,writev"),
+    };
     for (calls, how, cause) in [
-        (
-            "rename,renameat,renameat2",
-            "error=EROFS",
-            "its disk is read-only",
-        ),
-        (
-            "write,writev",
-            "error=EIO",
-            "its disk fails: Input/output error",
-        ),
+        (naming, "error=EROFS", "its disk is read-only"),
+        (writing, "error=EIO", "its disk fails: Input/output error"),
         ("fdatasync", "delay_enter=6s", "its disk hangs"),
     ] {
         // Sockets take writes too, so only those to the next drafts fail.

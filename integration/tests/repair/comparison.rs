@@ -90,17 +90,14 @@ async fn a_primary_killed_before_posting_passes_the_file_on_after_its_restart() 
     wait_for_convergence(&cluster, &files).await;
 }
 
-#[tokio::test]
-async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up: packed, unpacked);
+async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 30).await;
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
     cluster.wait_for_state("b", "down").await;
-    files
-        .keys()
-        .step_by(3)
-        .for_each(|key| remove_copy(&cluster, "b", key));
+    lose_last(&cluster, "b", &files, 10);
 
     cluster.restart("b").await;
     cluster.wait_for_state("b", "up").await;
@@ -108,10 +105,11 @@ async fn a_node_fetches_what_an_unclean_restart_cost_it_before_it_is_up() {
     assert_eq!(cluster.misplaced_copies(&["a", "b"], &files).await, [""; 0]);
 }
 
-#[tokio::test]
-async fn comparison_traffic_follows_the_difference_and_not_the_store() {
+in_layouts!(comparison_traffic_follows_the_difference_and_not_the_store: packed, format_1);
+async fn comparison_traffic_follows_the_difference_and_not_the_store(layout: DiskLayout) {
     const FILES: usize = 2000;
     let mut cluster = uncached(2)
+        .layout(layout)
         .in_process()
         .nodes_yaml("storage: { fsync: false }")
         .start()
@@ -122,10 +120,7 @@ async fn comparison_traffic_follows_the_difference_and_not_the_store() {
     let mut bytes_to_mend = async |missing: usize| {
         cluster.kill("b");
         cluster.wait_for_state("b", "down").await;
-        files
-            .keys()
-            .take(missing)
-            .for_each(|key| remove_copy(&cluster, "b", key));
+        lose_last(&cluster, "b", &files, missing);
         cluster.restart("b").await;
         cluster.wait_for_state("b", "up").await;
         let metrics = cluster.metrics("b").await;
@@ -141,41 +136,50 @@ async fn comparison_traffic_follows_the_difference_and_not_the_store() {
     );
 }
 
-#[tokio::test]
-async fn an_idle_node_compares_and_scrubs_without_opening_every_file() {
-    let plan = uncached(2).nodes_yaml("repair: { compare_every: 1s }");
-    let cluster = Trace::wrap(plan, "b", &["-e", "trace=open,openat,openat2"])
-        .start()
-        .await;
-    cluster.fill("photos", 100).await;
+in_layouts!(an_idle_node_compares_and_scrubs_without_reading_every_file: packed, unpacked);
+async fn an_idle_node_compares_and_scrubs_without_reading_every_file(layout: DiskLayout) {
+    let plan = uncached(2)
+        .layout(layout)
+        .nodes_yaml("repair: { compare_every: 1s }");
+    let (calls, name) = match layout {
+        DiskLayout::Packed => ("trace=pread64,preadv2", ".seg>"),
+        _ => ("trace=open,openat,openat2", ".jpg"),
+    };
+    let cluster = Trace::wrap(plan, "b", &["-e", calls]).start().await;
+    let files = cluster.fill("photos", 100).await;
+    cluster.assert_serves(&files).await;
     cluster.wait_until_caught_up().await;
     wait_for_comparisons(&cluster, "b", 1).await;
     let opened = || {
         Trace::of(&cluster, "b")
             .calls
             .iter()
-            .filter(|c| c.has(".jpg"))
+            .filter(|c| c.has(name))
             .count()
     };
 
     let before = opened();
     wait_for_comparisons(&cluster, "b", 2).await;
 
-    assert!(before > 0, "the trace does not show files being opened");
+    assert!(before > 0, "the trace does not show files being read");
     assert!(
         opened() - before < 5,
-        "{} files were opened",
+        "{} files were read",
         opened() - before
     );
 }
 
-#[tokio::test]
-async fn a_read_restores_a_copy_that_the_primary_lacks() {
-    let cluster = uncached(3).start().await;
+in_layouts!(a_read_restores_a_copy_that_the_primary_lacks: packed, unpacked);
+async fn a_read_restores_a_copy_that_the_primary_lacks(layout: DiskLayout) {
+    let cluster = uncached(3).layout(layout).start().await;
     let key = cluster.key_with_primary("a");
-    cluster.put(&key, b"cover").await;
-    cluster.wait_until_caught_up().await;
-    remove_copy(&cluster, "a", &key);
+    if layout == DiskLayout::Packed {
+        put_unannounced(&cluster, "b", &key, b"cover").await;
+    } else {
+        cluster.put(&key, b"cover").await;
+        cluster.wait_until_caught_up().await;
+        remove_copies(&cluster, "a", [&key]);
+    }
 
     assert_eq!(cluster.get(&key).await, b"cover");
 

@@ -6,9 +6,11 @@ use thumbring_integration::{Cluster, Files, content, wait_until};
 use crate::support::*;
 
 const LARGE: usize = 3 << 20;
+/// Small enough for a segment, and yet read in several chunks.
+const MEDIUM: usize = 1_000_000;
 
 /// Each kind of damage, and the length of the file that gets it.
-const DAMAGES: [(Damage, usize); 6] = [
+const DAMAGES: [(Damage, usize); 7] = [
     (Damage::Empty, 5000),
     (Damage::CutShort, 5000),
     (Damage::FlipAt(1234), 5000),
@@ -16,6 +18,7 @@ const DAMAGES: [(Damage, usize); 6] = [
     (Damage::CutShort, LARGE),
     // A reply is well under way by the time that this block is read.
     (Damage::FlipAt(LARGE as u64 - 10), LARGE),
+    (Damage::FlipAt(MEDIUM as u64 - 10), MEDIUM),
 ];
 
 /// Uploads a file with owners a and b for each kind of damage, and damages one node's copies.
@@ -44,9 +47,9 @@ async fn wait_until_mended(cluster: &Cluster, id: &str, files: &Files) {
     assert_eq!(counted, files.len() as u64);
 }
 
-#[tokio::test]
-async fn a_read_gets_the_other_copy_and_mends_the_bad_one() {
-    let cluster = uncached(3).start().await;
+in_layouts!(a_read_gets_the_other_copy_and_mends_the_bad_one: packed, format_1);
+async fn a_read_gets_the_other_copy_and_mends_the_bad_one(layout: DiskLayout) {
+    let cluster = uncached(3).layout(layout).start().await;
     let files = damage_copies_on(&cluster, "a").await;
 
     cluster.assert_serves(&files).await;
@@ -54,9 +57,10 @@ async fn a_read_gets_the_other_copy_and_mends_the_bad_one() {
     wait_until_mended(&cluster, "a", &files).await;
 }
 
-#[tokio::test]
-async fn the_scrub_mends_copies_that_nobody_reads() {
+in_layouts!(the_scrub_mends_copies_that_nobody_reads: packed, unpacked);
+async fn the_scrub_mends_copies_that_nobody_reads(layout: DiskLayout) {
     let cluster = uncached(3)
+        .layout(layout)
         .nodes_yaml("repair: { scrub_every: 1s }")
         .start()
         .await;
@@ -66,9 +70,9 @@ async fn the_scrub_mends_copies_that_nobody_reads() {
     wait_until_mended(&cluster, "b", &files).await;
 }
 
-#[tokio::test]
-async fn verify_names_each_bad_copy_and_repair_mends_it() {
-    let cluster = uncached(3).start().await;
+in_layouts!(verify_names_each_bad_copy_and_repair_mends_it: packed, format_1);
+async fn verify_names_each_bad_copy_and_repair_mends_it(layout: DiskLayout) {
+    let cluster = uncached(3).layout(layout).start().await;
     let files = damage_copies_on(&cluster, "b").await;
 
     let report = cluster.run(&["verify", "--repair"]).await;
@@ -88,9 +92,9 @@ async fn verify_names_each_bad_copy_and_repair_mends_it() {
     cluster.run(&["verify"]).await.success();
 }
 
-#[tokio::test]
-async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart() {
-    let mut cluster = uncached(3).start().await;
+in_layouts!(copies_damaged_by_a_power_cut_are_mended_after_the_restart: unpacked, format_1);
+async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart(layout: DiskLayout) {
+    let mut cluster = uncached(3).layout(layout).start().await;
     let files = fill_primary(&cluster, "a", 2).await;
     cluster.kill("a");
     for (key, how) in files.keys().zip([Damage::Empty, Damage::CutShort]) {
@@ -103,13 +107,33 @@ async fn copies_damaged_by_a_power_cut_are_mended_after_the_restart() {
 }
 
 #[tokio::test]
-async fn a_damaged_tombstone_is_fetched_again() {
-    let cluster = uncached(3).start().await;
+async fn a_hole_in_a_segment_costs_one_record_which_is_fetched_after_the_restart() {
+    let mut cluster = uncached(3).start().await;
+    let files = fill_primary(&cluster, "a", 5).await;
+    cluster.kill("a");
+    cluster.wait_for_state("a", "down").await;
+    let disk = cluster.disk("a");
+    let start = |key: &&String| disk.place_of(key).and_then(|it| Some(it.record?.start));
+    let first = files.keys().min_by_key(start).expect("a key");
+    damage(&cluster, "a", first, Damage::Empty);
+
+    cluster.restart("a").await;
+    cluster.wait_for_state("a", "up").await;
+
+    assert_eq!(cluster.misplaced_copies(&["a"], &files).await, [""; 0]);
+    assert_eq!(cluster.metrics("a").await.total(PULLS), 1);
+    assert_eq!(cluster.status().await.losses, [""; 0]);
+}
+
+in_layouts!(a_damaged_tombstone_is_mended: packed, unpacked);
+async fn a_damaged_tombstone_is_mended(layout: DiskLayout) {
+    let cluster = uncached(3).layout(layout).start().await;
     let key = cluster.key_with_primary("a");
     cluster.put(&key, b"cover").await;
     cluster.delete(&key).await;
     cluster.wait_until_caught_up().await;
     damage(&cluster, "a", &key, Damage::FlipInTrailer);
+    assert!(!cluster.disk("a").holds_tombstone(&key));
 
     cluster.assert_missing(&key).await;
 
@@ -123,23 +147,25 @@ async fn a_damaged_tombstone_is_fetched_again() {
 async fn a_damaged_copy_is_not_replicated() {
     let mut cluster = uncached(2).start().await;
     cluster.kill("b");
-    let key = cluster.key_with_primary("a");
-    assert_eq!(cluster.put(&key, content(&key, LARGE)).await.copies(), 1);
-    damage(&cluster, "a", &key, Damage::FlipAt(LARGE as u64 - 10));
+    let files = [5000, MEDIUM, LARGE].map(|length| (cluster.key_with_primary("a"), length));
+    for (key, length) in &files {
+        assert_eq!(cluster.put(key, content(key, *length)).await.copies(), 1);
+        damage(&cluster, "a", key, Damage::FlipAt(*length as u64 - 10));
+    }
 
     cluster.restart("b").await;
-    wait_until("a has found it", async || {
-        cluster.disk("a").quarantined().len() == 1
+    wait_until("a has found them", async || {
+        cluster.disk("a").quarantined().len() == files.len()
     })
     .await;
     cluster.wait_until_caught_up().await;
 
-    assert_eq!(cluster.disk("b").path_of(&key), None);
+    assert_eq!(cluster.disk("b").count(), 0);
 }
 
-#[tokio::test]
-async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach: packed, format_1);
+async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = damage_copies_on(&cluster, "a").await;
     cluster.kill("b");
 

@@ -51,9 +51,16 @@ async fn a_file_is_served_until_its_time_and_from_no_owner_after_it() {
     assert_eq!(cluster.put(&key, b"again").await.status, 201);
 }
 
-#[tokio::test]
-async fn the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replacement() {
-    let cluster = uncached(2).in_process().nodes_yaml(SWEEPING).start().await;
+in_layouts!(the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replacement: packed, format_1);
+async fn the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replacement(
+    layout: DiskLayout,
+) {
+    let cluster = uncached(2)
+        .layout(layout)
+        .in_process()
+        .nodes_yaml(SWEEPING)
+        .start()
+        .await;
     assert_eq!(put_expiring(&cluster, "kept.jpg", "2s").await.status, 201);
     cluster.put("kept.jpg", b"for good").await;
     assert_eq!(put_expiring(&cluster, "story.jpg", "2s").await.status, 201);
@@ -72,9 +79,10 @@ async fn the_sweep_leaves_a_tombstone_of_the_same_version_and_spares_a_replaceme
         .await;
 }
 
-#[tokio::test]
-async fn a_restarted_node_still_sweeps() {
+in_layouts!(a_restarted_node_still_sweeps: packed, format_1);
+async fn a_restarted_node_still_sweeps(layout: DiskLayout) {
     let mut cluster = uncached(1)
+        .layout(layout)
         .in_process()
         .nodes_yaml(SWEEPING)
         .nodes_yaml("copies: 1")

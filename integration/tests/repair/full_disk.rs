@@ -88,9 +88,9 @@ async fn a_node_at_its_reserve_is_stood_in_for_and_catches_up_later() {
     assert_eq!(cluster.status().await.dead_letters, Some(0));
 }
 
-#[tokio::test]
-async fn with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing: packed, format_1);
+async fn with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let mut files = cluster.fill("photos", 8).await;
     make_full(&mut cluster, "a").await;
     make_full(&mut cluster, "b").await;
@@ -113,10 +113,14 @@ async fn with_every_owner_at_its_reserve_uploads_get_507_and_change_nothing() {
     assert_eq!(cluster.misplaced_copies(&["a", "b"], &files).await, [""; 0]);
 }
 
-async fn uploads_fill_the_disks(limits: &str) {
-    let mut cluster = on_tmpfs(on_tmpfs(uncached(2), "a", limits), "b", limits)
-        .start()
-        .await;
+async fn uploads_fill_the_disks(layout: DiskLayout, limits: &str) {
+    let mut cluster = on_tmpfs(
+        on_tmpfs(uncached(2).layout(layout), "a", limits),
+        "b",
+        limits,
+    )
+    .start()
+    .await;
     let mut files = Files::new();
 
     let refusal = loop {
@@ -144,19 +148,22 @@ async fn uploads_fill_the_disks(limits: &str) {
     }
 }
 
-#[tokio::test]
-async fn uploads_stop_with_507_while_there_are_bytes_left_for_deletes() {
-    uploads_fill_the_disks(FEW_BYTES).await;
+in_layouts!(uploads_stop_with_507_while_there_are_bytes_left_for_deletes: packed, unpacked);
+async fn uploads_stop_with_507_while_there_are_bytes_left_for_deletes(layout: DiskLayout) {
+    uploads_fill_the_disks(layout, FEW_BYTES).await;
 }
 
-#[tokio::test]
-async fn uploads_stop_with_507_while_there_are_inodes_left_for_deletes() {
-    uploads_fill_the_disks(FEW_INODES).await;
+// Packed files take no inodes.
+in_layouts!(uploads_stop_with_507_while_there_are_inodes_left_for_deletes: unpacked);
+async fn uploads_stop_with_507_while_there_are_inodes_left_for_deletes(layout: DiskLayout) {
+    uploads_fill_the_disks(layout, FEW_INODES).await;
 }
 
 /// Another program takes the last byte or inode of a's disk, reserve and all, and later frees it.
-async fn something_else_fills_the_disk(limits: &str) {
-    let mut cluster = on_tmpfs(uncached(2), "a", limits).start().await;
+async fn something_else_fills_the_disk(layout: DiskLayout, limits: &str) {
+    let mut cluster = on_tmpfs(uncached(2).layout(layout), "a", limits)
+        .start()
+        .await;
     let mut files = fill_primary(&cluster, "a", 8).await;
     let disk = tmpfs_of(&mut cluster, "a");
     let junk = disk.root().join("junk");
@@ -173,12 +180,12 @@ async fn something_else_fills_the_disk(limits: &str) {
     cluster.assert_serves(&files).await;
 }
 
-#[tokio::test]
-async fn a_node_without_a_free_byte_deletes_and_recovers_by_itself() {
-    something_else_fills_the_disk(FEW_BYTES).await;
+in_layouts!(a_node_without_a_free_byte_deletes_and_recovers_by_itself: packed, unpacked);
+async fn a_node_without_a_free_byte_deletes_and_recovers_by_itself(layout: DiskLayout) {
+    something_else_fills_the_disk(layout, FEW_BYTES).await;
 }
 
-#[tokio::test]
-async fn a_node_without_a_free_inode_deletes_and_recovers_by_itself() {
-    something_else_fills_the_disk(FEW_INODES).await;
+in_layouts!(a_node_without_a_free_inode_deletes_and_recovers_by_itself: packed, format_1);
+async fn a_node_without_a_free_inode_deletes_and_recovers_by_itself(layout: DiskLayout) {
+    something_else_fills_the_disk(layout, FEW_INODES).await;
 }

@@ -9,6 +9,14 @@ use crate::support::*;
 
 const METRIC: &str = "thumbring_proxy_unacknowledged_losses";
 
+/// What a node calls it when [`remove_copies`] has been at work.
+fn removal(layout: DiskLayout) -> &'static str {
+    match layout {
+        DiskLayout::Packed => LOST_RECORDS,
+        _ => "files were removed",
+    }
+}
+
 async fn assert_reported(cluster: &Cluster, cause: &str) {
     let said = wait_until_status_says(cluster, cause).await;
     assert!(said.starts_with("Some files may have lost"), "{said}");
@@ -96,26 +104,28 @@ async fn declaring_every_owner_lost_is_warned_of_and_reported() {
     assert_reported_until_acknowledged(&mut cluster, "declared lost: nodes a and b").await;
 }
 
-#[tokio::test]
-async fn files_removed_from_every_owner_are_reported() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(files_removed_from_every_owner_are_reported: packed, unpacked);
+async fn files_removed_from_every_owner_are_reported(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 30).await;
     cluster.wait_until_caught_up().await;
-    for key in files.keys().take(5) {
-        remove_copy(&cluster, "a", key);
-        remove_copy(&cluster, "b", key);
+    for id in ["a", "b"] {
+        remove_copies(&cluster, id, files.keys().take(5));
     }
 
     let verify = cluster.run(&["verify"]).await;
 
     verify.assert_failure(1, &["may be lost"]);
     cluster.wait_until_caught_up().await;
-    assert_reported_until_acknowledged(&mut cluster, "after files were removed").await;
+    let cause = format!("after {}", removal(layout));
+    assert_reported_until_acknowledged(&mut cluster, &cause).await;
 }
 
-#[tokio::test]
-async fn a_file_damaged_on_every_owner_is_reported_until_it_is_restored_or_given_up() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(a_file_damaged_on_every_owner_is_reported_until_it_is_restored_or_given_up: packed, format_1);
+async fn a_file_damaged_on_every_owner_is_reported_until_it_is_restored_or_given_up(
+    layout: DiskLayout,
+) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     for key in ["restored.jpg", "given-up.jpg"] {
         cluster.put(key, b"cover").await;
         cluster.wait_until_caught_up().await;
@@ -171,9 +181,9 @@ async fn a_delete_that_had_one_copy_and_lost_it_is_reported() {
     wait_until_status_says(&cluster, "the delete of gone.jpg").await;
 }
 
-#[tokio::test]
-async fn damage_to_the_only_new_copy_is_not_hidden_by_an_older_one() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(damage_to_the_only_new_copy_is_not_hidden_by_an_older_one: packed, unpacked);
+async fn damage_to_the_only_new_copy_is_not_hidden_by_an_older_one(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     cluster.put("cat.png", b"older").await;
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
@@ -206,18 +216,22 @@ async fn a_backup_of_unknown_age_is_no_whole_partner_for_a_new_disk() {
     assert_reported(&cluster, "could not be refilled").await;
 }
 
-#[tokio::test]
-async fn a_backup_that_is_restored_after_a_loss_brings_the_lost_files_back() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+in_layouts!(a_backup_that_is_restored_after_a_loss_brings_the_lost_files_back: packed, format_1);
+async fn a_backup_that_is_restored_after_a_loss_brings_the_lost_files_back(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     let files = cluster.fill("photos", 20).await;
     let backup = snapshot(&mut cluster, "a").await;
     cluster.proxy(0).delete("never.jpg").expect(404).await;
     wait_until_forgotten(&cluster, "never.jpg").await;
-    for key in files.keys() {
-        remove_copy(&cluster, "a", key);
-        remove_copy(&cluster, "b", key);
+    for id in ["a", "b"] {
+        remove_copies(&cluster, id, files.keys());
     }
     cluster.run(&["verify"]).await;
+    wait_until_status_says(&cluster, "could not be refilled").await;
     cluster.wait_until_caught_up().await;
     cluster.run(&["acknowledge-loss"]).await.success();
 
@@ -229,17 +243,23 @@ async fn a_backup_that_is_restored_after_a_loss_brings_the_lost_files_back() {
     wait_for_convergence(&cluster, &files).await;
 }
 
-#[tokio::test]
-async fn a_node_that_leaves_does_not_take_its_losses_with_it() {
-    let cluster = uncached(2).nodes_yaml("copies: 1").start().await;
-    let keys: Vec<_> = fill_primary(&cluster, "b", 2).await.into_keys().collect();
-    remove_copy(&cluster, "b", &keys[0]);
+in_layouts!(a_node_that_leaves_does_not_take_its_losses_with_it: packed, unpacked);
+async fn a_node_that_leaves_does_not_take_its_losses_with_it(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .nodes_yaml("copies: 1")
+        .start()
+        .await;
+    let mut keys: Vec<_> = fill_primary(&cluster, "b", 1).await.into_keys().collect();
+    end_segment(&mut cluster, "b").await;
+    keys.extend(fill_primary(&cluster, "b", 2).await.into_keys());
+    remove_copies(&cluster, "b", &keys[..1]);
     damage(&cluster, "b", &keys[1], Damage::FlipAt(0));
 
     let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&["a"], "")).await;
     cluster.wait_until_stable(epoch).await;
 
     let losses = cluster.status().await.losses.concat();
-    assert!(losses.contains("files were removed"), "{losses}");
+    assert!(losses.contains(removal(layout)), "{losses}");
     assert!(losses.contains(&keys[1]), "{losses}");
 }

@@ -10,6 +10,7 @@ mod clocks;
 mod comparison;
 mod damage;
 mod downloads;
+mod durability;
 mod expiry;
 mod full_disk;
 mod full_ring_change;

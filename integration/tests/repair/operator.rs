@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Cluster, Output, wait_until};
+use thumbring_integration::{Cluster, Files, Output, wait_until};
 
 use crate::support::*;
 
@@ -39,35 +39,8 @@ fn plant(cluster: &Cluster, key: &str, from: &str, to: &str) {
     fs::copy(source, target).expect("copy the file");
 }
 
-#[tokio::test]
-async fn verify_passes_a_sound_cluster() {
-    let cluster = Cluster::of(3).start().await;
-    cluster.fill("photos", 30).await;
-    cluster.delete("photos/0.jpg").await;
-
-    let report = cluster.run(&["verify"]).await;
-
-    assert_eq!(problems(&report), [""; 0]);
-    report.success();
-}
-
-#[tokio::test]
-async fn verify_reports_missing_differing_and_orphaned_copies_and_repair_mends_them() {
-    let cluster = Cluster::of(3).start().await;
-    let mut files = fill_primary(&cluster, "a", 10).await;
-    let keys: Vec<String> = files.keys().cloned().collect();
-    let [missing, differing, orphaned, ..] = &keys[..] else {
-        unreachable!()
-    };
-    let path = cluster.disk("b").path_of(differing).expect("a copy");
-    let older = fs::read(&path).expect("read the copy");
-    cluster.put(differing, b"newer").await;
-    files.insert(differing.clone(), Some(b"newer".to_vec()));
-    cluster.wait_until_caught_up().await;
-
-    fs::write(&path, older).expect("put the older copy back");
-    remove_copy(&cluster, "b", missing);
-    plant(&cluster, orphaned, "a", "c");
+async fn assert_found_and_mended(cluster: &Cluster, files: &Files, keys: [&String; 3]) {
+    let [missing, differing, orphaned] = keys;
     let expected = [
         format!("differing b {differing}"),
         format!("missing b {missing}"),
@@ -81,10 +54,65 @@ async fn verify_reports_missing_differing_and_orphaned_copies_and_repair_mends_t
     }
 
     assert_eq!(
-        cluster.misplaced_copies(&cluster.nodes(), &files).await,
+        cluster.misplaced_copies(&cluster.nodes(), files).await,
         [""; 0]
     );
     cluster.run(&["verify"]).await.success();
+}
+
+#[tokio::test]
+async fn verify_passes_a_sound_cluster() {
+    let cluster = Cluster::of(3).start().await;
+    cluster.fill("photos", 30).await;
+    cluster.delete("photos/0.jpg").await;
+
+    let report = cluster.run(&["verify"]).await;
+
+    assert_eq!(problems(&report), [""; 0]);
+    report.success();
+}
+
+in_layouts!(verify_reports_missing_differing_and_orphaned_copies_and_repair_mends_them: unpacked, format_1);
+async fn verify_reports_missing_differing_and_orphaned_copies_and_repair_mends_them(
+    layout: DiskLayout,
+) {
+    let cluster = Cluster::of(3).layout(layout).start().await;
+    let mut files = fill_primary(&cluster, "a", 10).await;
+    let keys: Vec<String> = files.keys().cloned().collect();
+    let [missing, differing, orphaned, ..] = &keys[..] else {
+        unreachable!()
+    };
+    let path = cluster.disk("b").path_of(differing).expect("a copy");
+    let older = fs::read(&path).expect("read the copy");
+    cluster.put(differing, b"newer").await;
+    files.insert(differing.clone(), Some(b"newer".to_vec()));
+    cluster.wait_until_caught_up().await;
+
+    fs::write(&path, older).expect("put the older copy back");
+    remove_copies(&cluster, "b", [missing]);
+    plant(&cluster, orphaned, "a", "c");
+
+    assert_found_and_mended(&cluster, &files, [missing, differing, orphaned]).await;
+}
+
+#[tokio::test]
+async fn verify_reports_missing_differing_and_orphaned_records_and_repair_mends_them() {
+    let cluster = Cluster::of(3).start().await;
+    let mut files = fill_primary(&cluster, "a", 10).await;
+    let [missing, differing, orphaned] = [(); 3].map(|()| cluster.key_with_primary("a"));
+    cluster.put(&differing, b"older").await;
+    // The owners then have a later version of it than c.
+    put_unannounced(&cluster, "c", &orphaned, b"cover").await;
+    cluster.put(&orphaned, b"cover").await;
+    cluster.wait_until_caught_up().await;
+
+    for key in [&missing, &differing] {
+        put_unannounced(&cluster, "a", key, b"cover").await;
+    }
+
+    let keys = [&missing, &differing, &orphaned];
+    files.extend(keys.map(|key| (key.clone(), Some(b"cover".to_vec()))));
+    assert_found_and_mended(&cluster, &files, keys).await;
 }
 
 #[tokio::test]
@@ -101,15 +129,19 @@ async fn verify_reports_a_corrupt_copy() {
     assert_eq!(report.code, Some(1));
 }
 
-#[tokio::test]
-async fn repair_does_not_destroy_an_orphan_that_is_the_last_copy() {
-    let cluster = Cluster::of(3).start().await;
+in_layouts!(repair_does_not_destroy_an_orphan_that_is_the_last_copy: packed, format_1);
+async fn repair_does_not_destroy_an_orphan_that_is_the_last_copy(layout: DiskLayout) {
+    let cluster = Cluster::of(3).layout(layout).start().await;
     let key = cluster.key_with_primary("a");
-    cluster.put(&key, b"cover").await;
-    cluster.wait_until_caught_up().await;
-    plant(&cluster, &key, "a", "c");
-    remove_copy(&cluster, "a", &key);
-    remove_copy(&cluster, "b", &key);
+    if layout == DiskLayout::Packed {
+        put_unannounced(&cluster, "c", &key, b"cover").await;
+    } else {
+        cluster.put(&key, b"cover").await;
+        cluster.wait_until_caught_up().await;
+        plant(&cluster, &key, "a", "c");
+        remove_copies(&cluster, "a", [&key]);
+        remove_copies(&cluster, "b", [&key]);
+    }
 
     assert_eq!(cluster.run(&["verify", "--repair"]).await.code, Some(1));
 

@@ -7,6 +7,7 @@ use thumbring_integration::{Cluster, Disk, Files, Status, eventually_within};
 
 use crate::support::*;
 
+const OLDER: &str = "older state";
 const WATCH: Duration = Duration::from_millis(1500);
 
 async fn wait_until_blamed(cluster: &Cluster, id: &str, cause: &str) {
@@ -33,8 +34,13 @@ async fn snapshot_and_move_on(cluster: &mut Cluster) -> (Disk, Files, String) {
 }
 
 /// With b down, a must neither call itself up nor serve the past. With b back, all is right.
-async fn assert_old_state_is_held_back(cluster: &mut Cluster, files: &Files, deleted: &str) {
-    wait_until_blamed(cluster, "a", "older state").await;
+async fn assert_old_state_is_held_back(
+    cluster: &mut Cluster,
+    cause: &str,
+    files: &Files,
+    deleted: &str,
+) {
+    wait_until_blamed(cluster, "a", cause).await;
     throughout(WATCH, async || {
         assert_eq!(cluster.status().await.node("a").state, "catching-up");
         cluster.proxy(0).get(deleted).expect(503).await;
@@ -49,9 +55,9 @@ async fn assert_old_state_is_held_back(cluster: &mut Cluster, files: &Files, del
     cluster.assert_missing(deleted).await;
 }
 
-#[tokio::test]
-async fn files_removed_under_an_idle_node_are_noticed_and_refilled() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(files_removed_under_an_idle_node_are_noticed_and_refilled: unpacked, format_1);
+async fn files_removed_under_an_idle_node_are_noticed_and_refilled(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 60).await;
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
@@ -59,9 +65,7 @@ async fn files_removed_under_an_idle_node_are_noticed_and_refilled() {
         .clone()
         .into_iter()
         .partition(|it| it.0.ends_with("1.jpg"));
-    removed
-        .keys()
-        .for_each(|key| remove_copy(&cluster, "a", key));
+    remove_copies(&cluster, "a", removed.keys());
 
     wait_until_blamed(&cluster, "a", "files were removed").await;
 
@@ -75,27 +79,93 @@ async fn files_removed_under_an_idle_node_are_noticed_and_refilled() {
 }
 
 #[tokio::test]
-async fn an_export_does_not_pass_over_files_that_were_removed_a_moment_ago() {
+async fn a_segment_removed_under_an_idle_node_is_noticed_and_uncovers_no_older_version() {
     let mut cluster = uncached(2).start().await;
-    let files = cluster.fill("photos", 60).await;
+    let mut files = fill_primary(&cluster, "a", 10).await;
+    end_segment(&mut cluster, "a").await;
+    let (deleted, _) = files.pop_first().expect("a file");
+    let (overwritten, _) = files.pop_first().expect("a file");
+    cluster.delete(&deleted).await;
+    cluster.put(&overwritten, b"newer").await;
+    let mut removed = cluster.fill("photos", 10).await;
+    removed.insert(overwritten, Some(b"newer".to_vec()));
     cluster.wait_until_caught_up().await;
     cluster.kill("b");
-    for key in files.keys().take(18) {
-        remove_copy(&cluster, "a", key);
+
+    remove_copies(
+        &cluster,
+        "a",
+        [removed.keys().find(|it| it.starts_with("photos/")).unwrap()],
+    );
+
+    wait_until_blamed(&cluster, "a", LOST_RECORDS).await;
+    assert!(
+        cluster
+            .disk("a")
+            .find(&deleted)
+            .is_some_and(|it| it.body.is_some())
+    );
+    for key in removed.keys() {
+        cluster.proxy(0).get(key).expect(503).await;
     }
-
-    let export = cluster.run(&["export", "backup"]).await;
-
-    export.assert_failure(1, &["node a is catching up"]);
+    files.extend(removed);
+    assert_old_state_is_held_back(&mut cluster, LOST_RECORDS, &files, &deleted).await;
 }
 
 #[tokio::test]
-async fn a_node_whose_whole_folder_of_files_is_removed_refills() {
-    let cluster = uncached(2).start().await;
+async fn an_index_removed_under_a_node_is_rebuilt_with_no_help() {
+    let mut cluster = uncached(2).start().await;
+    let files = cluster.fill("photos", 30).await;
+    cluster.wait_until_caught_up().await;
+    cluster.kill("b");
+
+    cluster.disk("a").remove_index();
+
+    thumbring_integration::wait_until("a has rebuilt its index", async || {
+        let metrics = cluster.metrics("a").await;
+        metrics.total("thumbring_node_index_rebuilds_total") == 1
+    })
+    .await;
+    cluster.wait_for_state("a", "up").await;
+    cluster.assert_serves(&files).await;
+    cluster.assert_missing("never.jpg").await;
+}
+
+in_layouts!(an_export_does_not_pass_over_files_that_were_removed_a_moment_ago: packed, unpacked);
+async fn an_export_does_not_pass_over_files_that_were_removed_a_moment_ago(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
+    let files = cluster.fill("photos", 60).await;
+    cluster.wait_until_caught_up().await;
+    cluster.kill("b");
+    remove_copies(&cluster, "a", files.keys().take(18));
+
+    let export = cluster.run(&["export", "backup"]).await;
+
+    if layout == DiskLayout::Packed && export.code == Some(0) {
+        // The node had not noticed yet, and still had the segment open.
+        for (key, body) in &files {
+            assert_eq!(
+                &fs::read(cluster.folder().join("backup").join(key)).ok(),
+                body
+            );
+        }
+    } else {
+        export.assert_failure(1, &["node a is catching up"]);
+    }
+}
+
+in_layouts!(a_node_whose_whole_folder_of_files_is_removed_refills: packed, unpacked);
+async fn a_node_whose_whole_folder_of_files_is_removed_refills(layout: DiskLayout) {
+    let cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 30).await;
     cluster.wait_until_caught_up().await;
 
-    let folder = cluster.disk("a").root().join("files");
+    let name = if layout == DiskLayout::Packed {
+        "segments"
+    } else {
+        "files"
+    };
+    let folder = cluster.disk("a").root().join(name);
     fs::rename(folder, cluster.folder().join("gone")).expect("take the files away");
 
     cluster.assert_serves(&files).await;
@@ -116,21 +186,30 @@ async fn a_node_whose_disk_comes_unmounted_stops_and_writes_nothing() {
     assert_eq!(root.read_dir().expect("the mount point").count(), 0);
 }
 
-#[tokio::test]
-async fn an_old_snapshot_copied_over_a_running_node_brings_nothing_back() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+in_layouts!(an_old_snapshot_copied_over_a_running_node_brings_nothing_back: packed, format_1);
+async fn an_old_snapshot_copied_over_a_running_node_brings_nothing_back(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     let (snapshot, files, deleted) = snapshot_and_move_on(&mut cluster).await;
     wait_until_forgotten(&cluster, &deleted).await;
     cluster.kill("b");
 
     snapshot.copy_to(&cluster.disk("a"));
 
-    assert_old_state_is_held_back(&mut cluster, &files, &deleted).await;
+    let cause = if layout == DiskLayout::Packed {
+        LOST_RECORDS
+    } else {
+        OLDER
+    };
+    assert_old_state_is_held_back(&mut cluster, cause, &files, &deleted).await;
 }
 
-#[tokio::test]
-async fn a_node_restored_while_its_partner_is_down_stays_catching_up() {
-    let mut cluster = uncached(3).start().await;
+in_layouts!(a_node_restored_while_its_partner_is_down_stays_catching_up: packed, format_1);
+async fn a_node_restored_while_its_partner_is_down_stays_catching_up(layout: DiskLayout) {
+    let mut cluster = uncached(3).layout(layout).start().await;
     let (snapshot, files, deleted) = snapshot_and_move_on(&mut cluster).await;
     cluster.kill("b");
     cluster.kill("a");
@@ -138,7 +217,7 @@ async fn a_node_restored_while_its_partner_is_down_stays_catching_up() {
     snapshot.copy_to(&cluster.disk("a"));
 
     cluster.restart("a").await;
-    wait_until_blamed(&cluster, "a", "older state").await;
+    wait_until_blamed(&cluster, "a", OLDER).await;
     // Once it has saved that, it remembers across a restart.
     let record = cluster.disk("a").root().join("recovery.json");
     let is_saved = async || fs::read_to_string(&record).is_ok_and(|it| it.contains("rolled-back"));
@@ -148,7 +227,7 @@ async fn a_node_restored_while_its_partner_is_down_stays_catching_up() {
         cluster.restart(name).await;
     }
 
-    assert_old_state_is_held_back(&mut cluster, &files, &deleted).await;
+    assert_old_state_is_held_back(&mut cluster, OLDER, &files, &deleted).await;
 }
 
 #[tokio::test]
@@ -168,7 +247,7 @@ async fn a_restored_node_learns_from_a_third_that_it_is_old() {
 
     let waits = |status: &Status| status.node("a").blames("waits for node b");
     cluster.wait_for_status("a waits for b", waits).await;
-    assert_old_state_is_held_back(&mut cluster, &files, &deleted).await;
+    assert_old_state_is_held_back(&mut cluster, OLDER, &files, &deleted).await;
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! A read error that passes loses nothing, and needs no operator.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 
@@ -16,17 +17,19 @@ async fn assert_unavailable(cluster: &Cluster, files: &Files) {
     }
 }
 
-/// Reads fail wherever these files are moved to, while the rest of the disk works.
+/// Reads of these files, or of their segments, fail while the rest of the disk works.
 async fn fail_bad_sectors(cluster: &mut Cluster, id: &str, files: &Files) -> FailingCalls {
     let disk = cluster.disk(id);
-    let path = |key: &String| disk.path_of(key).expect("a copy");
-    let paths: Vec<PathBuf> = files.keys().map(path).collect();
+    let path = |key: &String| disk.place_of(key).expect("a copy").path;
+    let paths = Vec::from_iter(files.keys().map(path).collect::<BTreeSet<_>>());
     cluster.fail_reads(id, &paths).await
 }
 
-#[tokio::test]
-async fn every_file_reads_again_after_every_owners_disk_has_failed_for_a_moment() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(every_file_reads_again_after_every_owners_disk_has_failed_for_a_moment: packed, format_1);
+async fn every_file_reads_again_after_every_owners_disk_has_failed_for_a_moment(
+    layout: DiskLayout,
+) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 20).await;
     cluster.wait_until_caught_up().await;
     let mut faults = [
@@ -47,9 +50,9 @@ async fn every_file_reads_again_after_every_owners_disk_has_failed_for_a_moment(
     assert_eq!(cluster.status().await.losses, [""; 0]);
 }
 
-#[tokio::test]
-async fn files_that_every_owner_sent_to_quarantine_come_back() {
-    let mut cluster = uncached(2).start().await;
+in_layouts!(files_that_every_owner_sent_to_quarantine_come_back: packed, unpacked);
+async fn files_that_every_owner_sent_to_quarantine_come_back(layout: DiskLayout) {
+    let mut cluster = uncached(2).layout(layout).start().await;
     let files = cluster.fill("photos", 10).await;
     cluster.wait_until_caught_up().await;
     let mut faults = [
@@ -84,20 +87,59 @@ fn quarantine(cluster: &Cluster, id: &str, key: &str, mark: &str) -> PathBuf {
     to
 }
 
-#[tokio::test]
-async fn a_file_stays_503_while_it_is_unreadable_and_a_later_write_beats_it() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+/// Stops everything, with these nodes' copies in quarantine as unreadable, though their bytes are
+/// sound. Returns where they are. Every other owner must be down.
+async fn stop_with_unreadable(
+    cluster: &mut Cluster,
+    ids: &[&str],
+    keys: &[String],
+) -> Vec<PathBuf> {
+    let copies = || {
+        ids.iter()
+            .flat_map(|id| keys.iter().map(move |key| (*id, key)))
+    };
+    if !cluster.disk(ids[0]).is_packed(&keys[0]) {
+        cluster.kill_everything();
+        let moved = |(id, key): (_, &String)| quarantine(cluster, id, key, ",unreadable");
+        return copies().map(moved).collect();
+    }
+    // Only the node can take a record out of its log, so the bytes are wrong until it has.
+    assert!(copies().all(|(id, key)| cluster.disk(id).damage_body(key, 0)));
+    wait_until("every copy is in quarantine", async || {
+        for key in keys {
+            cluster.proxy(0).get(key).expect(503).await;
+        }
+        copies().all(|(id, key)| !cluster.disk(id).has(key))
+    })
+    .await;
+    cluster.kill_everything();
+    let mut paths = Vec::new();
+    for disk in ids.iter().map(|id| cluster.disk(id)) {
+        for from in disk.quarantined() {
+            let to = from.to_string_lossy().replace(",damaged", ",unreadable");
+            disk.flip(&from, 0).expect("put the byte right");
+            fs::rename(from, &to).expect("rename the file");
+            paths.push(to.into());
+        }
+    }
+    assert_eq!(paths.len(), copies().count());
+    paths
+}
+
+in_layouts!(a_file_stays_503_while_it_is_unreadable_and_a_later_write_beats_it: packed, format_1);
+async fn a_file_stays_503_while_it_is_unreadable_and_a_later_write_beats_it(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     let mut files = cluster.fill("photos", 3).await;
     let keys: Vec<String> = files.keys().cloned().collect();
     cluster.wait_until_caught_up().await;
-    cluster.kill_everything();
+    let paths = stop_with_unreadable(&mut cluster, &BOTH, &keys).await;
     // With a folder in its place, a file cannot be read until the test puts it back.
     let mut hidden = Vec::new();
-    for (id, key) in BOTH
-        .iter()
-        .flat_map(|id| keys.iter().map(move |key| (id, key)))
-    {
-        let path = quarantine(&cluster, id, key, ",unreadable");
+    for path in paths {
         let away = cluster.folder().join(format!("hidden-{}", hidden.len()));
         fs::rename(&path, &away).expect("hide the file");
         std::os::unix::fs::symlink(&path, &path).expect("leave a loop");
@@ -134,7 +176,11 @@ async fn a_file_stays_503_while_it_is_unreadable_and_a_later_write_beats_it() {
 
 #[tokio::test]
 async fn what_an_earlier_release_quarantined_comes_back_unless_it_may_have_been_deleted() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+    let mut cluster = uncached(2)
+        .in_format_1()
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     cluster.put("deleted.jpg", b"cover").await;
     cluster.wait_until_caught_up().await;
     let old = quarantine(&cluster, "a", "deleted.jpg", "");
@@ -151,6 +197,7 @@ async fn what_an_earlier_release_quarantined_comes_back_unless_it_may_have_been_
     }
 
     cluster.start().await;
+    cluster.upgrade().await;
 
     wait_until("the old file is closed", async || !old.exists()).await;
     wait_for_convergence(&cluster, &files).await;
@@ -159,17 +206,29 @@ async fn what_an_earlier_release_quarantined_comes_back_unless_it_may_have_been_
     wait_until_safe(&cluster).await;
 }
 
-#[tokio::test]
-async fn an_open_file_in_a_restored_backup_does_not_undo_a_delete() {
-    let mut cluster = uncached(2).nodes_yaml(FORGETFUL).start().await;
+in_layouts!(an_open_file_in_a_restored_backup_does_not_undo_a_delete: packed, format_1);
+async fn an_open_file_in_a_restored_backup_does_not_undo_a_delete(layout: DiskLayout) {
+    let mut cluster = uncached(2)
+        .layout(layout)
+        .nodes_yaml(FORGETFUL)
+        .start()
+        .await;
     cluster.put("deleted.jpg", b"cover").await;
     let backup = snapshot(&mut cluster, "a").await;
+    cluster.kill("b");
+    let open = stop_with_unreadable(&mut cluster, &["a"], &["deleted.jpg".into()])
+        .await
+        .remove(0);
+    backup.wipe();
+    cluster.disk("a").copy_to(&backup);
+    cluster.start().await;
+    wait_for_copy(&cluster, "a", "deleted.jpg", b"cover").await;
     cluster.delete("deleted.jpg").await;
     wait_until_forgotten(&cluster, "deleted.jpg").await;
     cluster.kill("a");
     cluster.disk("a").wipe();
     backup.copy_to(&cluster.disk("a"));
-    let open = quarantine(&cluster, "a", "deleted.jpg", ",unreadable");
+    assert!(open.exists());
 
     cluster.restart("a").await;
 

@@ -1,12 +1,19 @@
 //! Steps that several topics share.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use thumbring_integration::chaos::Damage;
-pub use thumbring_integration::throughout;
 use thumbring_integration::{
     Builder, CLUSTER, Cluster, Disk, Files, content, eventually, wait_until,
 };
+pub use thumbring_integration::{DiskLayout, in_layouts, throughout};
+use thumbring_protocol::client::{AnnounceMode, Caller, NodeClient, Payload, PutOptions, Stored};
+use thumbring_protocol::config::NodesConfig;
+use thumbring_ring::{Checksummer, HybridClock, Key, Record};
 
 pub const PULLS: &str = "thumbring_node_pulls_total";
+/// How a node that has lost records describes that.
+pub const LOST_RECORDS: &str = "a segment on its disk was damaged or removed";
 pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
 
 /// Repair timers at their shortest, for tests of what happens once tombstones are forgotten.
@@ -51,7 +58,7 @@ pub async fn wait_for_convergence(cluster: &Cluster, files: &Files) {
 
 /// Waits until no disk has a file or a tombstone for `key`.
 pub async fn wait_until_forgotten(cluster: &Cluster, key: &str) {
-    let gone = |id: &String| cluster.disk(id).path_of(key).is_none();
+    let gone = |id: &String| !cluster.disk(id).has(key);
     wait_until(&format!("{key} is on no disk"), async || {
         cluster.nodes().iter().all(gone)
     })
@@ -67,13 +74,98 @@ pub async fn wait_for_comparisons(cluster: &Cluster, id: &str, more: u64) {
     .await;
 }
 
+/// In a segment, zeros take the place of the bytes that a file of its own would lose.
 pub fn damage(cluster: &Cluster, id: &str, key: &str, how: Damage) {
-    let path = cluster.disk(id).path_of(key).expect("a file to damage");
-    how.apply(&path).expect("damage the file");
+    let disk = cluster.disk(id);
+    let place = disk.place_of(key).expect("a copy to damage");
+    let Some(record) = place.record else {
+        return how.apply(&place.path).expect("damage the file");
+    };
+    assert!(match how {
+        Damage::Empty => disk.zero(key),
+        Damage::CutShort => {
+            let lost = (record.end - record.start) / 2;
+            let zeros = vec![0; lost as usize];
+            disk.overwrite(&place.path, record.end - lost, &zeros)
+                .is_ok()
+        }
+        Damage::FlipAt(offset) => disk.damage_body(key, offset),
+        Damage::FlipInTrailer => disk.damage_header(key),
+    });
 }
 
-pub fn remove_copy(cluster: &Cluster, id: &str, key: &str) {
-    assert!(cluster.disk(id).remove(key), "{id} has no {key}");
+/// Takes these keys off a disk, as another program might. Packed keys go with their whole segments,
+/// so the test must keep other keys out of those: see [`end_segment`].
+pub fn remove_copies<'a>(cluster: &Cluster, id: &str, keys: impl IntoIterator<Item = &'a String>) {
+    let (disk, keys) = (cluster.disk(id), Vec::from_iter(keys));
+    assert!(keys.iter().all(|key| disk.has(key)), "{id} lacks a key");
+    for key in &keys {
+        let _ = disk.remove(key) || disk.remove_segment_of(key);
+    }
+    assert!(!keys.iter().any(|key| disk.has(key)), "{id} kept a key");
+}
+
+/// Takes the last `count` of these files that a stopped node wrote off its disk, as a power cut does
+/// if the disk ignores syncs. Later records in their segments go too.
+pub fn lose_last(cluster: &Cluster, id: &str, files: &Files, count: usize) {
+    let disk = cluster.disk(id);
+    let mut keys = Vec::from_iter(files.keys());
+    keys.sort_by_cached_key(|key| {
+        let place = disk.place_of(key).expect("a copy");
+        (place.path, place.record.map(|it| it.start))
+    });
+    let lost = &keys[keys.len() - count..];
+    for key in lost {
+        let _ = disk.remove(key) || disk.cut_segment_at(key);
+    }
+    assert!(!lost.iter().any(|key| disk.has(key)), "{id} kept a key");
+}
+
+/// Has a node put whatever it writes next into a new segment, as it does after every start.
+pub async fn end_segment(cluster: &mut Cluster, id: &str) {
+    cluster.wait_until_caught_up().await;
+    if !cluster.disk(id).segments().is_empty() {
+        cluster.kill(id);
+        cluster.wait_for_state(id, "down").await;
+        cluster.restart(id).await;
+        cluster.wait_until_caught_up().await;
+    }
+}
+
+/// Stores a new version on one node, and lets no other hear of it.
+pub async fn put_unannounced(cluster: &Cluster, id: &str, key: &str, body: &[u8]) {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+    let version = HybridClock::new(1).next(now.as_micros() as u64);
+    let mut checksummer = Checksummer::default();
+    checksummer.update(body);
+    let mut record = Record::tombstone(version, now.as_millis() as u64);
+    (record.stamp.deleted, record.length) = (false, body.len() as u64);
+    record.checksum = Checksummer::combine(&checksummer.finish());
+    let (key, payload) = (
+        Key::public(key.as_bytes()),
+        Payload::Memory(body.to_vec().into()),
+    );
+    let config = NodesConfig::load(&cluster.folder_of(id).join("nodes.yaml")).unwrap();
+    let member = config
+        .layout
+        .nodes
+        .iter()
+        .find(|it| it.id.to_string() == id);
+    let caller = Caller {
+        cluster: config.cluster.clone(),
+        secret: config.secret.clone(),
+        user_agent: "test".into(),
+    };
+    let node = NodeClient::new(&caller, member.expect("a node"));
+    let epoch = cluster.status().await.ring.epoch;
+
+    let put = node.put_with(
+        epoch,
+        (&key, &record, &payload),
+        PutOptions::new(AnnounceMode::No),
+    );
+
+    assert!(matches!(put.await, Ok(Stored::Held { now, .. }) if now == record.stamp));
 }
 
 /// A copy of a running node's directory as it is at one moment.

@@ -4,31 +4,19 @@
 //! the order of a real node's system calls instead. Each sync is slowed down, so that an
 //! acknowledgement that did not wait for it would overtake it.
 
-use std::path::Path;
-
-use bytes::BytesMut;
 use futures_util::future::join_all;
-use thumbring_integration::{Cluster, content, eventually, wait_until};
-use thumbring_protocol::link::{Frame, Reply, Request};
-use thumbring_ring::Key;
+use thumbring_integration::{Cluster, DiskLayout, content, eventually, in_layouts, wait_until};
 
+use crate::durability::*;
 use crate::trace::{Call, Trace};
 
-const WRITES: &[&str] = &[
-    "write", "writev", "pwrite64", "pwritev", "sendto", "sendmsg",
-];
-const READS: &[&str] = &["read", "readv", "recvfrom", "recvmsg"];
-const SYNCS: &[&str] = &["fsync", "fdatasync", "syncfs"];
-const RENAMES: &[&str] = &["rename", "renameat", "renameat2"];
-const MKDIRS: &[&str] = &["mkdir", "mkdirat"];
-
 /// Nodes a and b, with b traced.
-async fn traced(wait_for: &str) -> Cluster {
-    traced_with(wait_for, "delay_enter=20ms").await
+async fn traced(layout: DiskLayout, wait_for: &str) -> Cluster {
+    traced_with(layout, wait_for, "delay_enter=20ms").await
 }
 
 /// As [`traced`], with this done to each `syncfs` on the data's filesystem.
-async fn traced_with(wait_for: &str, shared_sync: &str) -> Cluster {
+async fn traced_with(layout: DiskLayout, wait_for: &str, shared_sync: &str) -> Cluster {
     let names = [WRITES, READS, SYNCS, RENAMES, MKDIRS].concat();
     // The question mark allows for calls that an architecture does not have.
     let calls = format!("trace=?{}", names.join(",?"));
@@ -43,7 +31,9 @@ async fn traced_with(wait_for: &str, shared_sync: &str) -> Cluster {
         "-e",
         &format!("inject=syncfs:{shared_sync}"),
     ];
-    let plan = Cluster::of(2).uploads(&format!("wait_for: {wait_for}"));
+    let plan = Cluster::of(2)
+        .layout(layout)
+        .uploads(&format!("wait_for: {wait_for}"));
     Trace::wrap(plan, "b", &options).start().await
 }
 
@@ -59,115 +49,9 @@ fn plain_key(cluster: &Cluster, primary: &str) -> String {
         .expect("a key")
 }
 
-/// The rename that put a key's present file in its place.
-fn last_rename<'a>(trace: &'a Trace, key: &str) -> &'a Call {
-    let is_it =
-        |call: &&Call| call.is(RENAMES) && call.succeeded() && call.string(1).ends_with(key);
-    trace
-        .calls
-        .iter()
-        .rfind(is_it)
-        .expect("a rename into place")
-}
-
-fn last_write<'a>(trace: &'a Trace, path: &str) -> &'a Call {
-    let is_it = |call: &&Call| call.is(WRITES) && call.succeeded() && call.target() == path;
-    trace.calls.iter().rfind(is_it).expect("a write")
-}
-
-/// Asserts write, sync, rename and folder syncs, in that order. Returns where the last one ended.
-fn durable_at(trace: &Trace, key: &str) -> usize {
-    let all = |names| {
-        trace
-            .calls
-            .iter()
-            .filter(move |call| call.is(names) && call.succeeded())
-    };
-    let sync_after = |call: &Call, path: &Path| {
-        let covers = |sync: &Call| sync.is(&["syncfs"]) || Path::new(sync.target()) == path;
-        let is_it = |sync: &&Call| sync.began > call.ended && covers(sync);
-        let sync = all(SYNCS).find(is_it);
-        sync.unwrap_or_else(|| panic!("no sync of {} after {call:?}", path.display()))
-            .ended
-    };
-    let parent_sync_after = |call: &Call, path: &str| {
-        sync_after(call, Path::new(path).parent().expect("a parent folder"))
-    };
-
-    let rename = last_rename(trace, key);
-    let (draft, file) = (rename.string(0), rename.string(1));
-    let last_write = last_write(trace, draft);
-    assert!(
-        sync_after(last_write, Path::new(draft)) < rename.began,
-        "renamed before the sync"
-    );
-
-    let is_above_file = |call: &&Call| call.has("/files/") && file.starts_with(call.string(0));
-    let new_folders: Vec<_> = all(MKDIRS).filter(is_above_file).collect();
-    assert_eq!(
-        new_folders.len(),
-        2,
-        "the trace should show both levels of folders being made"
-    );
-    let parents = new_folders
-        .iter()
-        .map(|mkdir| parent_sync_after(mkdir, mkdir.string(0)));
-    parents.fold(parent_sync_after(rename, file), usize::max)
-}
-
-/// The earliest success that the node sent in reply to a request about `key`.
-fn first_success<'a>(trace: &'a Trace, key: &str) -> Option<&'a Call> {
-    let is_request = |call: &&Call| call.is(READS) && call.has(key) && call.has(" HTTP/1.1\\r");
-    let reply_to = |request: &Call| {
-        let mut later = trace.calls.iter().filter(|call| call.began > request.ended);
-        later.find(|call| call.is(WRITES) && call.target() == request.target())
-    };
-    let replies = trace.calls.iter().filter(is_request).filter_map(reply_to);
-    replies
-        .filter(|reply| reply.has("HTTP/1.1 2"))
-        .chain(successes_on_links(trace, key))
-        .min_by_key(|reply| reply.began)
-}
-
-/// The writes to links that say that `key` is stored. Replies come in any order, so ids match them.
-fn successes_on_links<'a>(trace: &'a Trace, key: &str) -> Vec<&'a Call> {
-    let mut successes = Vec::new();
-    let is_upgrade = |call: &&Call| call.is(WRITES) && call.has("HTTP/1.1 101");
-    for upgrade in trace.calls.iter().filter(is_upgrade) {
-        let on_link =
-            |call: &&Call| call.began > upgrade.began && call.target() == upgrade.target();
-        let (mut received, mut sent, mut ids) = (BytesMut::new(), BytesMut::new(), Vec::new());
-        for call in trace.calls.iter().filter(on_link) {
-            let stream = if call.is(READS) {
-                &mut received
-            } else {
-                &mut sent
-            };
-            stream.extend(call.bytes_moved());
-            while let Some(frame) = Frame::take(stream).expect("the trace has all of the stream") {
-                let (id, is_ours) = (frame.id, |it: &Key| it.name() == key.as_bytes());
-                match (Request::decode(frame.clone()), Reply::decode(frame)) {
-                    (Ok(Request::Put(put, _)), _) if is_ours(&put.key) => ids.push(id),
-                    (Ok(Request::Confirm(confirm)), _) if is_ours(&confirm.key) => ids.push(id),
-                    (_, Ok(Reply::Stored(_))) if ids.contains(&id) => successes.push(call),
-                    _ => {}
-                }
-            }
-        }
-    }
-    successes
-}
-
-fn first_xack<'a>(trace: &'a Trace, _key: &str) -> Option<&'a Call> {
-    trace
-        .calls
-        .iter()
-        .find(|call| call.is(WRITES) && call.has("XACK"))
-}
-
 async fn assert_durable_before(
     acknowledgement: for<'a> fn(&'a Trace, &str) -> Option<&'a Call>,
-    cluster: &Cluster,
+    (cluster, layout): (&Cluster, DiskLayout),
     key: &str,
 ) {
     let (trace, acknowledged) = eventually("b's acknowledgement is in the trace", async || {
@@ -177,14 +61,14 @@ async fn assert_durable_before(
     })
     .await;
     assert!(
-        durable_at(&trace, key) < acknowledged,
+        durable_at(&trace, layout, key) < acknowledged,
         "acknowledged before the last sync"
     );
 }
 
-#[tokio::test]
-async fn a_primary_syncs_an_upload_before_it_replies() {
-    let cluster = traced("all").await;
+in_layouts!(a_primary_syncs_an_upload_before_it_replies: packed, unpacked);
+async fn a_primary_syncs_an_upload_before_it_replies(layout: DiskLayout) {
+    let cluster = traced(layout, "all").await;
     let key = plain_key(&cluster, "b");
 
     assert_eq!(
@@ -192,51 +76,54 @@ async fn a_primary_syncs_an_upload_before_it_replies() {
         2
     );
 
-    assert_durable_before(first_success, &cluster, &key).await;
+    assert_durable_before(first_success, (&cluster, layout), &key).await;
 }
 
-#[tokio::test]
-async fn a_primary_syncs_a_tombstone_before_it_replies() {
-    let cluster = traced("all").await;
+in_layouts!(a_primary_syncs_a_tombstone_before_it_replies: packed, format_1);
+async fn a_primary_syncs_a_tombstone_before_it_replies(layout: DiskLayout) {
+    let cluster = traced(layout, "all").await;
     let key = plain_key(&cluster, "b");
 
     assert_eq!(cluster.proxy(0).delete(&key).expect(404).await.copies(), 2);
 
-    assert_durable_before(first_success, &cluster, &key).await;
+    assert_durable_before(first_success, (&cluster, layout), &key).await;
 }
 
-#[tokio::test]
-async fn a_secondary_syncs_its_copy_before_it_confirms() {
-    let cluster = traced("all").await;
+in_layouts!(a_secondary_syncs_its_copy_before_it_confirms: packed, format_1);
+async fn a_secondary_syncs_its_copy_before_it_confirms(layout: DiskLayout) {
+    let cluster = traced(layout, "all").await;
     let key = plain_key(&cluster, "a");
+    // The proxy sends a small file to both owners, and has b pull a larger one.
+    let pulled = plain_keys().find(|it| *it != key && cluster.placement().owners(it)[0] == "a");
 
-    assert_eq!(cluster.put(&key, b"cover").await.copies(), 2);
-
-    assert_durable_before(first_success, &cluster, &key).await;
+    for (key, length) in [(key, 5), (pulled.expect("a key"), 300_000)] {
+        assert_eq!(cluster.put(&key, content(&key, length)).await.copies(), 2);
+        assert_durable_before(first_success, (&cluster, layout), &key).await;
+    }
 }
 
-#[tokio::test]
-async fn a_consumer_syncs_its_copy_before_it_acknowledges_the_event() {
-    let cluster = traced("one").await;
+in_layouts!(a_consumer_syncs_its_copy_before_it_acknowledges_the_event: packed, unpacked);
+async fn a_consumer_syncs_its_copy_before_it_acknowledges_the_event(layout: DiskLayout) {
+    let cluster = traced(layout, "one").await;
     let key = plain_key(&cluster, "a");
 
     cluster.put(&key, b"cover").await;
 
-    assert_durable_before(first_xack, &cluster, &key).await;
+    assert_durable_before(first_xack, (&cluster, layout), &key).await;
 }
 
-#[tokio::test]
-async fn writes_that_share_syncs_each_wait_for_one_that_covers_them() {
-    assert_a_burst_is_durable("delay_enter=20ms").await;
+in_layouts!(writes_that_share_syncs_each_wait_for_one_that_covers_them: packed, unpacked);
+async fn writes_that_share_syncs_each_wait_for_one_that_covers_them(layout: DiskLayout) {
+    assert_a_burst_is_durable(layout, "delay_enter=20ms").await;
 }
 
 #[tokio::test]
 async fn writes_sync_for_themselves_when_a_shared_sync_is_slow() {
-    assert_a_burst_is_durable("delay_enter=1s").await;
+    assert_a_burst_is_durable(DiskLayout::Format1, "delay_enter=1s").await;
 }
 
-async fn assert_a_burst_is_durable(shared_sync: &str) {
-    let cluster = traced_with("all", shared_sync).await;
+async fn assert_a_burst_is_durable(layout: DiskLayout, shared_sync: &str) {
+    let cluster = traced_with(layout, "all", shared_sync).await;
     let keys: Vec<_> = plain_keys().take(64).collect();
 
     for stored in join_all(keys.iter().map(|key| cluster.put(key, b"cover"))).await {
@@ -244,7 +131,13 @@ async fn assert_a_burst_is_durable(shared_sync: &str) {
     }
 
     for key in &keys {
-        assert_durable_before(first_success, &cluster, key).await;
+        assert_durable_before(first_success, (&cluster, layout), key).await;
+    }
+    if layout == DiskLayout::Packed {
+        let trace = Trace::of(&cluster, "b");
+        let is_sync = |call: &&Call| call.is(SYNCS) && call.target().ends_with(".seg");
+        let syncs = trace.calls.iter().filter(is_sync).count();
+        return assert!(syncs < keys.len(), "no write shared a sync");
     }
     let expected = cluster.log("b").contains("concurrent writes share syncs");
     wait_until("a shared sync is in the trace", async || {
@@ -258,7 +151,7 @@ async fn assert_a_burst_is_durable(shared_sync: &str) {
 #[tokio::test]
 async fn what_a_failed_shared_sync_covered_is_written_again() {
     // Each thread's first succeeds, which spares the one that a node makes as it starts.
-    let cluster = traced_with("all", "error=EIO:when=2+").await;
+    let cluster = traced_with(DiskLayout::Format1, "all", "error=EIO:when=2+").await;
     let shares = cluster.log("b").contains("concurrent writes share syncs");
     let mut keys = Vec::new();
 
@@ -279,7 +172,7 @@ async fn what_a_failed_shared_sync_covered_is_written_again() {
     for key in &keys {
         assert!(cluster.disk("b").holds(key, b"cover"), "b lacks {key}");
         let written = last_write(&trace, last_rename(&trace, key).string(0));
-        let durable = durable_at(&trace, key);
+        let durable = durable_at(&trace, DiskLayout::Format1, key);
         assert!(first_success(&trace, key).is_none_or(|reply| durable < reply.began));
         // A sync of its own that ended just then may have been counted before the failure was.
         let is_its_folder = |call: &&Call| call.ended == durable && call.is(&["fsync"]);
@@ -292,12 +185,18 @@ async fn what_a_failed_shared_sync_covered_is_written_again() {
     }
 }
 
-#[tokio::test]
-async fn a_copy_whose_folder_cannot_be_synced_is_not_acknowledged() {
-    let fail = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/files/6e" \
-        -e trace=fsync -e inject=fsync:error=EIO "$@""#;
-    let plan = Cluster::of(2).wrapper("b", &["sh", "-c", fail, "sh"]);
-    let cluster = plan.start().await;
+in_layouts!(a_copy_whose_folder_cannot_be_synced_is_not_acknowledged: packed, unpacked);
+async fn a_copy_whose_folder_cannot_be_synced_is_not_acknowledged(layout: DiskLayout) {
+    let mut cluster = Cluster::of(2).layout(layout).start().await;
+    let folder = if layout == DiskLayout::Packed {
+        "segments"
+    } else {
+        "files/6e"
+    };
+    let folder = cluster.disk("b").root().join(folder);
+    let _fault = cluster
+        .fail_calls("b", "fsync", "error=EIO", &[folder])
+        .await;
 
     // The proxy tries b again, and b's own comparison does too.
     assert_eq!(cluster.put("cat.png", b"meow").await.copies(), 1);
@@ -305,6 +204,32 @@ async fn a_copy_whose_folder_cannot_be_synced_is_not_acknowledged() {
     cluster.wait_for_state("b", "catching-up").await;
     assert!(!cluster.disk("b").holds("cat.png", b"meow"));
     assert_eq!(cluster.get("cat.png").await, b"meow");
+}
+
+#[tokio::test]
+async fn a_failed_sync_seals_its_segment_and_acknowledges_nothing() {
+    let mut cluster = Cluster::of(2).start().await;
+    let mut files = cluster.fill("before", 5).await;
+    let disk = cluster.disk("b");
+    let sealed = disk.segments().pop().expect("a segment");
+    let mut fault = cluster
+        .fail_calls("b", "fdatasync", "error=EIO", &[""; 0])
+        .await;
+
+    assert_eq!(cluster.put("cat.png", b"meow").await.copies(), 1);
+
+    assert!(!disk.has("cat.png"));
+    let before = std::fs::read(&sealed).expect("the segment");
+    fault.end().await;
+    files.insert("cat.png".into(), Some(b"meow".to_vec()));
+    cluster.wait_for_exact_copies(&["b"], &files).await;
+    // A second sync could succeed with the bytes gone, so they must have been written elsewhere.
+    assert_ne!(disk.find("cat.png").expect("the file").path, sealed);
+    assert!(std::fs::read(&sealed).expect("the segment") == before);
+    cluster.wait_until_caught_up().await;
+    cluster.kill("a");
+    cluster.restart("b").await;
+    cluster.assert_serves(&files).await;
 }
 
 #[tokio::test]
@@ -322,13 +247,15 @@ async fn a_ledger_whose_sync_fails_is_taken_back() {
     assert_eq!(left.count(), 0, "a restart would trust what is left");
 }
 
-#[tokio::test]
-async fn a_sync_that_hangs_in_one_folder_holds_up_no_other() {
+in_layouts!(a_sync_that_hangs_in_one_folder_holds_up_no_other: packed, unpacked);
+async fn a_sync_that_hangs_in_one_folder_holds_up_no_other(layout: DiskLayout) {
     let hang = r#"exec strace -f --seccomp-bpf -o /dev/null -P "$(pwd -P)/data/files/6e/9f" \
         -e trace=fsync -e inject=fsync:delay_enter=100s "$@""#;
-    let plan = Cluster::of(2).uploads("wait_for: one");
+    let plan = Cluster::of(2).layout(layout).uploads("wait_for: one");
     let cluster = plan.wrapper("b", &["sh", "-c", hang, "sh"]).start().await;
     let key = plain_key(&cluster, "b");
+    // Too large for a segment.
+    let cat = content("cat", 2 << 20);
     let other = async {
         wait_until("b has begun to sync cat.png's folder", async || {
             cluster.disk("b").path_of("cat.png").is_some()
@@ -338,7 +265,7 @@ async fn a_sync_that_hangs_in_one_folder_holds_up_no_other() {
     };
 
     tokio::select! {
-        _ = cluster.put("cat.png", b"meow") => panic!("the other write waited for this one"),
+        _ = cluster.put("cat.png", &cat) => panic!("the other write waited for this one"),
         () = other => assert!(cluster.disk("b").holds(&key, b"cover")),
     }
 }

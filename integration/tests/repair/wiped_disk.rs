@@ -88,7 +88,7 @@ async fn a_refill_shows_its_progress_and_survives_a_restart() {
     assert_eq!(status.node("b").state, "catching-up");
 
     cluster.kill("b");
-    assert!(cluster.disk("b").paths().len() < files.len());
+    assert!(cluster.disk("b").count() < files.len());
     cluster.heal_links();
     cluster.restart("b").await;
     cluster.wait_for_state("b", "up").await;

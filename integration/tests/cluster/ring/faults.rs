@@ -114,10 +114,7 @@ async fn a_change_resumes_after_everything_is_killed() {
     let mut cluster = uncached(3).spares(1).start().await;
     let files = cluster.fill("photos", 150).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
-    wait_until("a file has moved", async || {
-        !cluster.disk("d").paths().is_empty()
-    })
-    .await;
+    wait_until("a file has moved", async || cluster.disk("d").count() > 0).await;
 
     cluster.kill_everything();
     for name in [REDIS, "a", "b", "c", "d", "proxy0"] {
@@ -139,10 +136,7 @@ async fn a_change_completes_although_redis_is_flushed() {
     let cluster = uncached(3).in_process().spares(1).proxies(2).start().await;
     let files = cluster.fill("photos", 150).await;
     let epoch = begin_crawling(&cluster, &ABCD).await;
-    wait_until("a file has moved", async || {
-        !cluster.disk("d").paths().is_empty()
-    })
-    .await;
+    wait_until("a file has moved", async || cluster.disk("d").count() > 0).await;
 
     cluster.flush_redis().await;
 

@@ -41,7 +41,7 @@ async fn clean_up_deletes_nothing_while_a_new_owner_is_unreachable() {
     for id in ABC {
         cluster.process(id).wait_for_log("change is held up").await;
     }
-    let held = || ABC.map(|id| cluster.disk(id).paths().len());
+    let held = || ABC.map(|id| cluster.disk(id).count());
     let before = held();
     assert!(
         !cluster.misplaced_copies(&ABC, &files).await.is_empty(),

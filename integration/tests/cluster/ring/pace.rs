@@ -19,7 +19,7 @@ async fn migration_keeps_to_the_pace_until_it_is_changed() {
     let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&ABCD, "")).await;
 
     wait_until("30 files have moved", async || {
-        let moved = cluster.disk("d").paths().len();
+        let moved = cluster.disk("d").count();
         let allowed = ABC.len() * PACE * (began.elapsed().as_secs() as usize + 2);
         assert!(
             moved <= allowed,

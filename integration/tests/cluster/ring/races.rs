@@ -13,11 +13,7 @@ const DEF: [&str; 3] = ["d", "e", "f"];
 
 /// Keys that are on none of these disks yet, last in the order of a walk first.
 fn unmoved(cluster: &Cluster, disks: &[&str], files: &Files) -> Vec<String> {
-    let moved = |key: &str| {
-        disks
-            .iter()
-            .any(|id| cluster.disk(id).path_of(key).is_some())
-    };
+    let moved = |key: &str| disks.iter().any(|id| cluster.disk(id).has(key));
     let mut keys: Vec<_> = files.keys().filter(|key| !moved(key)).cloned().collect();
     keys.sort_by_key(|key| thumbring_ring::Key::public(key.as_bytes()).position());
     keys.reverse();

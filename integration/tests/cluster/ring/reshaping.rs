@@ -46,7 +46,7 @@ async fn three_nodes_become_four_and_three_again() {
 
     assert_eq!(members(&cluster, 1).await, ["b", "c", "d"]);
     assert_eq!(cluster.status().await.removed, ["a"]);
-    assert!(cluster.disk("a").paths().is_empty());
+    assert_eq!(cluster.disk("a").count(), 0);
 }
 
 #[tokio::test]
@@ -93,7 +93,7 @@ async fn copies_order_weights_and_virtual_nodes_can_change() {
         assert_settled(&cluster, &ABC, &files).await;
     }
 
-    let held = ABC.map(|id| cluster.disk(id).paths().len());
+    let held = ABC.map(|id| cluster.disk(id).count());
     assert!(held[0] > held[1] && held[2] == files.len(), "{held:?}");
 }
 

@@ -33,7 +33,7 @@ async fn parameters_choose_the_size_and_the_original_is_untouched() {
     for target in ["/a.jpg", "/a.jpg?v=7&width=3"] {
         assert!(ask(cluster.proxy(0), target).expect(200).await.body == picture(RED));
     }
-    assert_eq!(cluster.disk("a").paths().len(), 1);
+    assert_eq!(cluster.disk("a").count(), 1);
     ask(cluster.proxy(0), "/absent?w=9").expect(404).await;
     ask(cluster.proxy(0), "/?w=9").expect(404).await;
 }
