@@ -3,6 +3,7 @@
 import json
 import secrets
 import subprocess
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,9 @@ CLUSTER = "bench"
 COPIES = 2
 # Generous, because a slow start or ring change is a figure to report, not an error.
 SETTLE_SECONDS = 900
+# A new proxy takes its predecessor for a live peer at first. It revalidates whatever it has cached
+# until it has given that peer up.
+PREDECESSOR_SECONDS = 4
 
 Settings = Mapping[str, object]
 
@@ -72,6 +76,8 @@ class Cluster:
             self.processes.pop("proxy").stop()
             self._start_proxy()
             self.wait_until_up()
+            if settings.cache_bytes:
+                time.sleep(PREDECESSOR_SECONDS)
 
     def kill_node(self, node: str) -> None:
         self.processes.pop(f"node {node}").kill()
@@ -159,11 +165,11 @@ class Cluster:
         """A node's metrics, by name with labels."""
         return _metrics(self.node_ports[node], {})
 
-    def cache_reads(self) -> tuple[float, float]:
-        """The proxy's hits and misses so far."""
-        metrics = _metrics(self.admin_port, self.admin_headers)
-        name = 'thumbring_proxy_reads_total{{cache="{}"}}'
-        return metrics[name.format("hit")], metrics[name.format("miss")]
+    def reads(self) -> tuple[float, float]:
+        """How many reads the proxy has answered so far, and how many the nodes have."""
+        proxy = _metrics(self.admin_port, self.admin_headers).items()
+        asked = sum(n for name, n in proxy if name.startswith("thumbring_proxy_reads_total"))
+        return asked, sum(self.metrics(it)["thumbring_node_reads_total"] for it in self.members)
 
     def redis(self, *command: str) -> str:
         client = ["redis-cli", "-e", "-h", "127.0.0.1", "-p", str(self.redis_port)]

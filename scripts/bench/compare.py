@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from operator import sub
 
 from . import rounds, wrk
 from .report import Report, Table, Target
@@ -51,12 +52,11 @@ class Comparison:
             rig.for_reads(taking_part, cache_bytes, logs)
             if cache_bytes:
                 wrk.read_each(rig.cluster, load.files, rig.wrk_core)
-            hits, misses = rig.cluster.cache_reads()
+            before = rig.cluster.reads()
             done = rig.read_in_turn(taking_part, load, count)
             if cache_bytes and not self._notes:
-                now_hits, now_misses = rig.cluster.cache_reads()
-                share = (now_hits - hits) / (now_hits - hits + now_misses - misses)
-                self._notes.append(f"Thumbring's cache answered {share:.0%}.")
+                asked, passed_on = map(sub, rig.cluster.reads(), before)
+                self._notes.append(f"{passed_on / asked:.1%} of Thumbring's reads reached a node.")
             if logs:
                 _expect_logged(both, done)
             self.add(name, done, {} if wanted is None else {rig.nginx.name: wanted})
