@@ -6,7 +6,7 @@
 pub(crate) mod freshness;
 pub(crate) mod media_type;
 
-use std::fmt::Write;
+use std::io::Write;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -16,6 +16,9 @@ use thumbring_protocol::public::{self, LATEST_SECOND};
 use thumbring_ring::{Key, Record, Stamp};
 
 pub use freshness::Freshness;
+
+/// The longest ETag has 35 bytes, and an HTTP date has 29.
+const VALIDATOR_BYTES: usize = 64;
 
 /// An object's length, type and validators. The header values are built once, so that a cache hit
 /// only clones them.
@@ -56,6 +59,7 @@ impl Metadata {
     pub fn of(key: &Key, record: &Record) -> Self {
         let modified =
             UNIX_EPOCH + Duration::from_secs((record.modified / 1000).min(LATEST_SECOND));
+        let (etag, date) = validators(record, modified);
         let given = HeaderValue::from_str(&record.content_type).ok();
         let content_type = given
             .filter(|given| !given.is_empty())
@@ -64,11 +68,8 @@ impl Metadata {
             length: Some(record.length),
             active: media_type::is_active(&content_type),
             content_type,
-            etag: Some(etag(record)),
-            modified: Some((
-                modified,
-                header_value(format_args!("{}", httpdate::HttpDate::from(modified))),
-            )),
+            etag: Some(etag),
+            modified: Some((modified, date)),
             provenance: Provenance::Cluster {
                 stamp: record.stamp,
                 expires: record.expires,
@@ -126,11 +127,46 @@ impl Metadata {
 /// Made from the record alone, so it is the same from every node and proxy.
 pub(crate) fn etag(record: &Record) -> HeaderValue {
     let etag = public::etag(record.stamp.version, record.checksum);
-    header_value(format_args!("{etag}"))
+    header_value(etag.to_string().into())
 }
 
-fn header_value(ascii: std::fmt::Arguments<'_>) -> HeaderValue {
-    let mut text = String::with_capacity(40);
-    let _ = text.write_fmt(ascii);
-    HeaderValue::from_maybe_shared(Bytes::from(text)).expect("digits, letters and punctuation")
+/// The ETag and the date. They share one allocation with their count of references, because in a
+/// large cache each allocation that a hit touches is a miss in the processor's caches.
+fn validators(record: &Record, modified: SystemTime) -> (HeaderValue, HeaderValue) {
+    let mut text = [0; VALIDATOR_BYTES];
+    let mut room = &mut text[..];
+    let _ = write!(
+        room,
+        "{}",
+        public::etag(record.stamp.version, record.checksum)
+    );
+    let etag_end = VALIDATOR_BYTES - room.len();
+    let _ = write!(room, "{}", httpdate::HttpDate::from(modified));
+    let date_end = VALIDATOR_BYTES - room.len();
+    let mut text = Bytes::from_owner(text);
+    text.truncate(date_end);
+    (header_value(text.split_to(etag_end)), header_value(text))
+}
+
+fn header_value(ascii: Bytes) -> HeaderValue {
+    HeaderValue::from_maybe_shared(ascii).expect("digits, letters and punctuation")
+}
+
+#[cfg(test)]
+mod tests {
+    use thumbring_ring::Version;
+
+    use super::*;
+
+    #[test]
+    fn the_longest_validators_fit() {
+        let mut record = Record::tombstone(Version::default(), u64::MAX);
+        (record.stamp.version.clock, record.checksum) = (u64::MAX, u64::MAX);
+
+        let metadata = Metadata::of(&Key::public(b"cat.png"), &record);
+
+        assert_eq!(metadata.etag, Some(etag(&record)));
+        let (time, date) = metadata.modified.unwrap();
+        assert_eq!(date, httpdate::fmt_http_date(time));
+    }
 }

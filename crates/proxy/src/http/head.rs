@@ -1,9 +1,8 @@
 //! A reply's status and headers, and how HTTP/1 spells their names.
 
-use std::io::BufRead;
-
 use http::header::{self, Entry};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use memchr::memchr;
 use pingora_http::ResponseHeader;
 
 /// Words of a name that have more than their first letter in capitals.
@@ -80,7 +79,7 @@ fn union(first: &HeaderValue, second: &HeaderValue) -> Option<HeaderValue> {
 /// Pingora can keep a spelling, but only by building a second map of headers for every reply.
 pub(super) fn capitalize(mut head: &mut [u8]) {
     loop {
-        let line = (&*head).skip_until(b'\n').unwrap_or(head.len());
+        let line = memchr(b'\n', head).map_or(head.len(), |end| end + 1);
         head = &mut head[line..];
         if matches!(head, [] | [b'\r', ..]) {
             return;
