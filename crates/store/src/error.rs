@@ -29,6 +29,20 @@ pub enum Error {
 }
 
 impl Error {
+    /// Sound bytes use a feature of the stored format that this release does not know.
+    pub(crate) fn unknown(feature: &str) -> Self {
+        let message = format!("a stored record has {feature}; upgrade Thumbring");
+        Self::Io(io::Error::new(io::ErrorKind::Unsupported, message))
+    }
+
+    pub(crate) fn needs_later_release(&self) -> bool {
+        match self {
+            // The system's own errors of this kind have a number.
+            Self::Io(it) => it.kind() == io::ErrorKind::Unsupported && it.raw_os_error().is_none(),
+            other => matches!(other, Self::Format(_)),
+        }
+    }
+
     /// The same error, for another file of a commit that failed as a whole.
     pub(crate) fn duplicate(&self) -> Self {
         match self {

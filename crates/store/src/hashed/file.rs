@@ -118,8 +118,16 @@ pub fn inspect_on(disk: &dyn Disk, path: &Path) -> Result<(Key, Record), Error> 
 
 pub(crate) fn read_trailer(file: &dyn DiskFile, wait: Wait) -> Result<(Key, Record), Error> {
     let size = file.metadata()?.length;
-    let length = size.min(trailer::MAX_TAIL_BYTES as u64);
-    trailer::decode(&read_at(file, size - length, length as usize, wait)?, size)
+    let read_tail = |length: usize| {
+        let length = size.min(length as u64);
+        read_at(file, size - length, length as usize, wait)
+    };
+    let mut tail = read_tail(trailer::MAX_TAIL_BYTES)?;
+    let needed = trailer::tail_bytes(&tail)?;
+    if needed > tail.len() {
+        tail = read_tail(needed)?;
+    }
+    trailer::decode(&tail, size)
 }
 
 pub(crate) fn open(file: FileHandle, wait: Wait) -> Result<(Key, Opened), Error> {

@@ -1,27 +1,51 @@
 //! What follows the uploaded bytes in a stored file. This is a stored format.
 //!
-//! The block checksums, the key's name, the content type, then a footer of 64 bytes. Numbers are
-//! little-endian. `docs/formats.md` lists the footer's fields.
+//! In format 1 that is the block checksums, the key's name, the content type, then a footer of 64 bytes.
+//! Format 2 has the name, a block of attributes and an *extension* in the place of the name. A reader of
+//! format 1 takes the extension for the name, finds the footer sound, and so reports a later format and
+//! not damage. `docs/formats.md` lists the fields.
+//!
+//! A file that needs nothing of format 2 is written in format 1. In this release, that is every file.
 
 use bytes::{Buf, BufMut};
 use thumbring_ring::{
-    BLOCK_BYTES, Key, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, MAX_KEY_BYTES, Namespace, Record,
-    Stamp, Version,
+    BLOCK_BYTES, Key, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, MAX_KEY_BYTES, Record, Version,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::fields::{DELETED, Fields, LASTING, MAX_ATTRIBUTE_BYTES, MAX_NAME_BYTES, flags_of};
 use crate::error::Error;
 
-const FORMAT: u16 = 1;
+const PLAIN: u16 = 1;
+const EXTENDED: u16 = 2;
 const MAGIC: &[u8; 4] = b"THMB";
 const FOOTER_BYTES: usize = 64;
 /// The footer's own checksum and the magic, which that checksum does not cover.
 const SEAL_BYTES: usize = 12;
-const DELETED: u8 = 1;
-const LASTING: u8 = 2;
+const EXTENSION_BYTES: usize = 24;
 
-/// Reading this much of a file's end is always enough for [`decode`].
+/// Enough of a file's end for the footer and all that its checksum covers, in any format.
 pub(crate) const MAX_TAIL_BYTES: usize = MAX_KEY_BYTES + MAX_CONTENT_TYPE_BYTES + FOOTER_BYTES;
+
+const BAD_TRAILER: Error = Error::Damaged("its trailer fails its checksum");
+const MALFORMED: Error = Error::Damaged("its trailer is malformed");
+
+/// The end of a trailer, which has passed the footer's checksum.
+struct Footer<'a> {
+    fields: Fields<'a>,
+    /// How many bytes that checksum covers, and those after them.
+    size: usize,
+    /// Only in format 2.
+    extension: Option<Extension>,
+}
+
+/// Describes the name and the attributes, which come before it.
+#[derive(Clone, Copy)]
+struct Extension {
+    name_bytes: usize,
+    attribute_bytes: usize,
+    checksum: u64,
+}
 
 /// The size of the block checksums of a file of this length.
 pub(crate) fn checksum_bytes(length: u64) -> usize {
@@ -35,7 +59,7 @@ pub(crate) fn encode(key: &Key, record: &Record, out: &mut Vec<u8>) {
     out.put_slice(record.content_type.as_bytes());
     out.put_u64_le(record.stamp.version.clock);
     out.put_u32_le(record.stamp.version.proxy);
-    out.put_u8((DELETED * u8::from(record.stamp.deleted)) | (LASTING * u8::from(record.lasting)));
+    out.put_u8(flags_of(record));
     out.put_u8(key.namespace() as u8);
     out.put_u64_le(record.length);
     out.put_u64_le(record.checksum);
@@ -43,57 +67,104 @@ pub(crate) fn encode(key: &Key, record: &Record, out: &mut Vec<u8>) {
     out.put_u64_le(record.expires.unwrap_or(0));
     out.put_u16_le(key.name().len() as u16);
     out.put_u16_le(record.content_type.len() as u16);
-    out.put_u16_le(FORMAT);
+    out.put_u16_le(PLAIN);
     let seal = xxh3_64(&out[start..]);
     out.put_u64_le(seal);
     out.put_slice(MAGIC);
 }
 
-/// Reads the key and record from the end of a file of `size` bytes.
-pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, Record), Error> {
-    let footer_at = tail.len().checked_sub(FOOTER_BYTES);
-    let footer_at = footer_at.filter(|_| tail.ends_with(MAGIC));
-    let footer_at = footer_at.ok_or(Error::Damaged("it has no trailer"))?;
-    let mut footer = &tail[footer_at..];
-    let version = Version {
-        clock: footer.get_u64_le(),
-        proxy: footer.get_u32_le(),
-    };
-    let (flags, namespace) = (footer.get_u8(), footer.get_u8());
-    let [length, checksum, modified, expires] = [(); 4].map(|()| footer.get_u64_le());
-    let [name_bytes, type_bytes] = [(); 2].map(|()| usize::from(footer.get_u16_le()));
-    let (format, seal) = (footer.get_u16_le(), footer.get_u64_le());
+/// How much of a file's end [`decode`] needs, from its last [`MAX_TAIL_BYTES`]. It is at most about 11 KiB.
+pub(crate) fn tail_bytes(tail: &[u8]) -> Result<usize, Error> {
+    Footer::read(tail).map(|footer| footer.tail_bytes())
+}
 
-    let start = footer_at.checked_sub(name_bytes + type_bytes);
-    let start = start.filter(|&start| xxh3_64(&tail[start..tail.len() - SEAL_BYTES]) == seal);
-    let start = start.ok_or(Error::Damaged("its trailer fails its checksum"))?;
-    if format != FORMAT {
-        return Err(Error::Format(format));
-    }
-    if length > MAX_FILE_BYTES
-        || size != length + (checksum_bytes(length) + tail.len() - start) as u64
-    {
+/// Reads the key and record from the end of a file of `size` bytes.
+///
+/// A sound trailer that uses a feature of a later release is an error, but not [`Error::Damaged`].
+pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, Record), Error> {
+    let footer = Footer::read(tail)?;
+    let (tail_bytes, mut fields) = (footer.tail_bytes(), footer.fields);
+    let length = fields.length;
+    if length > MAX_FILE_BYTES || size != length + (checksum_bytes(length) + tail_bytes) as u64 {
         return Err(Error::Damaged("its size differs from its trailer's"));
     }
-    let (name, content_type) = tail[start..footer_at].split_at(name_bytes);
-    let namespace = Namespace::ALL.get(usize::from(namespace));
-    let key = namespace.and_then(|&namespace| Key::new(namespace, name).ok());
-    let content_type = str::from_utf8(content_type).ok();
-    let content_type = content_type.filter(|text| Record::allows_content_type(text));
-    let (key, content_type) = key
-        .zip(content_type)
-        .ok_or(Error::Damaged("its trailer is malformed"))?;
-    let record = Record {
-        stamp: Stamp {
-            version,
-            deleted: flags & DELETED != 0,
-        },
-        length,
-        checksum,
-        modified,
-        expires: (expires != 0).then_some(expires),
-        lasting: flags & LASTING != 0,
-        content_type: content_type.to_owned(),
+    let Some(extension) = footer.extension else {
+        // Format 1 has no room for later releases.
+        return fields.interpret().map_err(|_| MALFORMED);
     };
-    Ok((key, record))
+    let start = tail.len().checked_sub(tail_bytes).ok_or(BAD_TRAILER)?;
+    let described = &tail[start..tail.len() - footer.size];
+    if xxh3_64(described) != extension.checksum {
+        return Err(BAD_TRAILER);
+    }
+    (fields.name, fields.attributes) = described.split_at(extension.name_bytes);
+    fields.interpret()
+}
+
+impl<'a> Footer<'a> {
+    fn read(tail: &'a [u8]) -> Result<Self, Error> {
+        let footer_at = tail.len().checked_sub(FOOTER_BYTES);
+        let footer_at = footer_at.filter(|_| tail.ends_with(MAGIC));
+        let footer_at = footer_at.ok_or(Error::Damaged("it has no trailer"))?;
+        let mut footer = &tail[footer_at..];
+        let version = Version {
+            clock: footer.get_u64_le(),
+            proxy: footer.get_u32_le(),
+        };
+        let (flags, namespace) = (footer.get_u8(), footer.get_u8());
+        let [length, checksum, modified, expires] = [(); 4].map(|()| footer.get_u64_le());
+        let [name_bytes, type_bytes] = [(); 2].map(|()| usize::from(footer.get_u16_le()));
+        let (format, seal) = (footer.get_u16_le(), footer.get_u64_le());
+
+        let start = footer_at.checked_sub(name_bytes + type_bytes);
+        let start = start.filter(|&start| xxh3_64(&tail[start..tail.len() - SEAL_BYTES]) == seal);
+        let start = start.ok_or(BAD_TRAILER)?;
+        let (mut name, content_type) = tail[start..footer_at].split_at(name_bytes);
+        let mut fields = Fields {
+            namespace,
+            name,
+            position: xxh3_64(name),
+            version,
+            revision: 0,
+            flags,
+            length,
+            checksum,
+            modified,
+            expires,
+            content_type,
+            attributes: &[],
+        };
+        let extension = match format {
+            PLAIN => {
+                fields.flags &= DELETED | LASTING;
+                None
+            }
+            EXTENDED if name_bytes == EXTENSION_BYTES => {
+                (fields.position, fields.revision) = (name.get_u64_le(), name.get_u32_le());
+                Some(Extension {
+                    name_bytes: name.get_u16_le().into(),
+                    attribute_bytes: name.get_u16_le().into(),
+                    checksum: name.get_u64_le(),
+                })
+            }
+            EXTENDED => return Err(MALFORMED),
+            _ => return Err(Error::Format(format)),
+        };
+        let is_too_long = |it: Extension| {
+            it.name_bytes > MAX_NAME_BYTES || it.attribute_bytes > MAX_ATTRIBUTE_BYTES
+        };
+        if extension.is_some_and(is_too_long) {
+            return Err(MALFORMED);
+        }
+        Ok(Self {
+            fields,
+            size: tail.len() - start,
+            extension,
+        })
+    }
+
+    fn tail_bytes(&self) -> usize {
+        let described = |it: Extension| it.name_bytes + it.attribute_bytes;
+        self.size + self.extension.map_or(0, described)
+    }
 }

@@ -51,7 +51,7 @@ impl Packed {
     pub fn open(hashed: &Arc<Hashed>, packing: Packing) -> Result<Self, Error> {
         let context = Arc::new(Context::open(hashed, packing)?);
         let engine = Engine::resume(&context, None).or_else(|error| match error {
-            Error::Format(_) => Err(error),
+            _ if error.needs_later_release() => Err(error),
             _ => {
                 tracing::warn!("cannot resume from the index: {error}");
                 Ok(None)

@@ -113,13 +113,13 @@ fn a_later_format_is_refused_but_not_taken_for_damage() {
     let path = disk.path_of(&cat());
     let mut bytes = fs::read(&path).unwrap();
     let (key_at, footer) = (b"a cat".len() + 8, bytes.len() - 64);
-    bytes[footer + 50] = 2;
+    bytes[footer + 50] = 3;
     let seal = xxhash_rust::xxh3::xxh3_64(&bytes[key_at..footer + 52]);
     bytes[footer + 52..footer + 60].copy_from_slice(&seal.to_le_bytes());
     fs::write(&path, bytes).unwrap();
 
-    assert!(matches!(disk.get(&cat()), Err(Error::Format(2))));
+    assert!(matches!(disk.get(&cat()), Err(Error::Format(3))));
     let listing = disk.store.list(Span::ALL, Check::Quarantine, usize::MAX);
-    assert!(matches!(listing, Err(Error::Format(2))));
+    assert!(matches!(listing, Err(Error::Format(3))));
     assert!(path.exists());
 }

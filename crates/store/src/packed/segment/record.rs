@@ -3,30 +3,22 @@
 //! A record is a header, followed for [`Kind::Data`] by the block checksums and the file's bytes. The
 //! header is 92 fixed bytes, the key's name, the content type and a block of attributes.
 
-use std::io;
-
 use bytes::{Buf, BufMut};
-use thumbring_ring::{Checksummer, Key, MAX_FILE_BYTES, Namespace, Record, Stamp, Version};
+use thumbring_ring::{Checksummer, Key, MAX_FILE_BYTES, Record, Version};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::error::Error;
+use crate::hashed::fields::{Fields, MALFORMED, MAX_ATTRIBUTE_BYTES, MAX_NAME_BYTES, flags_of};
 use crate::hashed::trailer::checksum_bytes;
 
 pub(crate) const MAGIC: &[u8; 4] = b"TREC";
 pub(crate) const FIXED_BYTES: usize = 92;
 /// The largest file that a record holds.
 pub(crate) const MAX_DATA_BYTES: u64 = 16 << 20;
-const MAX_NAME_BYTES: usize = 1088;
-const MAX_ATTRIBUTE_BYTES: usize = 8192;
 /// The magic and the checksum, which the checksum does not cover.
 const UNCHECKED_BYTES: usize = 12;
-const DELETED: u8 = 1;
-const LASTING: u8 = 2;
-/// A reader that does not know an attribute with this bit in its tag must not use the record.
-const CRITICAL: u8 = 0x80;
 
 const BAD_HEADER: Error = Error::Damaged("its header fails its checksum");
-const MALFORMED: Error = Error::Damaged("its header is malformed");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -93,9 +85,7 @@ impl Header {
         out.put_u16_le(0);
         out.put_u8(record.content_type.len() as u8);
         out.put_u8(self.kind as u8);
-        out.put_u8(
-            (DELETED * u8::from(record.stamp.deleted)) | (LASTING * u8::from(record.lasting)),
-        );
+        out.put_u8(flags_of(record));
         out.put_u8(key.namespace() as u8);
         out.put_u64_le(key.position());
         out.put_u64_le(record.stamp.version.clock);
@@ -132,7 +122,7 @@ pub(crate) fn anchor_at(header: &mut [u8], anchor: Anchor, synced: u32) {
     header[4..UNCHECKED_BYTES].copy_from_slice(&checksum.to_le_bytes());
 }
 
-/// The size that a header claims, from its fixed part. It is at most about 10 KiB.
+/// The size that a header claims, from its fixed part. It is at most about 11 KiB.
 pub(crate) fn header_bytes(bytes: &[u8], offset: u32) -> Result<usize, Error> {
     let fixed = bytes.get(..FIXED_BYTES).filter(|it| it.starts_with(MAGIC));
     let mut fields = &fixed.ok_or(BAD_HEADER)?[UNCHECKED_BYTES..];
@@ -172,41 +162,30 @@ pub(crate) fn decode(bytes: &[u8], anchor: Anchor) -> Result<Decoded, Error> {
     ]
     .into_iter()
     .find(|known| *known as u8 == kind);
-    let key = Namespace::ALL.get(usize::from(namespace));
-    let key = key.and_then(|&namespace| Key::new(namespace, name).ok());
-    let is_known = revision == 0 && flags & !(DELETED | LASTING) == 0 && !has_critical(attributes)?;
-    let (Some(kind), Some(key), true) =
-        (kind, key.filter(|it| it.position() == position), is_known)
-    else {
-        let message = "a record in a segment needs a later release; upgrade Thumbring";
-        return Err(Error::Io(io::Error::new(
-            io::ErrorKind::Unsupported,
-            message,
-        )));
-    };
-    let deleted = flags & DELETED != 0;
-    let longest = match kind {
-        _ if deleted => 0,
-        Kind::Data => MAX_DATA_BYTES,
-        _ => MAX_FILE_BYTES,
-    };
-    let content_type = str::from_utf8(content_type).ok();
-    let content_type = content_type.filter(|text| Record::allows_content_type(text));
-    if length > longest || synced > anchor.offset {
-        return Err(MALFORMED);
-    }
-    let record = Record {
-        stamp: Stamp {
-            version: Version { clock, proxy },
-            deleted,
-        },
+    let kind = kind.ok_or_else(|| Error::unknown("an unknown kind"))?;
+    let fields = Fields {
+        namespace,
+        name,
+        position,
+        version: Version { clock, proxy },
+        revision,
+        flags,
         length,
         checksum,
         modified,
-        expires: (expires != 0).then_some(expires),
-        lasting: flags & LASTING != 0,
-        content_type: content_type.ok_or(MALFORMED)?.to_owned(),
+        expires,
+        content_type,
+        attributes,
     };
+    let (key, record) = fields.interpret()?;
+    let longest = match kind {
+        _ if record.stamp.deleted => 0,
+        Kind::Data => MAX_DATA_BYTES,
+        _ => MAX_FILE_BYTES,
+    };
+    if length > longest || synced > anchor.offset {
+        return Err(MALFORMED);
+    }
     Ok(Decoded {
         header: Header {
             kind,
@@ -217,18 +196,6 @@ pub(crate) fn decode(bytes: &[u8], anchor: Anchor) -> Result<Decoded, Error> {
         synced,
         header_bytes: total as u32,
     })
-}
-
-/// Each attribute is a tag, a length of two bytes, and a value.
-fn has_critical(mut attributes: &[u8]) -> Result<bool, Error> {
-    while let [tag, low, high, rest @ ..] = attributes {
-        if tag & CRITICAL != 0 {
-            return Ok(true);
-        }
-        let length = usize::from(u16::from_le_bytes([*low, *high]));
-        attributes = rest.get(length..).ok_or(MALFORMED)?;
-    }
-    attributes.is_empty().then_some(false).ok_or(MALFORMED)
 }
 
 /// Checks what follows the header of a [`Kind::Data`] record.
