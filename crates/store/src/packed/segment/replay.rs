@@ -68,6 +68,8 @@ impl Identified {
             (None, Some(listed)) => *listed,
             (None, None) => Listed {
                 id,
+                // The seed is lost. An upload could hold records that were made for any fixed one.
+                seed: fastrand::u64(..),
                 synced: u32::MAX,
                 ..Listed::default()
             },
