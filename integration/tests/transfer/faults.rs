@@ -17,7 +17,7 @@ async fn an_import_outlasts_a_rate_limit_a_dying_node_and_a_proxy_restart() {
     }
 
     let mut import = cluster.cli().spawn("import", &["import", "in"]);
-    let has_begun = async || !cluster.disk("a").paths().is_empty();
+    let has_begun = async || cluster.disk("a").count() > 0;
     wait_until("files arrive", has_begun).await;
     cluster.kill("b");
     import.wait_for_log("1 of 2 copies").await;

@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use thumbring_integration::{Cli, Cluster, content};
+use thumbring_integration::{Cli, Cluster, DiskLayout, content, in_layouts};
 
 use crate::support::{assert_counts, assert_incomplete, snapshot, texts, with_clock, write};
 
-#[tokio::test]
-async fn several_nodes_give_the_newest_versions_in_any_order() {
-    let mut cluster = Cluster::of(2).start().await;
+in_layouts!(several_nodes_give_the_newest_versions_in_any_order: packed, unpacked, format_1);
+async fn several_nodes_give_the_newest_versions_in_any_order(layout: DiskLayout) {
+    let mut cluster = Cluster::of(2).layout(layout).start().await;
     for key in ["same", "replaced", "deleted", "expired"] {
         cluster.put(key, "old").await;
     }
@@ -48,9 +48,9 @@ async fn several_nodes_give_the_newest_versions_in_any_order() {
     assert!([snapshot(&a), snapshot(&b)] == before);
 }
 
-#[tokio::test]
-async fn damaged_copies_are_named_and_another_node_fills_in() {
-    let mut cluster = Cluster::of(2).start().await;
+in_layouts!(damaged_copies_are_named_and_another_node_fills_in: unpacked, format_1);
+async fn damaged_copies_are_named_and_another_node_fills_in(layout: DiskLayout) {
+    let mut cluster = Cluster::of(2).layout(layout).start().await;
     let body = content("large", 500_000);
     for key in ["flipped", "cut", "sound"] {
         cluster.put(key, &body).await;
@@ -72,6 +72,73 @@ async fn damaged_copies_are_named_and_another_node_fills_in() {
 
     assert_incomplete(&cli.run(&b).await, [2, 1, 0, 0], "missing: a.");
     assert!(snapshot(&out).values().map(|file| &file.0).eq([&body; 3]));
+}
+
+#[tokio::test]
+async fn damage_in_format_2_is_named_and_another_node_fills_in() {
+    let mut cluster = Cluster::of(2).start().await;
+    let (small, large) = (content("small", 500_000), content("large", 1_500_000));
+    cluster.put("flipped", &small).await;
+    cluster.put("gone", &large).await;
+    cluster.put("large", &large).await;
+    cluster.put("deleted", "old").await;
+    cluster.delete("deleted").await;
+    cluster.put("sound", &small).await;
+    cluster.kill_everything();
+    let [a, b] = ["a", "b"].map(|id| cluster.disk(id));
+    assert!(a.is_packed("flipped") && a.damage_body("flipped", 400_000) && a.remove("gone"));
+    let (cli, out) = (Cli::in_folder(cluster.folder()), cluster.folder().join("o"));
+    let args = [&a, &b].map(|disk| ["export", "o", "--from-data", disk.root().to_str().unwrap()]);
+    let names = || snapshot(&out).into_keys().collect::<Vec<_>>();
+
+    let output = cli.run(&args[0]).await;
+    assert_counts(&output, [2, 0, 0, 2]);
+    output.assert_failure(1, &["copy of flipped is damaged", "gone is missing"]);
+    assert!(!output.stderr.contains("deleted"), "{output:#?}");
+    assert_eq!(names(), ["large", "sound"]);
+
+    // With its tombstone's header goes all that says which key was deleted.
+    assert!(a.damage_header("deleted"));
+    let output = cli.run(&["export", "p", "--from-data", args[0][3]]).await;
+    let warning = "deleted or overwritten files may be among those exported";
+    assert_incomplete(&output, [3, 0, 0, 2], warning);
+    output.assert_failure(1, &[".seg is damaged at byte"]);
+
+    assert_incomplete(&cli.run(&args[1]).await, [2, 2, 0, 0], "missing: a.");
+    assert_eq!(names(), ["flipped", "gone", "large", "sound"]);
+    let bodies = snapshot(&out).into_values().map(|file| file.0);
+    assert!(bodies.eq([&small, &large, &large, &small].map(Vec::clone)));
+}
+
+#[tokio::test]
+async fn a_running_node_and_its_bare_segments_and_files_give_the_same_export() {
+    let mut cluster = Cluster::of(1).nodes_yaml("copies: 1").start().await;
+    let large = "l".repeat(1_500_000);
+    for (key, old, new) in [("grew", "old", &*large), ("shrank", &large, "new")] {
+        cluster.put(key, old).await;
+        cluster.put(key, new).await;
+    }
+    cluster.put("deleted", "old").await;
+    cluster.delete("deleted").await;
+    let (cli, disk) = (Cli::in_folder(cluster.folder()), cluster.disk("a"));
+    let args = |out| ["export", out, "--from-data", disk.root().to_str().unwrap()];
+
+    assert_counts(&cli.run(&args("running")).await, [2, 0, 0, 0]);
+    let narrow = [&args("narrow")[..], &["--prefix", "sh"]].concat();
+    assert_counts(&cli.run(&narrow).await, [1, 0, 0, 0]);
+
+    cluster.kill_everything();
+    disk.remove_index();
+    assert_counts(&cli.run(&args("stopped")).await, [2, 0, 0, 0]);
+    for name in ["marker.json", "ring.json", "segments/manifest.json"] {
+        disk.remove_state_file(name);
+    }
+    assert_incomplete(&cli.run(&args("bare")).await, [2, 0, 0, 0], "manifest.json");
+
+    for out in ["running", "stopped", "bare"] {
+        let wanted = [format!("grew={large}"), "shrank=new".into()];
+        assert!(texts(&cluster.folder().join(out)) == wanted, "{out}");
+    }
 }
 
 /// A stopped cluster of one node, which holds `kept` and a `brief` file with 30 days to live.
@@ -128,6 +195,21 @@ async fn quarantine_a_loss_or_an_unknown_ring_makes_an_export_incomplete() {
     assert_counts(&cli.run(&args).await, [0, 2, 0, 0]);
     assert!(!mark.exists());
 
+    write(
+        disk.root(),
+        "recovery.json",
+        r#"{"outdated":[{"first":0,"last":9}]}"#,
+    );
+    let output = cli.run(&args).await;
+    assert_counts(&output, [0, 2, 0, 0]);
+    assert!(
+        output.stderr.contains("deleted files may be"),
+        "{output:#?}"
+    );
+
     write(disk.root(), "ring.json", "{");
     assert_incomplete(&cli.run(&args).await, [0, 2, 0, 0], "ring.json");
+
+    assert!(disk.remove_segment_of("kept"));
+    assert_incomplete(&cli.run(&args).await, [0, 0, 0, 0], ".seg is missing");
 }

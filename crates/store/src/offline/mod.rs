@@ -1,7 +1,11 @@
 //! Reading a data directory with no store open. Nothing here locks or changes it.
 //!
-//! This serves commands such as `export`, so it always reads the real disk.
+//! This serves commands such as `export`, so it reads the real disk unless it is given another.
+//!
+//! - [`holdings`]: the file or tombstone that counts for each key
+//! - [`log`]: every record in the segments, in order
 
+pub mod holdings;
 pub mod log;
 
 use std::ffi::OsString;
@@ -12,8 +16,8 @@ use std::path::{Path, PathBuf};
 
 use thumbring_ring::{Key, Record};
 
-use crate::directory::{FILES, MARKER, OpenError, QUARANTINE, check_format};
-use crate::disk::{Disk, OsDisk, OsFile, Wait, if_found};
+use crate::directory::{FILES, MARKER, OpenError, QUARANTINE, SEGMENTS, check_format};
+use crate::disk::{Disk, DiskFile, OsDisk, OsFile, Wait, if_found};
 use crate::error::{ANOTHER_KEY, Error};
 use crate::hashed::file::read_trailer;
 use crate::hashed::paths;
@@ -21,12 +25,23 @@ use crate::hashed::quarantine::CLOSED;
 
 /// The folder to search for stored files. Each of them describes itself, so a marker that is
 /// missing or damaged is no obstacle, but one from a later release is.
+///
+/// In format 2 this folder has only some of the keys. [`holdings`] finds them all.
 pub fn files_in(directory: &Path) -> Result<PathBuf, OpenError> {
     check_format(&directory.join(MARKER), &marker_in(directory))?;
     let files = directory.join(FILES);
     match fs::read_dir(&files) {
         Ok(_) => Ok(files),
         Err(error) => Err(OpenError::Io(files, error)),
+    }
+}
+
+/// Fails unless this is a data directory that this release may read. As for [`files_in`], but segments
+/// alone are enough.
+pub fn check(directory: &Path) -> Result<(), OpenError> {
+    match files_in(directory) {
+        Err(OpenError::Io(..)) if directory.join(SEGMENTS).is_dir() => Ok(()),
+        other => other.map(drop),
     }
 }
 
@@ -58,9 +73,14 @@ pub fn is_stored(path: &Path) -> bool {
 /// caller must check against the record's `checksum`.
 pub fn open(path: &Path) -> Result<(Key, Record, File), Error> {
     let file = OsFile(File::open(path)?);
-    let (key, record) = read_trailer(&file, Wait::ForDisk)?;
+    let (key, record) = describe(path, &file)?;
+    Ok((key, record, file.0))
+}
+
+fn describe(path: &Path, file: &dyn DiskFile) -> Result<(Key, Record), Error> {
+    let (key, record) = read_trailer(file, Wait::ForDisk)?;
     match (1..=3).any(|depth| path.ends_with(paths::file(&key, depth))) {
-        true => Ok((key, record, file.0)),
+        true => Ok((key, record)),
         false => Err(Error::Damaged(ANOTHER_KEY)),
     }
 }

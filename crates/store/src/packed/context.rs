@@ -10,14 +10,13 @@ use parking_lot::{Mutex, MutexGuard};
 use thumbring_ring::Record;
 
 use super::index::Budget;
+use super::segment::LOST_RECORDS;
 use super::segment::record::MAX_DATA_BYTES;
 use crate::directory::SEGMENTS;
 use crate::disk::{Disk, FileHandle, if_found};
 use crate::error::Error;
 use crate::hashed::engine::Hashed;
 
-/// An empty file in `segments/`. Its name is a stored format.
-const LOST_RECORDS: &str = "lost-records";
 const STRIPE_BITS: u32 = 12;
 const MIN_SEGMENT_BYTES: u64 = 64 * 1024;
 /// Offsets have 32 bits, and a segment may run over its size by one record.

@@ -1,5 +1,6 @@
 //! Exporting from a node's data directory, which is only read.
 
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -7,22 +8,26 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::{Key, Namespace};
 use thumbring_store::offline;
-use walkdir::{DirEntry, WalkDir};
+use thumbring_store::offline::holdings::{self, Found, Held};
+use tokio::sync::mpsc;
 
 use super::commit::{CommitQueue, Prepared};
 use super::destination::{Change, Destination, Need, Update};
 use super::temp::ChecksumWriter;
 use crate::catalog::Entry;
-use crate::disk::{self, blocking, chunks};
+use crate::disk::{self, CHUNK_BYTES, blocking};
 use crate::error::{Error, FileError};
-use crate::printable::{printable_bytes, printable_path};
+use crate::printable::{printable, printable_bytes, printable_path};
 use crate::progress::Outcome;
 
-/// The folder of stored files in a data directory. Fails if it cannot be exported to `dir`.
-pub fn files_in(data: &Path, dir: &Path) -> Result<PathBuf, Error> {
+/// How many files the walk may have open ahead of the threads that copy them.
+const WALK_AHEAD: usize = 64;
+
+/// Fails if a data directory cannot be exported to `dir`.
+pub fn check(data: &Path, dir: &Path) -> Result<(), Error> {
     let invalid =
         |problem| Error::InvalidOption(format!("--from-data needs a node's directory: {problem}"));
-    let files = offline::files_in(data).map_err(invalid)?;
+    offline::check(data).map_err(invalid)?;
     let (data, dir) = (data.canonicalize()?, resolve(dir)?);
     if dir.starts_with(&data) || data.starts_with(&dir) {
         let (data, dir) = (printable_path(&data), printable_path(&dir));
@@ -30,7 +35,7 @@ pub fn files_in(data: &Path, dir: &Path) -> Result<PathBuf, Error> {
             "{dir} overlaps the node's directory, {data}; export to another folder"
         )));
     }
-    Ok(files)
+    Ok(())
 }
 
 /// Where a folder is, or will be once it is made.
@@ -47,40 +52,67 @@ fn resolve(dir: &Path) -> std::io::Result<PathBuf> {
     Ok(path)
 }
 
-/// Copies the stored files that the folder lacks.
-pub async fn fetch(files: PathBuf, prefix: &Key, queue: CommitQueue) -> Result<(), Error> {
-    let (queue, destination, files) = (&queue, &queue.destination, &files);
-    let is_stored =
-        |entry: &DirEntry| entry.file_type().is_file() && offline::is_stored(entry.path());
-    let walk = || {
-        let entries = WalkDir::new(files).follow_links(true).into_iter();
-        entries.filter(move |entry| entry.as_ref().map_or(true, is_stored))
-    };
-    destination.progress.start("exporting", walk().count());
-    let file = |entry: walkdir::Result<DirEntry>| async move {
-        let path = match entry {
-            Ok(entry) => entry.into_path(),
-            Err(error) => {
-                let name = printable_path(error.path().unwrap_or(files));
-                let cause = error.io_error().map(ToString::to_string);
-                destination
-                    .progress
-                    .fail(&name, cause.unwrap_or("it is a loop".into()));
-                return Ok(());
-            }
+/// Copies what a data directory holds and the folder lacks.
+pub async fn fetch(data: &Path, prefix: &Key, queue: CommitQueue) -> Result<(), Error> {
+    let (root, wanted) = (data.to_owned(), prefix.clone());
+    let count = blocking(move || holdings::count(&root, &|key| is_under(key, &wanted))).await;
+    let count =
+        count.map_err(|error| Error::Failed(format!("{}: {error}", printable_path(data))))?;
+    queue.destination.progress.start("exporting", count);
+
+    let (sender, mut receiver) = mpsc::channel(WALK_AHEAD);
+    let (root, wanted) = (data.to_owned(), prefix.clone());
+    let walk = blocking(move || {
+        let mut send = |found| match sender.blocking_send(found) {
+            Ok(()) => ControlFlow::Continue(()),
+            Err(_) => ControlFlow::Break(()),
         };
-        let (shared, prefix) = (Arc::clone(destination), prefix.clone());
-        let (result, path) = blocking(move || (prepare(&path, &prefix, &shared), path)).await;
-        queue.submit(|| printable_path(&path), result).await
-    };
-    let entries = stream::iter(walk()).map(Ok);
-    entries.try_for_each_concurrent(disk::THREADS, file).await
+        holdings::walk(&root, &|key| is_under(key, &wanted), &mut send);
+    });
+    // This owns the receiver, so an error ends the walk.
+    let results = stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok);
+    let take = |found| take(found, data, prefix, &queue);
+    let exported = results.try_for_each_concurrent(disk::THREADS, take).await;
+    walk.await;
+    exported
 }
 
-fn prepare(path: &Path, prefix: &Key, destination: &Destination) -> Result<Prepared, FileError> {
-    let opened = offline::open(path);
-    let (key, record, file) = opened.map_err(|error| FileError::Permanent(error.to_string()))?;
-    if key.namespace() != Namespace::Public || !key.name().starts_with(prefix.name()) {
+fn is_under(key: &Key, prefix: &Key) -> bool {
+    key.namespace() == Namespace::Public && key.name().starts_with(prefix.name())
+}
+
+/// Exports or reports one result of the walk.
+async fn take(found: Found, data: &Path, prefix: &Key, queue: &CommitQueue) -> Result<(), Error> {
+    let progress = &queue.destination.progress;
+    match found {
+        Found::Held(held) => {
+            let (destination, prefix) = (Arc::clone(&queue.destination), prefix.clone());
+            let (result, held) =
+                blocking(move || (prepare(&held, &prefix, &destination), held)).await;
+            return queue.submit(|| printable_path(held.path()), result).await;
+        }
+        Found::Failed(path, why) => progress.fail(&printable_path(&path), printable(&why)),
+        Found::Missing(key) => {
+            let key = printable_bytes(key.name());
+            let why = format!("its copy of {key} is missing from the files folder");
+            progress.fail(&printable_path(data), why);
+        }
+        Found::LostRecords(why) => progress.mark_incomplete(format_args!(
+            "{}: {}. Files may be missing, and deleted or overwritten files may be among those \
+             exported",
+            printable_path(data),
+            printable(&why)
+        )),
+        Found::Remark(what) => progress.note(&printable_path(data), printable(&what)),
+        other => progress.mark_incomplete(printable(&format!("{other:?}"))),
+    }
+    Ok(())
+}
+
+fn prepare(held: &Held, prefix: &Key, destination: &Destination) -> Result<Prepared, FileError> {
+    let described = held.describe();
+    let (key, record) = described.map_err(|error| FileError::Permanent(error.to_string()))?;
+    if !is_under(&key, prefix) {
         return Ok(Prepared::Done(Outcome::Ignored));
     }
     // Expiry rests on this machine's clock alone. So it is never recorded as a delete, and a file
@@ -103,7 +135,11 @@ fn prepare(path: &Path, prefix: &Key, destination: &Destination) -> Result<Prepa
         }
         Need::Bytes(existing) => {
             let mut writer = ChecksumWriter::new(&destination.tree.temp_dir)?;
-            chunks(&file, entry.size).try_for_each(|chunk| writer.write(&chunk?))?;
+            for offset in (0..entry.size).step_by(CHUNK_BYTES) {
+                let mut chunk = vec![0; (entry.size - offset).min(CHUNK_BYTES as u64) as usize];
+                held.read_exact_at(&mut chunk, offset)?;
+                writer.write(&chunk)?;
+            }
             let damaged = || {
                 let key = printable_bytes(entry.key.name());
                 FileError::Permanent(format!(

@@ -1,8 +1,9 @@
 //! Why some data directories may not hold all of their cluster's files. These calls block.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use thumbring_protocol::loss::LossLog;
 use thumbring_ring::RingState;
 use thumbring_store::{OsDisk, offline, state_file};
@@ -16,6 +17,14 @@ const RECOVERY_FILE: &str = "recovery.json";
 #[serde(default)]
 struct Recovery {
     losses: LossLog,
+    /// The spans in which the node may hold files that have been deleted.
+    outdated: Vec<IgnoredAny>,
+}
+
+/// Whether the node knows that it may hold files that have been deleted.
+pub fn may_be_outdated(data: &Path) -> bool {
+    let recovery = state_file::load::<Recovery>(&OsDisk, &data.join(RECOVERY_FILE));
+    matches!(recovery, Ok(Some(it)) if !it.outdated.is_empty())
 }
 
 /// A line for each reason: a node that was not given, files in quarantine, or a recorded loss.

@@ -80,15 +80,21 @@ pub async fn from_data_dirs(
     reporter: Arc<dyn Reporter>,
 ) -> Result<Summary, Error> {
     let (progress, dir) = (Progress::new(reporter), &options.dir);
-    let sources = data_dirs.iter().map(|data| data_dir::files_in(data, dir));
-    let sources = sources.collect::<Result<Vec<_>, _>>()?;
+    for data in data_dirs {
+        data_dir::check(data, dir)?;
+    }
     for gap in gaps::find(data_dirs) {
         progress.mark_incomplete(gap);
     }
+    for data in data_dirs.iter().filter(|data| gaps::may_be_outdated(data)) {
+        let remark = "the node has not caught up since it lost records or was restored, so deleted \
+                      files may be among those exported";
+        progress.note(&printable_path(data), remark);
+    }
     let tree = open_tree(options)?;
     let export_each = async {
-        for files in sources {
-            let fetch = async |queue| data_dir::fetch(files, &options.prefix, queue).await;
+        for data in data_dirs {
+            let fetch = async |queue| data_dir::fetch(data, &options.prefix, queue).await;
             commit_from(Destination::open(dir, &tree, &progress)?, fetch).await?;
         }
         Ok(())

@@ -93,13 +93,18 @@ impl Manifest {
 
     /// A segment that must exist and is not among `found`, which is in order.
     pub fn first_missing(&self, found: &[u32]) -> Option<u32> {
-        let mut listed = self.segments.iter().map(|it| it.id);
+        self.missing(found).next()
+    }
+
+    /// Each listed segment that is not among `found`, and the first such segment that is newer.
+    pub fn missing(&self, found: &[u32]) -> impl Iterator<Item = u32> {
+        let listed = self.segments.iter().map(|it| it.id);
         // No segment is removed before the manifest knows of it, so newer ids have no holes.
         let newer = found.iter().filter(|&&id| id >= self.next);
         let hole = newer.zip(self.next..).find(|(id, due)| *id != due);
         listed
-            .find(|id| found.binary_search(id).is_err())
-            .or(hole.map(|(_, due)| due))
+            .filter(|id| found.binary_search(id).is_err())
+            .chain(hole.map(|(_, due)| due))
     }
 
     fn saved(&self) -> Saved {

@@ -20,6 +20,9 @@ use std::path::{Path, PathBuf};
 use crate::directory::SEGMENTS;
 use crate::disk::Disk;
 
+/// An empty file in `segments/`, which says that the node has yet to record a loss.
+pub(crate) const LOST_RECORDS: &str = "lost-records";
+
 /// Where a record is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Location {
