@@ -2,13 +2,18 @@
 //!
 //! An old proxy ignores what a newer format adds to a file, such as who may read it. One that was
 //! paused during the upgrade would otherwise wake up and go on serving.
+//!
+//! One request is still answered: a `HEAD` of a file, with which an old proxy revalidates its cache.
+//! After any error there, that proxy serves its cached copy, even of a file that has been deleted.
+//! After a true answer it drops an outdated copy, and its `GET` for the new bytes is refused. A release
+//! that stores files which an old proxy must not reveal has to answer that `HEAD` with 404 for them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::USER_AGENT;
+use http::{Method, Request};
 use parking_lot::Mutex;
 use thumbring_protocol::api::{self, header};
 use thumbring_ring::{FIRST_FORMAT, RING_FORMAT};
@@ -32,7 +37,8 @@ pub struct OldCallers {
 
 impl OldCallers {
     /// Why the caller is refused, if it is. Call this only for a caller that has the secret.
-    pub fn refusal(&self, headers: &HeaderMap) -> Option<String> {
+    pub fn refusal<B>(&self, request: &Request<B>) -> Option<String> {
+        let headers = request.headers();
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let version = text(header::API_VERSION).and_then(|text| text.parse().ok());
         let newest = api::newest_format(version.unwrap_or(1));
@@ -43,6 +49,9 @@ impl OldCallers {
         let caller = text(USER_AGENT.as_str())?.strip_prefix("thumbring-")?;
         if let Some(proxy) = caller.strip_prefix("proxy/") {
             self.note(proxy);
+            if request.method() == Method::HEAD && request.uri().path().starts_with(api::FILES) {
+                return None;
+            }
         }
         let of_ring = self.ring.view().map(|view| view.state().format);
         let format = self

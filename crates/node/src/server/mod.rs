@@ -153,7 +153,7 @@ impl Server {
             let message = "the cluster secret is missing or wrong, so it may be of another cluster";
             return Some(text(StatusCode::UNAUTHORIZED, message));
         }
-        if let Some(why) = self.old_callers.refusal(request.headers()) {
+        if let Some(why) = self.old_callers.refusal(request) {
             // With this status, every release counts the node as down, and shows the reason.
             return Some(text(StatusCode::MISDIRECTED_REQUEST, &why));
         }

@@ -90,16 +90,15 @@ impl PurgeMessage {
     ///
     /// A proxy of the first release reads only an entry's first field, and skips a message of another
     /// format. If it was paused during the upgrade, it would go on trusting its cache. So in format
-    /// 2 the first field is an empty message of format 1 with the number 0. To that proxy each one is
-    /// a gap in the numbers, after which it asks the nodes again, and they refuse it.
+    /// 2 the first field repeats the message in format 1, with the number 0. That proxy applies the
+    /// purges, and takes the number for a gap, after which it revalidates all that it has cached.
     pub fn to_fields_for(&self, cluster_format: u32) -> Fields {
         if cluster_format < 2 {
             return vec![FIELD_1.into(), self.encode()];
         }
         let gap = Self {
             number: 0,
-            purges: Vec::new(),
-            ..*self
+            ..self.clone()
         };
         let message = self.encode_for(cluster_format);
         vec![FIELD_1.into(), gap.encode(), FIELD_2.into(), message]
