@@ -7,7 +7,7 @@ FIRST ?= 1
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := target/lint-venv/bin
 
-.PHONY: help run test test-power-cut test-compose test-install lint lint-rust lint-scripts chaos bench
+.PHONY: help run test test-power-cut test-compose test-install test-upgrade lint lint-rust lint-scripts chaos bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' Makefile
@@ -41,6 +41,13 @@ test-compose: ## Build the image, and take docker-compose.yml through faults and
 test-install: ## Install from a git URL and from packaged crates, and run each (ARGS=--debug)
 	@scripts/setup.sh install
 	scripts/test-install.sh $(ARGS)
+
+test-upgrade: ## Build the first release from git, and upgrade a cluster of it under traffic
+	@scripts/setup.sh upgrade
+	cargo build --workspace --locked --bin thumbring --test upgrade
+	old=$$(scripts/build-release.sh a24b16b) && THUMBRING_OLD_BIN=$$old \
+		cargo test --workspace --locked --test upgrade old_release:: \
+		-- --ignored --test-threads=1 $(ARGS)
 
 lint: lint-scripts lint-rust ## Check formatting, lints and types
 

@@ -27,6 +27,7 @@ needs_of() {
                 "libvips image-filter mate-backgrounds imagemagick dejavu"
             ;;
         install) echo "$build redis-server git curl systemd-analyze" ;;
+        upgrade) echo "$build redis-server git" ;;
         compose) echo "docker docker-compose curl jq" ;;
         images) echo "debootstrap" ;;
         *) return 1 ;;
@@ -152,7 +153,7 @@ install_linters() {
 }
 
 usage() {
-    echo "usage: scripts/setup.sh run|test|power-cut|lint|bench|install|compose|images ..." >&2
+    echo "usage: scripts/setup.sh run|test|power-cut|lint|bench|install|upgrade|compose|images ..." >&2
     exit 2
 }
 
@@ -161,7 +162,7 @@ main() {
     [[ $# -gt 0 ]] || usage
     for purpose in "$@"; do
         list="${list:-} $(needs_of "$purpose")" || usage
-        if [[ $purpose =~ ^(test|power-cut|bench|install|images)$ && $(uname) != Linux ]]; then
+        if [[ $purpose =~ ^(test|power-cut|bench|install|upgrade|images)$ && $(uname) != Linux ]]; then
             die "'$purpose' uses tools that only Linux has."
         fi
         # Compose builds inside a container.

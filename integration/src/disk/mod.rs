@@ -68,10 +68,12 @@ impl Disk {
         serde_json::from_slice(&bytes).ok()
     }
 
-    /// Removes a file beside `files/`.
+    /// Removes a file beside `files/`, if it is there.
     pub fn remove_state_file(&self, name: &str) {
-        let removed = self.filesystem().remove_file(&self.root.join(name));
-        removed.expect("remove the file");
+        let (disk, path) = (self.filesystem(), self.root.join(name));
+        if disk.exists(&path) {
+            disk.remove_file(&path).expect("remove the file");
+        }
     }
 
     /// Puts an empty file beside `files/`, as another program might.

@@ -173,7 +173,7 @@ fn banner(
     }
     if let Some(format) = format.filter(|&format| format < RING_FORMAT) {
         say(format_args!(
-            "This folder is in format {format}. While it runs, `thumbring ring upgrade` moves it to \
+            "This folder is in format {format}. While it runs, `thumbring ring upgrade` moves it to\n\
              the faster format {RING_FORMAT}, which earlier releases cannot open.\n"
         ));
     }

@@ -51,11 +51,12 @@ fn format_2_is_read_and_is_written_only_for_an_upgraded_cluster() {
 }
 
 #[test]
-fn a_proxy_of_the_first_release_sees_a_gap_in_each_entry_of_format_2() {
+fn a_proxy_of_the_first_release_sees_the_purges_and_a_gap_in_each_entry_of_format_2() {
     let first_field = &message().to_fields_for(2)[1];
     assert_eq!(first_field[0], 1);
     let seen = PurgeMessage::decode(first_field).unwrap();
     assert_eq!((seen.proxy, seen.number), (7, 0));
+    assert_eq!(seen.purges, message().purges);
 }
 
 #[test]
