@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::thread;
 
 use parking_lot::Mutex;
-use thumbring_integration::chaos::{self, Outcome};
+use thumbring_integration::chaos::{self, Coverage, Outcome};
 
 const USAGE: &str = "usage: chaos [--seeds 50] [--first 0] [--jobs 2]";
 
@@ -36,7 +36,9 @@ fn main() -> ExitCode {
     let requests: usize = outcomes.iter().map(|outcome| outcome.requests).sum();
     let failures = outcomes.iter().filter(|outcome| !outcome.passed());
     let failed: Vec<u64> = failures.map(|outcome| outcome.seed).collect();
-    print!("\n{} seeds, {requests} requests, ", outcomes.len());
+    let coverage: Coverage = outcomes.iter().map(|outcome| outcome.coverage).sum();
+    println!("\n{coverage}");
+    print!("{} seeds, {requests} requests, ", outcomes.len());
     if failed.is_empty() {
         println!("no violation");
         ExitCode::SUCCESS

@@ -36,6 +36,11 @@ pub fn keys() -> impl Iterator<Item = String> {
     (0..COLD.end).map(key)
 }
 
+/// The keys that are written all the time.
+pub fn hot_keys() -> impl Iterator<Item = String> {
+    HOT.map(key)
+}
+
 fn key(number: usize) -> String {
     format!("chaos/{number}.jpg")
 }

@@ -8,6 +8,8 @@ use std::time::Duration;
 use fastrand::Rng;
 
 const STEPS: usize = 4;
+/// One seed in this many starts in format 1.
+const UPGRADE_EVERY: u64 = 5;
 
 /// Seeds from 0 up to this one, exclusive, run every kind of fault between them.
 pub const SEEDS_FOR_EVERY_FAULT: u64 = DECK.len().div_ceil(STEPS) as u64;
@@ -33,9 +35,24 @@ pub enum FaultKind {
     FailReads,
     RemoveFiles,
     DropLargePackets,
+    DeleteIndex,
+    DamageIndex,
+    RemoveSegment,
+    CutSegment,
+    KillDuringCompaction,
 }
 
-const DECK: [FaultKind; 19] = {
+impl FaultKind {
+    pub fn needs_format_2(self) -> bool {
+        use FaultKind::*;
+        matches!(
+            self,
+            DeleteIndex | DamageIndex | RemoveSegment | CutSegment | KillDuringCompaction
+        )
+    }
+}
+
+const DECK: [FaultKind; 24] = {
     use FaultKind::*;
     [
         KillNode,
@@ -57,6 +74,11 @@ const DECK: [FaultKind; 19] = {
         FailReads,
         RemoveFiles,
         DropLargePackets,
+        DeleteIndex,
+        DamageIndex,
+        RemoveSegment,
+        CutSegment,
+        KillDuringCompaction,
     ]
 };
 
@@ -79,6 +101,14 @@ pub struct Step {
     pub delay: Duration,
     /// Falls either side of the time that the cluster takes to act on the fault.
     pub lasts: Duration,
+    /// The cluster has been in format 1 so far. The fault lands while its files move into segments.
+    pub upgrades: bool,
+    /// `thumbring compact` starts just before the fault.
+    pub compacts: bool,
+    /// One node also loses its index as the fault lands. If the fault hits a node, it is that node.
+    pub deletes_index: bool,
+    /// A fault of the index or of a segment finds the node killed, and not running.
+    pub kills_first: bool,
 }
 
 pub fn of(seed: u64) -> Vec<Step> {
@@ -102,9 +132,22 @@ pub fn of(seed: u64) -> Vec<Step> {
             backdrop,
             delay: Duration::from_millis(random.u64(..600)),
             lasts: Duration::from_millis(random.u64(200..1800)) * stretch,
+            upgrades: false,
+            compacts: random.u8(..3) == 0,
+            deletes_index: random.u8(..3) == 0,
+            kills_first: random.bool(),
         }
     };
-    backdrops.into_iter().zip(0..).map(step).collect()
+    let mut steps: Vec<_> = backdrops.into_iter().zip(0..).map(step).collect();
+    if seed % UPGRADE_EVERY == UPGRADE_EVERY - 1 {
+        let needed = steps.iter().position(|it| it.fault.needs_format_2());
+        let upgrade = random.usize(1..STEPS - 1).min(needed.unwrap_or(STEPS));
+        steps[upgrade].upgrades = true;
+        for step in &mut steps[..upgrade] {
+            (step.compacts, step.deletes_index) = (false, false);
+        }
+    }
+    steps
 }
 
 fn deal(card: u64) -> FaultKind {
@@ -124,6 +167,14 @@ mod tests {
         for fault in DECK {
             assert!(steps.iter().any(|step| step.fault == fault), "{fault:?}");
         }
+    }
+
+    #[test]
+    fn the_first_seeds_upgrade_compact_and_delete_an_index() {
+        let steps: Vec<_> = (0..SEEDS_FOR_EVERY_FAULT).flat_map(of).collect();
+        assert!(steps.iter().any(|step| step.upgrades));
+        assert!(steps.iter().any(|step| step.compacts));
+        assert!(steps.iter().any(|step| step.deletes_index));
     }
 
     #[test]

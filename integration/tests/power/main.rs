@@ -1,24 +1,22 @@
 //! Every acknowledged copy is on its disk after a power cut.
 //!
 //! Two real nodes run on loop images under load, and lose power at the same instant. The disks are
-//! read before the nodes start again, so no repair can hide a loss. Mounting needs root, so these
-//! tests run only through `make test-power-cut`.
+//! read before the nodes start again. Then each node starts alone and is asked for every key, so no
+//! repair can hide a loss. Mounting needs root, so these tests run only through `make test-power-cut`.
 
 mod rack;
+mod site;
 mod writers;
 
-use std::time::Duration;
+use rack::{Filesystem, has_xfs};
+use site::{Format, NODES, Site};
+use thumbring_integration::eventually;
+use writers::Writers;
 
-use rack::{Filesystem, Rack, has_xfs};
-use thumbring_integration::{Cluster, eventually};
-use writers::{History, Writers};
-
-const NODES: [&str; 2] = ["a", "b"];
 /// There is a cut for each. Few clients sync file by file, and many share their syncs.
 const CLIENTS: [usize; 4] = [32, 2, 16, 8];
-const OUTAGE: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum BeforeTheCut {
     Nothing,
     /// Each disk's writes fail briefly, one disk after the other.
@@ -27,62 +25,20 @@ enum BeforeTheCut {
     WritesFailAndNodeRestarts,
 }
 
-struct Site {
-    // First, so that the nodes are gone before their disks are.
-    cluster: Cluster,
-    rack: Rack,
-    history: History,
-}
-
-impl Site {
-    async fn start(filesystem: Filesystem, fsync: bool) -> Self {
-        let rack = Rack::new(filesystem, &NODES);
-        let storage = format!("storage: {{ fsync: {fsync}, reserve: 1MiB }}");
-        let mut cluster = Cluster::of(NODES.len()).nodes_yaml(&storage).prepare();
-        for id in NODES {
-            std::fs::create_dir_all(cluster.folder_of(id)).expect("make the node's folder");
-            std::os::unix::fs::symlink(rack.path(id), cluster.disk(id).root()).expect("link it");
-        }
-        cluster.start().await;
-        Self {
-            cluster,
-            rack,
-            history: History::default(),
-        }
-    }
-
-    async fn load(&self, clients: usize) -> Writers {
-        let writers = Writers::start(self.cluster.proxy(0), &clients.to_string(), clients);
-        writers.wait_for(150).await;
-        writers
-    }
-
-    async fn fail_briefly(&mut self, id: &str, kill: bool) {
-        self.rack.fail_writes(id, true);
-        tokio::time::sleep(OUTAGE).await;
-        if kill {
-            self.cluster.kill(id);
-        }
-        self.rack.fail_writes(id, false);
-    }
-
-    /// Returns the losses. The nodes outlive their disks by a moment, and their replies still count.
-    async fn cut_power(&mut self, writers: Writers) -> Vec<String> {
-        self.rack.cut_power();
-        self.cluster.kill_everything();
-        writers.stop(&mut self.history).await;
-        self.rack.boot();
-        self.history.losses(&NODES.map(|id| self.cluster.disk(id)))
-    }
-}
-
-async fn assert_nothing_is_lost(filesystem: Filesystem, before: BeforeTheCut) {
+async fn assert_nothing_is_lost(filesystem: Filesystem, format: Format, before: BeforeTheCut) {
     if filesystem == Filesystem::Xfs && !has_xfs() {
         return eprintln!("NOT TESTED: this kernel has no XFS");
     }
-    let mut site = Site::start(filesystem, true).await;
+    let mut site = Site::start(filesystem, format, true).await;
+    let (mut compactions, mut resumed) = (0, 0);
     for clients in CLIENTS {
         let writers = site.load(clients).await;
+        if format == Format::Upgrading && clients == CLIENTS[0] {
+            site.cluster.upgrade().await;
+        }
+        if format != Format::One {
+            compactions += usize::from(site.wait_for_compaction(&writers));
+        }
         match before {
             BeforeTheCut::Nothing => {}
             BeforeTheCut::WritesFail => {
@@ -101,39 +57,51 @@ async fn assert_nothing_is_lost(filesystem: Filesystem, before: BeforeTheCut) {
         let losses = site.cut_power(writers).await;
 
         assert!(losses.is_empty(), "with {clients} clients: {losses:#?}");
-        site.cluster.start().await;
+        let has_resumed = site.restart_and_check(format != Format::One).await;
+        resumed += usize::from(has_resumed);
     }
     site.history.assert_served_by(site.cluster.proxy(0)).await;
     let copies = site.history.copies();
     assert!(copies >= 1_000, "only {copies} copies were acknowledged");
-    eprint!("{copies} copies kept through {} cuts ... ", CLIENTS.len());
+    eprint!("{copies} copies kept through {} cuts", CLIENTS.len());
+    if format != Format::One {
+        eprint!(", {compactions} after a compaction began; {resumed} kept indexes were used");
+        assert!(compactions > 0, "compaction never ran");
+        // Failed writes may damage an index. A cut alone must not.
+        assert!(resumed == CLIENTS.len() || before != BeforeTheCut::Nothing);
+    }
+    eprint!(" ... ");
 }
 
 macro_rules! power_cuts {
-    ($($name:ident: $filesystem:ident, $before:ident;)*) => {$(
+    ($($name:ident: $filesystem:ident, $format:ident, $before:ident;)*) => {$(
         #[tokio::test(flavor = "multi_thread")]
         #[ignore = "needs root: run `make test-power-cut`"]
         async fn $name() {
-            assert_nothing_is_lost(Filesystem::$filesystem, BeforeTheCut::$before).await;
+            assert_nothing_is_lost(Filesystem::$filesystem, Format::$format, BeforeTheCut::$before).await;
         }
     )*};
 }
 
 power_cuts! {
-    ext4_loses_nothing: Ext4, Nothing;
-    ext4_loses_nothing_after_failed_writes: Ext4, WritesFail;
-    no_journal_loses_nothing: Ext4WithoutJournal, Nothing;
-    no_journal_loses_nothing_after_failed_writes: Ext4WithoutJournal, WritesFail;
-    no_journal_loses_nothing_after_a_restart: Ext4WithoutJournal, WritesFailAndNodeRestarts;
-    xfs_loses_nothing: Xfs, Nothing;
-    xfs_loses_nothing_after_failed_writes: Xfs, WritesFail;
+    ext4_loses_nothing: Ext4, Two, Nothing;
+    ext4_loses_nothing_after_failed_writes: Ext4, Two, WritesFail;
+    no_journal_loses_nothing: Ext4WithoutJournal, Two, Nothing;
+    no_journal_loses_nothing_after_failed_writes: Ext4WithoutJournal, Two, WritesFail;
+    no_journal_loses_nothing_after_a_restart: Ext4WithoutJournal, Two, WritesFailAndNodeRestarts;
+    xfs_loses_nothing: Xfs, Two, Nothing;
+    xfs_loses_nothing_after_failed_writes: Xfs, Two, WritesFail;
+    ext4_loses_nothing_during_an_upgrade: Ext4, Upgrading, Nothing;
+    no_journal_loses_nothing_during_an_upgrade: Ext4WithoutJournal, Upgrading, Nothing;
+    xfs_loses_nothing_in_format_1: Xfs, One, Nothing;
+    no_journal_loses_nothing_in_format_1: Ext4WithoutJournal, One, WritesFailAndNodeRestarts;
 }
 
 /// A filesystem with a journal stops at such a failure, and has to be mounted again.
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root: run `make test-power-cut`"]
 async fn no_journal_returns_to_service_by_itself() {
-    let mut site = Site::start(Filesystem::Ext4WithoutJournal, true).await;
+    let mut site = Site::start(Filesystem::Ext4WithoutJournal, Format::Two, true).await;
     let writers = site.load(16).await;
     eventually("a write has failed on b", async || {
         site.fail_briefly("b", false).await;
@@ -161,7 +129,7 @@ async fn no_journal_returns_to_service_by_itself() {
 #[ignore = "needs root: run `make test-power-cut`"]
 async fn control_with_syncs_off_loses_copies() {
     for filesystem in [Filesystem::Ext4, Filesystem::Ext4WithoutJournal] {
-        let mut site = Site::start(filesystem, false).await;
+        let mut site = Site::start(filesystem, Format::Two, false).await;
         let writers = site.load(8).await;
 
         let losses = site.cut_power(writers).await;

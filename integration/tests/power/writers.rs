@@ -5,11 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use thumbring_integration::{Client, Disk, content, wait_until};
+use thumbring_integration::{Client, content, wait_until};
 use tokio::task::JoinHandle;
 
 /// Keeps the disks from filling, however fast the machine is.
 const MAX_WRITES: usize = 4_000;
+
+/// The keys that one node has, each with its bytes or with `None` for a tombstone.
+pub type Holdings = BTreeMap<String, Option<Vec<u8>>>;
 
 struct Write {
     /// `None` for a delete.
@@ -52,6 +55,11 @@ impl Writers {
         wait_until("the writes are answered", async || answered() >= goal).await;
     }
 
+    /// Whether the last write has been sent.
+    pub fn have_finished(&self) -> bool {
+        self.progress.sent.load(Relaxed) >= MAX_WRITES
+    }
+
     pub async fn stop(self, history: &mut History) {
         self.progress.stopped.store(true, Relaxed);
         for client in self.clients {
@@ -68,7 +76,7 @@ async fn write(proxy: Client, prefix: String, progress: Arc<Progress>) -> Histor
         if number >= MAX_WRITES {
             break;
         }
-        // A node takes a large file by another path than a small one.
+        // A fifth of the small files are too large to pack. A large one also travels by another path.
         let length = match random.u8(..50) {
             0 => 600_000,
             _ => random.usize(16..20_000),
@@ -106,12 +114,16 @@ impl History {
         self.0.values().flatten().map(|write| write.copies).sum()
     }
 
-    /// The writes that are on fewer disks than their replies said. A later write stands for them.
-    pub fn losses(&self, disks: &[Disk]) -> Vec<String> {
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        self.0.keys()
+    }
+
+    /// The writes that are on fewer nodes than their replies said. A later write stands for them.
+    pub fn losses(&self, nodes: &[Holdings]) -> Vec<String> {
         let mut losses = Vec::new();
         for (key, writes) in &self.0 {
-            let held = |disk: &Disk| place_of(writes, &disk.find(key)?.body);
-            let held: Vec<_> = disks.iter().map(held).collect();
+            let held = |node: &Holdings| place_of(writes, node.get(key)?);
+            let held: Vec<_> = nodes.iter().map(held).collect();
             let is_short = |&place: &usize| {
                 held.iter().filter(|&&held| held >= Some(place)).count() < writes[place].copies
             };
@@ -119,7 +131,7 @@ impl History {
                 let copies: Vec<_> = writes.iter().map(|write| write.copies).collect();
                 losses.push(format!(
                     "{key}: write {place} is lost. The replies gave {copies:?} copies, and the \
-                     disks have writes {held:?}"
+                     nodes have writes {held:?}"
                 ));
             }
         }

@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Director;
-use crate::chaos::clients::keys;
+use crate::chaos::PROXIES;
+use crate::chaos::clients::{hot_keys, keys};
 use crate::chaos::history::Excuse;
-use crate::chaos::schedule::FaultKind;
-use crate::chaos::{Damage, PROXIES};
+use crate::chaos::schedule::{FaultKind, Step};
 use crate::{FailingCalls, Fault, Placement, REDIS, Status, eventually, wait_until};
-
-const FILES_DAMAGED: usize = 12;
 
 const LINK_FAULTS: [Fault; 5] = [
     Fault::Refuse,
@@ -29,27 +27,32 @@ pub enum Injected {
     Skewed(usize),
     Flushed,
     LinkBroken,
-    Damaged { node: String, keys: Vec<String> },
+    Damaged(String),
     Wiped(String),
     Lost(String),
     Jumped(String),
     ReadsFail(FailingCalls),
     Removed,
+    IndexSpoilt,
 }
 
 impl Director<'_> {
-    pub(super) async fn inject(&mut self, kind: FaultKind) -> Injected {
-        let (status, placement) = self.latest_ring().await;
+    pub(super) async fn inject(&mut self, step: Step) -> Injected {
+        let (kind, (status, placement)) = (step.fault, self.latest_ring().await);
         let mut members: Vec<String> = status.nodes.into_iter().map(|node| node.id).collect();
         members.sort();
         self.random.shuffle(&mut members);
+        if kind.needs_format_2() {
+            // A node that is joining or leaving may have nothing to spoil or to compact.
+            members.sort_by_key(|id| !hot_keys().any(|key| placement.owns(id, &key)));
+        }
         let (node, other_node) = (members[0].clone(), &members[1]);
         let index = self.random.usize(..PROXIES);
         let proxy = format!("proxy{index}");
         let link = self.pick(&LINK_FAULTS);
 
         let phase = status.ring.phase;
-        self.ran.push(format!("{kind:?} while {phase}"));
+        self.tally.ran.push(format!("{kind:?} while {phase}"));
         let owners_are_fixed = phase == "stable" && kind != FaultKind::LoseNode;
         let journal = self.journal;
         let begin = |target: &str, excuse| {
@@ -59,7 +62,8 @@ impl Director<'_> {
             }
             journal.begin_fault(format!("{kind:?} {target} while {phase}"), excuse, spared);
         };
-        match kind {
+        let victim = node.clone();
+        let injected = match kind {
             FaultKind::KillNode => {
                 begin(&node, Excuse::OneCopyFewer);
                 self.cluster.kill(&node);
@@ -126,10 +130,9 @@ impl Director<'_> {
             }
             FaultKind::DamageFiles => {
                 begin(&node, Excuse::Nothing);
-                Injected::Damaged {
-                    keys: self.damage_files(&node),
-                    node,
-                }
+                self.tally.harmed.insert(node.clone());
+                self.damage_keys(&node);
+                Injected::Damaged(node)
             }
             FaultKind::JumpNodeClock => {
                 let offset = self.pick(&["+40d", "+40d", "-40d"]);
@@ -139,17 +142,14 @@ impl Director<'_> {
             }
             FaultKind::FailReads => {
                 // With some files only, the node takes them for bad sectors.
-                let mut files = self.cluster.disk(&node).paths();
-                files.truncate(self.pick(&[0, FILES_DAMAGED]));
+                let files = self.choose_bad_sectors(&node);
+                self.tally.harmed.insert(node.clone());
                 begin(&format!("{node} {}", files.len()), Excuse::OneCopyFewer);
                 Injected::ReadsFail(self.cluster.fail_reads(&node, &files).await)
             }
             FaultKind::RemoveFiles => {
                 begin(&node, Excuse::Nothing);
-                let (disk, share) = (self.cluster.disk(&node), self.pick(&[10, 50, 100]));
-                let victims = keys().filter(|_| self.random.u8(..100) < share);
-                let removed = victims.filter(|key| disk.remove(key)).count();
-                journal.note(format!("{removed} files removed on {node}"));
+                self.remove_files(&node);
                 Injected::Removed
             }
             FaultKind::DropLargePackets => {
@@ -166,6 +166,50 @@ impl Director<'_> {
                     _ => Injected::Lost(node),
                 }
             }
+            FaultKind::KillDuringCompaction => {
+                begin(&node, Excuse::OneCopyFewer);
+                self.kill_during_compaction(&node);
+                Injected::Ended(node)
+            }
+            FaultKind::DeleteIndex
+            | FaultKind::DamageIndex
+            | FaultKind::RemoveSegment
+            | FaultKind::CutSegment => {
+                match step.kills_first {
+                    true => begin(&format!("{node}, killed"), Excuse::OneCopyFewer),
+                    false => begin(&node, Excuse::Nothing),
+                }
+                self.spoil(node, step).await
+            }
+        };
+        if step.deletes_index && kind != FaultKind::DeleteIndex {
+            self.delete_index(&victim);
+        }
+        injected
+    }
+
+    async fn spoil(&mut self, node: String, step: Step) -> Injected {
+        let is_of_index = matches!(step.fault, FaultKind::DeleteIndex | FaultKind::DamageIndex);
+        if !is_of_index {
+            let disk = self.cluster.disk(&node);
+            wait_until("there is a segment", async || !disk.segments().is_empty()).await;
+            self.tally.harmed.insert(node.clone());
+        }
+        if step.kills_first {
+            self.cluster.kill(&node);
+        }
+        match step.fault {
+            FaultKind::DeleteIndex => self.delete_index(&node),
+            FaultKind::DamageIndex => self.damage_index(&node),
+            kind => {
+                self.spoil_segment(&node, kind == FaultKind::RemoveSegment)
+                    .await
+            }
+        }
+        match (step.kills_first, is_of_index) {
+            (true, _) => Injected::Ended(node),
+            (false, true) => Injected::IndexSpoilt,
+            (false, false) => Injected::Damaged(node),
         }
     }
 
@@ -182,7 +226,10 @@ impl Director<'_> {
             Injected::Lost(node) => return self.declare_lost(node).await,
             Injected::Jumped(node) => self.cluster.jump_clock(node, "+0"),
             Injected::ReadsFail(calls) => calls.end().await,
-            Injected::Flushed | Injected::Damaged { .. } | Injected::Removed => {}
+            Injected::Flushed
+            | Injected::Damaged(_)
+            | Injected::Removed
+            | Injected::IndexSpoilt => {}
         }
         0
     }
@@ -198,13 +245,8 @@ impl Director<'_> {
                 let listing = listing.await.text();
                 assert!(listing.contains(r#""end":true"#), "{listing}");
             }
-            Injected::Damaged { node, keys } => {
-                let placement = self.cluster.admin(0).placement().await;
-                let disk = self.cluster.disk(node);
-                for key in keys.iter().filter(|key| placement.owns(node, key)) {
-                    let what = format!("{node} has mended {key}");
-                    wait_until(&what, async || disk.find(key).is_some()).await;
-                }
+            Injected::Damaged(node) => {
+                self.wait_until_mended(node).await;
             }
             _ => {}
         }
@@ -259,31 +301,13 @@ impl Director<'_> {
         self.restart_proxy(index).await;
     }
 
-    fn damage_files(&mut self, node: &str) -> Vec<String> {
+    /// Every key has been written, so a node must have a sound copy of each key that it owns.
+    async fn wait_until_mended(&self, node: &str) {
+        let placement = self.cluster.admin(0).placement().await;
         let disk = self.cluster.disk(node);
-        let mut candidates: Vec<String> = keys().collect();
-        self.random.shuffle(&mut candidates);
-        let damage = |key: &String| {
-            let anywhere = Damage::FlipAt(self.random.u64(..));
-            let how = self.pick(&[
-                Damage::Empty,
-                Damage::CutShort,
-                Damage::FlipInTrailer,
-                anywhere,
-            ]);
-            // The node may not have the key, or may be removing it just now.
-            let done = disk
-                .path_of(key)
-                .is_some_and(|path| how.apply(&path).is_ok());
-            if done {
-                self.journal.note(format!("{how:?} {key} on {node}"));
-            }
-            done
-        };
-        candidates
-            .into_iter()
-            .filter(damage)
-            .take(FILES_DAMAGED)
-            .collect()
+        for key in keys().filter(|key| placement.owns(node, key)) {
+            let what = format!("{node} has mended {key}");
+            wait_until(&what, async || disk.find(&key).is_some()).await;
+        }
     }
 }

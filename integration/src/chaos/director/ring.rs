@@ -46,7 +46,7 @@ impl Director<'_> {
             }
             Change::SwitchPlacement => ring.spread = !ring.spread,
         }
-        self.ran.push(format!("Ring change: {change:?}"));
+        self.tally.ran.push(format!("Ring change: {change:?}"));
         self.journal.note(format!(
             "{change:?} to {:?}, spread: {}",
             ring.members, ring.spread
@@ -99,7 +99,7 @@ impl Director<'_> {
             reply.text().replace('\n', "")
         ));
         match reply.status {
-            200 | 202 => self.ran.push("Ring change aborted".to_owned()),
+            200 | 202 => self.tally.ran.push("Ring change aborted".to_owned()),
             409 => {}
             _ => return Err(format!("{reply:?}")),
         }
