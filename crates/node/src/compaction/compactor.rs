@@ -205,12 +205,7 @@ impl Compactor {
             let more = kept - SEGMENTS_NAMED;
             problems.push(format!("{more} more segments had to stay"));
         }
-        let tidy = |store: &Store| {
-            store.shrink_index()?;
-            let count = Directory::count_in_quarantine(&**store.disk(), store.root());
-            Ok::<_, Error>(count?)
-        };
-        let quarantined = self.storage.on(Pool::Background, tidy).await;
+        let quarantined = self.tidy().await;
         let quarantined = quarantined.unwrap_or_else(|error| {
             problems.push(format!("its index could not be rewritten: {error}"));
             0
@@ -218,6 +213,25 @@ impl Compactor {
         let report = &mut *self.state.report.lock();
         (report.served, report.segments_done) = (number, 0);
         (report.problems, report.quarantined) = (problems, quarantined as u64);
+    }
+
+    /// Has the store drop removed keys from its index, and delete the large files that are superseded.
+    /// Returns how many files are in quarantine.
+    async fn tidy(&self) -> Result<usize, Error> {
+        loop {
+            let holds_before = self.holds.count();
+            self.wait_for_segments().await;
+            let tidy = |store: &Store| {
+                store.shrink_index()?;
+                let count = Directory::count_in_quarantine(&**store.disk(), store.root());
+                Ok::<_, Error>(count?)
+            };
+            let quarantined = self.storage.on(Pool::Background, tidy).await?;
+            // A frozen store deletes nothing.
+            if self.holds.count() == holds_before {
+                return Ok(quarantined);
+            }
+        }
     }
 
     /// A file is dead here only once its tombstone has arrived. Returns why some may not have.

@@ -100,7 +100,9 @@ impl Responder {
     fn expect_no_lost_records(&self) -> Result<(), Error> {
         self.recovery.notice_lost_records(&self.storage.store);
         match self.recovery.is_losing_records() {
-            true => Err(Error::Outdated),
+            true => Err(Error::Busy(
+                "a segment on its disk was damaged or removed, and it is checking its other files",
+            )),
             false => Ok(()),
         }
     }
