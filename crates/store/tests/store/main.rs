@@ -5,5 +5,6 @@ mod disk;
 mod formats;
 mod index;
 mod marker;
+mod packed;
 mod reads;
 mod writes;

@@ -1,0 +1,9 @@
+//! Tests of format 2.
+
+mod compaction;
+mod damage;
+mod failures;
+mod faulty;
+mod model;
+mod rig;
+mod upgrade;
