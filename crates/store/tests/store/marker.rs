@@ -54,7 +54,7 @@ fn a_damaged_or_later_marker_is_refused_with_a_remedy() {
         (&good[..40], "--replace-disk"),
         (&depth(0), "--replace-disk"),
         (&depth(4), "--replace-disk"),
-        ("{\"format\": 2}", "upgrade"),
+        ("{\"format\": 3}", "upgrade"),
     ] {
         fs::write(folder.path().join("marker.json"), text).unwrap();
         let error = lock(folder.path()).unwrap_err().to_string();

@@ -128,8 +128,9 @@ impl Engine {
             .as_ref()
             .is_some_and(|it| is_full(it) || has_seen_failure(it))
         {
-            // A failure here concerns the older records, and has been dealt with.
-            let _ = self.seal(log);
+            // A failure here concerns the older records, and has been dealt with. The manifest is saved
+            // below, with the new segment in it.
+            let _ = self.close(log);
         }
         if self.stopped().is_some() {
             return Err(unavailable());
@@ -205,11 +206,18 @@ impl Engine {
 
     /// Ends the active segment. Nothing is ever appended to it again.
     pub(super) fn seal(&self, log: &mut Log) -> Result<(), Error> {
-        self.sync(log)?;
-        if let Some(active) = log.active.take() {
-            self.close_at_synced_length(log, &active);
+        if self.close(log)? {
+            self.try_save_manifest(log);
         }
         Ok(())
+    }
+
+    /// As [`Engine::seal`], but the manifest is left for later. Returns whether there was a segment.
+    fn close(&self, log: &mut Log) -> Result<bool, Error> {
+        self.sync(log)?;
+        let active = log.active.take();
+        active.iter().for_each(|it| self.fix_length(it));
+        Ok(active.is_some())
     }
 
     /// Seals the active segment without what has not been synced.
@@ -233,15 +241,15 @@ impl Engine {
         }
         // With syncs off, acknowledged records may be among these. The next replay checks each one.
         if self.context.hashed.fsync() || !active.is_index_ahead {
-            self.close_at_synced_length(log, &active);
+            self.fix_length(&active);
+            self.try_save_manifest(log);
         }
     }
 
-    fn close_at_synced_length(&self, log: &mut Log, active: &Active) {
+    fn fix_length(&self, active: &Active) {
         self.segments.table().edit(active.id, |it| {
             (it.listed.length, it.listed.synced) = (Some(active.synced), active.synced);
         });
-        self.try_save_manifest(log);
     }
 
     /// A manifest that lags behind only shows fewer kinds of loss, so writes go on without it.

@@ -46,12 +46,16 @@ impl Engine {
     }
 
     pub fn durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
-        let entry = match self.entry(key)? {
-            Some(entry) if !entry.place.is_folder() => Some(entry),
-            None if self.is_adopted(key.position()) => None,
-            _ => self.reconcile_key(key)?,
-        };
-        Ok(entry.map(|entry| entry.record))
+        Ok(self.durable_entry(key)?.map(|entry| entry.record))
+    }
+
+    fn durable_entry(&self, key: &Key) -> Result<Option<Entry>, Error> {
+        let is_adopted = self.is_adopted(key.position());
+        match self.entry(key)? {
+            Some(entry) if is_adopted && !entry.place.is_folder() => Ok(Some(entry)),
+            None if is_adopted => Ok(None),
+            _ => self.reconcile_key(key),
+        }
     }
 
     /// Uses only memory and the page cache. It leaves every miss and every doubt to a call that may wait.
@@ -120,7 +124,7 @@ impl Engine {
 
     /// As [`Engine::durable_record`], but every byte is checked too.
     pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
-        let entry = self.reconcile_key(key)?;
+        let entry = self.durable_entry(key)?;
         // The segment may be open and yet have lost its name.
         if let Some(Place::Segment(at)) = entry.as_ref().map(|it| it.place) {
             self.check_segment(at.segment)?;

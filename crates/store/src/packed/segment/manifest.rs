@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::directory::SEGMENTS;
-use crate::disk::{Disk, if_found};
+use crate::disk::{Disk, if_found, with_path};
 use crate::error::Error;
 use crate::state_file;
 
@@ -67,7 +67,9 @@ impl Manifest {
         struct Number {
             format: u16,
         }
-        let bytes = if_found(disk.read(&root.join(Self::path())))?.unwrap_or_default();
+        let path = root.join(Self::path());
+        let bytes = if_found(disk.read(&path)).map_err(|error| with_path(&path, error))?;
+        let bytes = bytes.unwrap_or_default();
         let saved = serde_json::from_slice::<Saved>(&bytes).ok();
         match saved.filter(|it| it.checksum == it.manifest.checksum()) {
             Some(saved) if saved.format == FORMAT => Ok(Some(saved.manifest)),

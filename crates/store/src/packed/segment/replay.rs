@@ -26,7 +26,7 @@ pub(crate) struct Identified {
     pub listed: Listed,
     /// `None` if it is damaged, or is not this segment's.
     pub preamble: Option<Preamble>,
-    /// It is shorter or older than the manifest says.
+    /// It is shorter or older than the manifest says, or is another segment altogether.
     pub is_short: bool,
 }
 
@@ -54,7 +54,9 @@ impl Identified {
         let file = Arc::new(disk.open(&path).map_err(|error| with_path(&path, error))?);
         let (metadata, expected) = (file.metadata()?, manifest.and_then(|it| it.find(id)));
         let is_ours = |it: &Preamble| it.id == id && manifest.is_none_or(|all| all.log == it.log);
-        let preamble = read_preamble(&file)?.filter(is_ours);
+        let preamble = read_preamble(&file)?;
+        let is_foreign = preamble.is_some_and(|it| !is_ours(&it));
+        let preamble = preamble.filter(is_ours);
         let listed = match (preamble, expected) {
             (Some(found), Some(listed)) if found.seed == listed.seed => *listed,
             (Some(found), _) => Listed {
@@ -77,7 +79,7 @@ impl Identified {
         let is_older = |it: &Listed| it.seed != listed.seed && it.generation >= listed.generation;
         let is_cut = metadata.length < listed.length.unwrap_or(PREAMBLE_BYTES).into();
         Ok(Self {
-            is_short: is_cut || expected.is_some_and(is_older),
+            is_short: is_foreign || is_cut || expected.is_some_and(is_older),
             file,
             metadata,
             listed,

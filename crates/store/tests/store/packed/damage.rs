@@ -158,7 +158,7 @@ fn a_read_error_during_a_rebuild_loses_nothing_once_it_has_passed() {
         } else {
             rig.last_record(&key(2)).bytes.start
         };
-        rig.make_unreadable(&rig.segment(0), unreadable..unreadable + 1);
+        rig.make_unreadable(&rig.segment(0), unreadable..unreadable + 100);
         rig.rebuild();
         assert!(rig.has_lost_records() && clocks(&rig) != ALL_FOUR);
 
