@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use thumbring_ring::Key;
+use thumbring_ring::{Key, Version};
 
 use super::paths;
 use crate::ballast::Ballast;
@@ -63,6 +63,7 @@ pub struct Quarantined {
 /// Where a record is in a quarantined file that is a link to a whole segment.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Slice {
+    pub version: Version,
     pub seed: u64,
     pub offset: u32,
     pub length: u32,
@@ -70,9 +71,11 @@ pub(crate) struct Slice {
 
 impl Quarantined {
     pub(crate) fn slice(&self) -> Option<Slice> {
-        let mut numbers = self.stem().split_once(',')?.1.split('-');
+        let (version, place) = self.stem().split_once(',')?.1.split_once(',')?;
+        let mut numbers = place.split('-');
         let mut number = || u64::from_str_radix(numbers.next()?, 16).ok();
         Some(Slice {
+            version: version.parse().ok()?,
             seed: number()?,
             offset: number()?.try_into().ok()?,
             length: number()?
@@ -175,7 +178,12 @@ impl Quarantine {
         why: &'static str,
         put: impl FnMut(&Path) -> io::Result<()>,
     ) -> Result<(), Error> {
-        let place = |it: Slice| format!(",{:x}-{:x}-{:x}", it.seed, it.offset, it.length);
+        let place = |it: Slice| {
+            format!(
+                ",{},{:x}-{:x}-{:x}",
+                it.version, it.seed, it.offset, it.length
+            )
+        };
         let name = own_name(key) + &slice.map(place).unwrap_or_default();
         self.admit_by((key, &name), key.position(), why, put)
     }

@@ -1,6 +1,7 @@
 //! What the engine knows about each segment, and its open files.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -31,10 +32,13 @@ pub(crate) struct Segment {
     pub removal_bytes: u64,
     /// When a record in it first lost its place in the index, in milliseconds since 1970.
     pub dead_since: Option<u64>,
+    /// No record in it was superseded from a segment before this one.
+    pub dead_from: Option<u32>,
     /// Where a replay found damage. The index never knew what was there.
-    pub damage: Option<u32>,
-    /// It was compacted, and the index may still have places in the generation before.
-    pub is_moving: bool,
+    pub gaps: Vec<Range<u32>>,
+    /// It was compacted, and the index may still have places in the generation before. The number is
+    /// the segment that was active when the compaction began.
+    pub moving_from: Option<u32>,
 }
 
 /// The segments by id.
@@ -54,7 +58,9 @@ pub(crate) struct Segments {
 }
 
 impl Segment {
-    pub fn mark_dead(&mut self, when: u64) {
+    /// `from` is the segment whose record superseded one here, or 0 if that is not known.
+    pub fn mark_dead(&mut self, when: u64, from: u32) {
+        self.dead_from = Some(self.dead_from.map_or(from, |first| first.min(from)));
         self.dead_since = Some(self.dead_since.map_or(when, |since| since.min(when)));
     }
 
@@ -111,27 +117,27 @@ impl Table {
         changed.map(|id| (id, self.get(id).cloned())).collect()
     }
 
-    /// Whether a segment older than this one has a dead record. A removal must outlive every such
-    /// record, since a replay would otherwise bring that record back.
-    pub fn has_dead_before(&self, id: u32) -> bool {
+    /// Whether a replay may need this segment's removals. It does while an older segment has a record
+    /// that died no later than they were written, since that record could otherwise come back.
+    pub fn needs_removals_of(&self, id: u32) -> bool {
         self.segments
             .range(..id)
-            .any(|(_, it)| it.dead_since.is_some())
+            .any(|(_, it)| it.dead_from.is_some_and(|from| from <= id))
     }
 
-    /// Notes that the index now points to one record in place of another.
-    pub fn supersede(&mut self, before: Option<Location>, after: Option<Location>, when: u64) {
+    /// Notes a record that takes the place of `before`. A removal is not live itself.
+    pub fn supersede(&mut self, before: Option<Location>, by: Location, is_live: bool, when: u64) {
         if let Some(dead) = before {
             self.edit(dead.segment, |segment| {
                 segment.live_records = segment.live_records.saturating_sub(1);
                 segment.live_bytes = segment.live_bytes.saturating_sub(dead.length.into());
-                segment.mark_dead(when);
+                segment.mark_dead(when, by.segment);
             });
         }
-        if let Some(live) = after {
-            self.edit(live.segment, |segment| {
+        if is_live {
+            self.edit(by.segment, |segment| {
                 segment.live_records += 1;
-                segment.live_bytes += u64::from(live.length);
+                segment.live_bytes += u64::from(by.length);
             });
         }
     }

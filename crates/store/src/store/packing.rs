@@ -107,18 +107,19 @@ impl Store {
         if let Some(engine) = packed.running() {
             usage.files_in_folders = engine.index.summary.lock().total.in_folders;
             usage.index_bytes = engine.index.map.tree.bytes_on_disk();
-            let mut keeps_removals = false;
+            // As `needs_removals_of` for each segment, in one pass.
+            let mut dead_from = u32::MAX;
             for segment in engine.segments.table().from(0) {
                 usage.segments.push(SegmentUsage {
                     id: segment.listed.id,
                     bytes: segment.bytes,
-                    dead_bytes: segment.dead_bytes(keeps_removals),
+                    dead_bytes: segment.dead_bytes(dead_from <= segment.listed.id),
                     dead_since: segment
                         .dead_since
                         .map(|at| UNIX_EPOCH + Duration::from_millis(at)),
                     is_active: segment.listed.length.is_none(),
                 });
-                keeps_removals |= segment.dead_since.is_some();
+                dead_from = dead_from.min(segment.dead_from.unwrap_or(u32::MAX));
             }
         }
         usage

@@ -80,7 +80,13 @@ impl Store {
     /// Keeps a quarantined file for the operator, and never looks at it again.
     pub fn close_quarantined(&self, file: &Quarantined) -> Result<(), Error> {
         // A link to a whole segment would keep other keys' deleted bytes on the disk.
-        match file.slice().is_some() && self.successor_of(file)?.is_some() {
+        let is_replaced = match file.slice() {
+            Some(slice) => self
+                .successor_of(file)?
+                .is_some_and(|it| it.stamp.version >= slice.version),
+            None => false,
+        };
+        match is_replaced {
             true => self.hashed.discard_quarantined(file),
             false => self.hashed.close_quarantined(file),
         }

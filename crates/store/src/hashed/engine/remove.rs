@@ -6,6 +6,7 @@ use std::path::Path;
 use thumbring_ring::{Key, Stamp};
 
 use super::Hashed;
+use crate::disk::if_found;
 use crate::error::Error;
 
 const SYNCED_ONE_BY_ONE: usize = 8;
@@ -37,7 +38,9 @@ impl Hashed {
                 self.durability.rewrite_folders_of(key)?;
                 let path = self.folders.path_of(key);
                 let folder = path.parent().unwrap_or(&path);
-                let synced = self.durably(folder, || self.disk().sync_folder(folder));
+                let synced = self.durably(folder, || {
+                    if_found(self.disk().sync_folder(folder)).map(drop)
+                });
                 synced.inspect_err(|_| self.durability.suspect.mark(folder, None))?;
             }
             return Ok(());

@@ -231,16 +231,22 @@ impl Engine {
             };
             hashed.sync_removals_of(&[key])?;
         }
-        self.drop_entry(key, &entry)
+        let is_dropped = self.drop_entry(key, |now| now.record.stamp == stamp)?;
+        if keep {
+            // The file may be one that a client deleted, and must not come back after a failed sync.
+            self.sync(&mut *self.lock_log()?)?;
+        }
+        Ok(is_dropped)
     }
 
-    /// Logs a key's removal, unless a write has replaced this entry's version meanwhile.
-    pub(super) fn drop_entry(&self, key: &Key, entry: &Entry) -> Result<bool, Error> {
+    /// Logs a key's removal, if its entry is still the one that the caller means.
+    pub(super) fn drop_entry(
+        &self,
+        key: &Key,
+        is_meant: impl FnOnce(&Entry) -> bool,
+    ) -> Result<bool, Error> {
         let mut log = self.lock_log()?;
-        let Some(now) = self
-            .entry(key)?
-            .filter(|it| it.record.stamp == entry.record.stamp)
-        else {
+        let Some(now) = self.entry(key)?.filter(is_meant) else {
             return Ok(false);
         };
         let removal = self.note(Kind::Removal, key, &now.record);

@@ -8,6 +8,7 @@
 //! 3. The index is pointed at the copy. After a crash, the next start repeats this step.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -40,8 +41,10 @@ pub struct Compaction {
     old: Segment,
     source: SegmentFile,
     scanner: Scanner,
-    /// No older segment has a dead record, so no replay needs this segment's removals.
+    /// No replay needs this segment's removals.
     drops_removals: bool,
+    /// The segment that was active at the start.
+    began_in: u32,
     seed: u64,
     /// Made for the first record that is kept, so that an empty segment goes even on a full disk.
     copy: Option<(FileHandle, Temporary)>,
@@ -73,9 +76,10 @@ impl Engine {
         if log.active_id() == Some(id) {
             self.seal(&mut log)?;
         }
+        let began_in = log.end().0;
         drop(log);
         let table = self.segments.table();
-        let (Some(old), drops_removals) = (table.get(id).cloned(), !table.has_dead_before(id))
+        let (Some(old), drops_removals) = (table.get(id).cloned(), !table.needs_removals_of(id))
         else {
             return Ok(None);
         };
@@ -101,6 +105,7 @@ impl Engine {
             old,
             source,
             drops_removals,
+            began_in,
             seed: fastrand::u64(..),
             copy: None,
             length: PREAMBLE_BYTES,
@@ -170,9 +175,9 @@ impl Engine {
         let _log = self.lock_log()?;
         let mut table = self.segments.table();
         table.edit(id, |segment| {
-            (segment.removal_bytes, segment.is_moving) = (removal_bytes, false);
-            if has_dead {
-                segment.mark_dead(began);
+            segment.removal_bytes = removal_bytes;
+            if let Some(from) = segment.moving_from.take().filter(|_| has_dead) {
+                segment.mark_dead(began, from);
             }
         });
         // Closing a removed file frees its blocks, which takes too long to do under the locks.
@@ -187,7 +192,10 @@ impl Compaction {
     pub(crate) fn step(&mut self) -> Result<Option<u64>, Error> {
         let (mut kept, mut has_ended) = (Vec::new(), false);
         for _ in 0..STEP_RECORDS {
-            match self.scanner.next()? {
+            let item = self.scanner.next()?;
+            item.iter()
+                .try_for_each(|item| self.check_unindexed(item))?;
+            match item {
                 Some(Item::Record { offset, found }) => {
                     self.keep_if_needed(offset, &found, &mut kept)?
                 }
@@ -206,6 +214,32 @@ impl Compaction {
         }
         self.write(&kept, has_ended)?;
         has_ended.then(|| self.finish()).transpose()
+    }
+
+    /// The index lacks whatever a replay could not read, so it cannot call those records dead.
+    fn check_unindexed(&self, item: &Item) -> Result<(), Error> {
+        let overlaps = |part: &Range<u32>| {
+            self.old
+                .gaps
+                .iter()
+                .any(|it| it.start < part.end && part.start < it.end)
+        };
+        match item {
+            Item::Record { offset, .. } if overlaps(&(*offset..offset + 1)) => {
+                Err(self.turn.0.readable_again(self.old.listed.id))
+            }
+            Item::Gap {
+                range,
+                is_unreadable: true,
+            } if overlaps(range) => {
+                let message = format!(
+                    "the disk cannot read it from byte {}, and it may hold the last copy of a file; replace the disk, or delete the segment once `thumbring verify` passes",
+                    range.start
+                );
+                Err(io::Error::other(message).into())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn keep_if_needed(
@@ -311,7 +345,7 @@ impl Compaction {
         }
         // What made the dropped records dead must be durable before they go.
         engine.sync(&mut log)?;
-        if self.old.damage.is_some() {
+        if !self.old.gaps.is_empty() {
             context.hashed.keep_for_operator(&path)?;
         }
         let Some((file, mut temporary)) = self.copy.take() else {
@@ -345,7 +379,8 @@ impl Compaction {
         }
         engine.segments.table().edit(old.id, |segment| {
             (segment.listed, segment.inode, segment.bytes) = (listed, inode, self.length.into());
-            (segment.dead_since, segment.damage, segment.is_moving) = (None, None, true);
+            (segment.dead_since, segment.dead_from) = (None, None);
+            (segment.gaps, segment.moving_from) = (Vec::new(), Some(self.began_in));
         });
         engine.segments.close(old.id, old.generation);
         engine.try_save_manifest(&mut log);

@@ -68,6 +68,9 @@ impl Engine {
                 Ok(before.into_iter().chain(replaced).max_by_key(|it| it.stamp))
             });
         }
+        if let Err(error) = self.sync_pointers() {
+            outcomes.fill_with(|| Err(error.duplicate()));
+        }
         outcomes
     }
 
@@ -91,7 +94,19 @@ impl Engine {
 
     pub(super) fn reconcile_key(&self, key: &Key) -> Result<Option<Entry>, Error> {
         let _stripe = self.context.lock_stripe(key.position());
-        self.reconcile(key)
+        let entry = self.reconcile(key)?;
+        if entry.as_ref().is_some_and(|it| it.place.is_folder()) {
+            self.sync_pointers()?;
+        }
+        Ok(entry)
+    }
+
+    /// Reads go by the index alone. So a file counts as durable only once its pointer is.
+    fn sync_pointers(&self) -> Result<(), Error> {
+        match self.context.hashed.fsync() {
+            true => self.sync(&mut *self.lock_log()?),
+            false => Ok(()),
+        }
     }
 
     /// Makes a key's entry agree with its folder, and returns it. The caller holds the key's stripe.
@@ -100,6 +115,10 @@ impl Engine {
         let (file, is_adopted) = (hashed.find(key)?, self.is_adopted(position));
         let mut log = self.lock_log()?;
         let (entry, is_unsettled) = (self.entry(key)?, log.unsettled.contains(key));
+        if is_unsettled && file.is_none() {
+            // The file may have been deleted by a step whose sync failed or never came.
+            hashed.sync_removals_of(&[key])?;
+        }
         let held = entry
             .as_ref()
             .map(|it| (it.place.is_folder(), it.record.stamp));

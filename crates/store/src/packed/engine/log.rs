@@ -232,7 +232,7 @@ impl Engine {
         let now = self.context.now();
         self.segments
             .table()
-            .edit(active.id, |it| it.mark_dead(now));
+            .edit(active.id, |it| it.mark_dead(now, 0));
         if active.is_index_ahead {
             self.context
                 .has_lost_removals

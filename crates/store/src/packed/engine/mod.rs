@@ -144,7 +144,8 @@ impl Engine {
         let mut table = self.segments.table();
         table.supersede(
             before.and_then(|it| it.place.location()),
-            place.map(|_| at),
+            at,
+            place.is_some(),
             written,
         );
         if kind == Kind::Removal {

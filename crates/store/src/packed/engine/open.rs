@@ -31,7 +31,11 @@ impl Found {
     /// Reports any segment that the manifest shows to be missing.
     fn in_folder(context: &Context) -> Result<Self, Error> {
         let (disk, root) = context.place();
-        let (manifest, ids) = (Manifest::load(disk, root)?, ids_in(disk, root)?);
+        let manifest = match Manifest::load(disk, root) {
+            Err(Error::Damaged(_)) => context.hashed.check_disk().map(|()| None)?,
+            other => other?,
+        };
+        let ids = ids_in(disk, root)?;
         match manifest.as_ref().map(|it| it.first_missing(&ids)) {
             None => context.note_lost_records("its manifest is missing or damaged")?,
             Some(Some(id)) => {
@@ -134,7 +138,7 @@ impl Engine {
             } else if !metadata.is_some_and(is_same) {
                 let now = found.open(context, id)?;
                 if now.listed.generation > segment.listed.generation {
-                    segment.is_moving = true;
+                    segment.moving_from.get_or_insert(0);
                     segment.listed = now.listed;
                     (segment.listed.length, segment.listed.synced) = (Some(now.end()), now.end());
                 } else if now.listed.seed != segment.listed.seed
@@ -147,7 +151,7 @@ impl Engine {
                 }
                 (segment.inode, segment.bytes) = (now.metadata.inode, now.metadata.length);
             }
-            if segment.is_moving {
+            if segment.moving_from.is_some() && metadata.is_some() {
                 moving.push(id);
             }
             self.segments.table().insert(segment);
@@ -251,6 +255,7 @@ impl Engine {
         });
         drop(table);
 
+        let mut may_spill = is_rebuild;
         let replayed = segment.replay(from, |at, header| {
             let has_entry = !matches!(header.kind, Kind::Intent | Kind::Mark);
             let before = has_entry
@@ -261,11 +266,8 @@ impl Engine {
             self.apply(&mut log, header, at, before.as_ref());
             // Adoption will find any file that this record supersedes.
             settled.iter().for_each(|key| _ = log.unsettled.remove(key));
-            if is_rebuild && self.index.map.bytes() >= 2 * self.context.budget.buffer {
-                // With no checkpoint among them, these entries are never taken for a whole index.
-                self.index.map.cut();
-                self.index.map.flush()?;
-                while self.index.map.tree.tidy()? {}
+            if may_spill && self.index.map.bytes() >= 2 * self.context.budget.buffer {
+                may_spill = self.spill()?;
             }
             Ok(())
         })?;
@@ -290,12 +292,28 @@ impl Engine {
             } else {
                 end
             };
-            it.damage = it.damage.or(replayed.damage);
-            if replayed.is_torn || it.damage.is_some() || it.bytes > end.into() {
-                it.mark_dead(now);
+            it.gaps.extend(replayed.gaps);
+            if replayed.is_torn || !it.gaps.is_empty() || it.bytes > end.into() {
+                it.mark_dead(now, 0);
             }
         });
         Ok(())
+    }
+
+    /// Moves a rebuild's entries from memory to the disk. With no checkpoint among them, they are never
+    /// taken for a whole index. Returns false on a full disk, where they stay in memory so that the
+    /// store can open and free some space.
+    fn spill(&self) -> Result<bool, Error> {
+        self.index.map.cut();
+        let write = || {
+            self.index.map.flush()?;
+            while self.index.map.tree.tidy()? {}
+            Ok(true)
+        };
+        match write() {
+            Err(Error::Full) => Ok(false),
+            other => other,
+        }
     }
 
     /// Makes the last write of the previous run durable. That run's sync may have failed, which leaves

@@ -171,7 +171,8 @@ impl Engine {
             self.write_again(key, &entry, why)?;
         } else {
             self.copy_to_quarantine(key, &entry.record, at, Some(why))?;
-            self.drop_entry(key, &entry)?;
+            // If compaction has moved the record meanwhile, it has just read it whole.
+            self.drop_entry(key, |now| *now == entry)?;
         }
         self.sync(&mut *self.lock_log()?).map(|()| false)
     }
@@ -237,6 +238,7 @@ impl Engine {
                 let listed = listed.filter(|it| it.generation == at.generation);
                 let seed = listed.ok_or(Error::Damaged(UNREADABLE))?.seed;
                 let slice = Slice {
+                    version: record.stamp.version,
                     seed,
                     offset: at.offset,
                     length: at.length,
@@ -250,6 +252,9 @@ impl Engine {
             Err(Error::Damaged(why)) if why != UNREADABLE => None,
             other => other?,
         };
+        if payload.is_none() && flaw.is_none() {
+            return Err(std::io::Error::other(format!("{key} moved while it was copied")).into());
+        }
         // Even with no bytes left, the file tells the node which version it has lost.
         let payload = payload.unwrap_or_else(|| vec![0; length as usize]);
         let (checksums, body) = payload.split_at(checksum_bytes(record.length));

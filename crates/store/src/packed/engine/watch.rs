@@ -8,12 +8,14 @@ use std::sync::atomic::Ordering;
 use super::{Engine, Stop, unavailable};
 use crate::disk::if_found;
 use crate::error::Error;
+use crate::packed::segment::preamble::Preamble;
 use crate::packed::segment::replay::{Identified, read_preamble};
 use crate::packed::segment::scan::Scanner;
 use crate::packed::segment::{ids_in, path_of};
 use crate::packed::table::Segment;
 
 const SEGMENTS_AT_ONCE: usize = 64;
+const GAPS_AT_ONCE: usize = 4;
 
 impl Engine {
     /// Looks at the index's folder and at the next few segments.
@@ -105,25 +107,32 @@ impl Engine {
 
     /// Rebuilds the index if a record that a replay could not read is readable now.
     pub(super) fn look_at_damage(&self, segment: &Segment) -> Result<(), Error> {
-        let Some(offset) = segment.damage else {
+        if segment.gaps.is_empty() {
             return Ok(());
-        };
-        let (disk, root) = self.context.place();
+        }
+        let ((disk, root), log) = (self.context.place(), self.lock_log()?.id);
         let now = Identified::open(disk, root, segment.listed.id, None)?;
         // The seed itself may be what could not be read.
+        let is_ours = |it: &Preamble| it.log == log && it.generation >= segment.listed.generation;
         let seed = now
             .preamble
-            .filter(|_| segment.listed.seed == 0)
+            .filter(is_ours)
             .map_or(segment.listed.seed, |it| it.seed);
-        if Scanner::new(&now.file, seed, offset..now.end().max(offset))
-            .header_at(offset)?
-            .is_some()
-        {
-            tracing::warn!("{} can be read again", path_of(segment.listed.id).display());
-            self.stop(Stop::Rebuild);
-            return Err(unavailable());
+        for gap in segment.gaps.iter().take(GAPS_AT_ONCE) {
+            if Scanner::new(&now.file, seed, gap.clone())
+                .header_at(gap.start)?
+                .is_some()
+            {
+                return Err(self.readable_again(segment.listed.id));
+            }
         }
         Ok(())
+    }
+
+    pub(super) fn readable_again(&self, id: u32) -> Error {
+        tracing::warn!("{} can be read again", path_of(id).display());
+        self.stop(Stop::Rebuild);
+        unavailable()
     }
 
     pub(super) fn segment_changed(&self, id: u32) -> Error {

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::directory::SEGMENTS;
-use crate::disk::{Disk, if_found, with_path};
+use crate::disk::{Disk, if_found};
 use crate::error::Error;
+use crate::hashed::file::open_error;
 use crate::state_file;
 
 const FORMAT: u16 = 2;
@@ -61,23 +62,15 @@ impl Manifest {
         }
     }
 
-    /// `None` if it is missing or damaged.
+    /// `None` if it is missing or fails its checksum. A bad sector gives [`Error::Damaged`].
     pub fn load(disk: &dyn Disk, root: &Path) -> Result<Option<Self>, Error> {
-        #[derive(Deserialize)]
-        struct Number {
-            format: u16,
-        }
         let path = root.join(Self::path());
-        let bytes = if_found(disk.read(&path)).map_err(|error| with_path(&path, error))?;
+        let bytes = if_found(disk.read(&path)).map_err(|error| open_error(error, &path))?;
         let bytes = bytes.unwrap_or_default();
         let saved = serde_json::from_slice::<Saved>(&bytes).ok();
-        match saved.filter(|it| it.checksum == it.manifest.checksum()) {
-            Some(saved) if saved.format == FORMAT => Ok(Some(saved.manifest)),
-            _ => match serde_json::from_slice(&bytes) {
-                Ok(Number { format }) if format > FORMAT => Err(Error::Format(format)),
-                _ => Ok(None),
-            },
-        }
+        // The marker and the preambles refuse a later format. Here it may be a flipped digit.
+        let saved = saved.filter(|it| it.format == FORMAT && it.checksum == it.manifest.checksum());
+        Ok(saved.map(|it| it.manifest))
     }
 
     pub fn save(&self, disk: &dyn Disk, root: &Path) -> io::Result<()> {

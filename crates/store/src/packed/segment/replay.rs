@@ -35,6 +35,8 @@ pub(crate) struct Identified {
 pub(crate) struct Replayed {
     /// Where the first damage is. Records that may have been acknowledged are lost there.
     pub damage: Option<u32>,
+    /// All of the damage.
+    pub gaps: Vec<Range<u32>>,
     /// Some of the last write is missing.
     pub is_torn: bool,
     /// How much of the segment is known to have been synced.
@@ -122,7 +124,7 @@ impl Identified {
             while let Some(item) = undecided.pop_front_if(|it| start(it) < result.synced) {
                 match item {
                     Item::Record { offset, found } => visit(self.at(offset, &found), found.header)?,
-                    Item::Gap { range, .. } => _ = result.damage.get_or_insert(range.start),
+                    Item::Gap { range, .. } => result.gaps.push(range),
                 }
             }
         }
@@ -144,10 +146,11 @@ impl Identified {
                 Item::Gap {
                     range,
                     is_unreadable: true,
-                } => _ = result.damage.get_or_insert(range.start),
+                } => result.gaps.push(range),
                 Item::Gap { .. } => result.is_torn = true,
             }
         }
+        result.damage = result.gaps.first().map(|gap| gap.start);
         Ok(result)
     }
 

@@ -182,3 +182,18 @@ fn a_frozen_store_takes_writes_and_leaves_its_sealed_segments_alone() {
     drop(frozen);
     assert_eq!(rig.compact(0).unwrap(), sealed.len() as u64);
 }
+
+#[test]
+fn a_later_delete_does_not_keep_an_earlier_removal() {
+    let rig = Rig::new();
+    rig.put(&key("dog"), 1, 100);
+    rig.roll();
+    rig.put(&cat(), 2, 100);
+    rig.drop_key(&cat());
+    rig.roll();
+    rig.delete(&key("dog"), 3);
+
+    rig.compact(1).unwrap();
+
+    assert!(!rig.segment(1).exists());
+}

@@ -288,3 +288,56 @@ fn a_large_file_that_is_removed_is_reported_and_can_be_stored_again() {
     rig.put(&cat(), 2, PACK_UNDER + 1);
     assert_eq!(rig.clock_of(&cat()), Some(2));
 }
+
+#[test]
+fn a_segment_stays_while_a_part_that_the_index_lacks_is_unreadable() {
+    let mut rig = with_four_files();
+    rig.roll();
+    let [second, fourth] = [2, 4].map(|name| rig.last_record(&key(name)).bytes.start);
+    // One flaw lasts, and must not hide that the other has passed.
+    flip(&rig.segment(0), second + 40);
+    rig.make_unreadable(&rig.segment(0), fourth + 40..fourth + 41);
+    rig.rebuild();
+
+    assert!(
+        rig.compact(0)
+            .unwrap_err()
+            .to_string()
+            .contains("last copy")
+    );
+    rig.disk.faults().unreadable = None;
+    rig.maintain().unwrap();
+
+    assert_eq!(clocks(&rig), WITHOUT_2);
+}
+
+#[test]
+fn an_unreadable_record_is_kept_when_only_an_older_version_replaces_it() {
+    let rig = with_four_files();
+    rig.make_unreadable(&rig.segment(0), rig.last_record(&key(4)).bytes);
+    assert_eq!(rig.verified(&key(4)).unwrap(), None);
+    rig.put(&key(4), 3, 100);
+
+    rig.close_quarantined(&rig.quarantined()[0]).unwrap();
+    rig.disk.faults().unreadable = None;
+    rig.compact_all().unwrap();
+
+    assert!(rig.has_bytes_of(4));
+}
+
+#[test]
+fn a_damaged_manifest_is_reported_and_written_again() {
+    let mut rig = with_four_files();
+    let path = rig.path().join("segments/manifest.json");
+    let damaged = fs::read_to_string(&path)
+        .unwrap()
+        .replace("\"format\": 2", "\"format\": 3");
+    fs::write(&path, damaged).unwrap();
+
+    rig.restart();
+
+    assert!(rig.has_lost_records() && clocks(&rig) == ALL_FOUR);
+    rig.forget_lost_records().unwrap();
+    rig.restart();
+    rig.assert_no_alarm();
+}

@@ -124,3 +124,28 @@ fn pages_by_name_and_by_position_cover_the_checkpoint_and_what_came_after() {
     assert_eq!(by_name, expected);
     assert!(by_position.len() == 403 && by_position.is_sorted());
 }
+
+#[test]
+fn a_copy_that_takes_the_folders_first_has_every_file_that_packing_moves() {
+    let (rig, mut copy) = (Rig::in_format_1(|_| ()), Rig::new());
+    (1..=20).for_each(|clock| rig.put(&key(clock), clock, 50));
+    rig.upgrade().unwrap();
+    copy.kill();
+    let mut take = |path: &std::path::PathBuf| {
+        let to = copy.path().join(path.strip_prefix(rig.path()).unwrap());
+        fs::create_dir_all(to.parent().unwrap()).unwrap();
+        let _ = fs::copy(path, to);
+    };
+
+    let listed = rig.files_in("files");
+    listed[..10].iter().for_each(&mut take);
+    pack_all(&rig);
+    listed[10..]
+        .iter()
+        .chain(&rig.files_in("segments"))
+        .for_each(take);
+    copy.start();
+
+    assert!((1..=20).all(|clock| copy.clock_of(&key(clock)) == Some(clock)));
+    copy.assert_no_alarm();
+}
