@@ -245,15 +245,15 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
     let sessions = part!(Sessions:
         id, storage, ring, ledger, rounds, recovery, puller, tombstones, rollback, metrics
     );
+    let orphans = part!(OrphanRemover:
+        id, storage, ring, ledger, last_run, recovery, change_progress, metrics
+    );
     let anti_entropy = part!(AntiEntropy:
         id, storage, ring, ledger, rounds, stale_keys, recovery, inbox_progress, change_progress,
-        membership, sessions, metrics;
+        membership, sessions, orphans, metrics;
         interval: config.repair.compare_every
     );
     let responder = part!(Responder: storage, ledger, stale_keys, recovery, quarantine);
-    let orphans = part!(OrphanRemover:
-        id, storage, ring, ledger, last_run, change_progress, metrics
-    );
     let salvage = part!(Salvage:
         id, storage, ring, ledger, clock, rounds, stale_keys, recovery, quarantine, outbox, orphans,
         metrics

@@ -16,6 +16,7 @@ mod full_disk;
 mod full_ring_change;
 mod links;
 mod losses;
+mod lost_removals;
 mod operator;
 mod outside_changes;
 mod pauses;

@@ -59,14 +59,20 @@ impl RingChange {
             since: view.state().since,
             ..Work::default()
         }));
-        while !self.rounds.has_reconciled() {
-            tokio::time::sleep(POLL).await;
-        }
         let (mut backoff, mut logged) = (Backoff::default(), String::new());
         loop {
-            let result = match view.state().phase {
-                Phase::Migrating => self.migration.run(view).await,
-                _ => self.cleaning.run(view).await,
+            self.wait_until_reconciled(true).await;
+            let work = async {
+                match view.state().phase {
+                    Phase::Migrating => self.migration.run(view).await,
+                    _ => self.cleaning.run(view).await,
+                }
+            };
+            // A loss of records uncovers deleted files, so the work stops until they are set aside.
+            let result = tokio::select! {
+                biased;
+                () = self.wait_until_reconciled(false) => continue,
+                result = work => result,
             };
             match result.map_err(|error| error.to_string()) {
                 Ok(()) => return self.change_progress.update(|work| work.done = true),
@@ -77,6 +83,12 @@ impl RingChange {
                 }
             }
             backoff.wait().await;
+        }
+    }
+
+    async fn wait_until_reconciled(&self, wanted: bool) {
+        while self.rounds.has_reconciled() != wanted {
+            tokio::time::sleep(POLL).await;
         }
     }
 }

@@ -19,6 +19,7 @@ use crate::state::last_run::LastRunFile;
 use crate::state::ledger::LedgerFile;
 use crate::state::pool::Pool;
 use crate::state::progress::ChangeProgress;
+use crate::state::recovery::Recovery;
 use crate::state::ring::{CurrentRing, View};
 use crate::state::storage::Storage;
 
@@ -31,6 +32,7 @@ pub struct OrphanRemover {
     pub ring: Arc<CurrentRing>,
     pub ledger: Arc<LedgerFile>,
     pub last_run: Arc<LastRunFile>,
+    pub recovery: Arc<Recovery>,
     pub change_progress: Arc<ChangeProgress>,
     pub metrics: Arc<Metrics>,
 }
@@ -67,12 +69,13 @@ impl OrphanRemover {
 
     /// Makes sure that every owner has each file. Returns, for each, whether it is suspect instead.
     ///
-    /// With no ring change under way, an orphan is of unknown age. If it is at or below the
-    /// garbage-collection watermark, it may have been deleted. It is then suspect: it goes to
-    /// quarantine, and not to an owner that lacks it.
+    /// With no ring change under way, or after a loss of records, an orphan is of unknown age. If it is
+    /// at or below the garbage-collection watermark, it may have been deleted. It is then suspect: it
+    /// goes to quarantine, and not to an owner that lacks it.
     async fn hand_over(&self, view: &View, batch: &[(Key, Record)]) -> Result<Vec<bool>, Error> {
         let (epoch, is_stable) = (view.state().epoch, view.state().phase == Phase::Stable);
-        let watermark = self.ledger.get().gc_watermark.filter(|_| is_stable);
+        let is_age_unknown = is_stable || self.recovery.has_lost_records();
+        let watermark = self.ledger.get().gc_watermark.filter(|_| is_age_unknown);
         let mut suspects = vec![false; batch.len()];
         for (_, peer) in view.others() {
             let is_theirs = |&at: &usize| view.is_partner(batch[at].0.position(), peer);

@@ -100,9 +100,13 @@ impl IncomingFile<'_> {
                 return Err(thumbring_store::Error::Mismatch.into());
             }
             if length > CHUNK_BYTES && self.reservation.is_none() {
-                self.reservation = Some(self.committer.queues.arriving.reserve(length).await?);
+                // Senders that have stalled may hold the whole budget. This file must not wait for
+                // them, so it then goes to the hashed folders. The next start packs it.
+                self.reservation = self.committer.queues.arriving.try_reserve(length);
+                self.is_packed = self.reservation.is_some();
             }
-        } else if in_memory > CHUNK_BYTES {
+        }
+        if !self.is_packed && in_memory > CHUNK_BYTES {
             let (key, record) = (file.key.clone(), file.record.clone());
             let (draft, chunks) = (file.draft.take(), std::mem::take(&mut file.unwritten));
             let write = move |store: &Store| write(store, draft, key, record, &chunks);
@@ -314,7 +318,7 @@ fn write(
     record: Record,
     chunks: &[Bytes],
 ) -> Result<Draft, thumbring_store::Error> {
-    let mut draft = draft.map_or_else(|| store.draft(key, record), Ok)?;
+    let mut draft = draft.map_or_else(|| store.draft_on_disk(key, record), Ok)?;
     chunks.iter().try_for_each(|chunk| draft.write(chunk))?;
     Ok(draft)
 }

@@ -119,12 +119,17 @@ impl Default for Budget {
 }
 
 impl Budget {
+    pub fn try_reserve(&self, bytes: usize) -> Option<Reservation> {
+        let bytes = bytes.min(BUDGET_BYTES) as u32;
+        Arc::clone(&self.0).try_acquire_many_owned(bytes).ok()
+    }
+
     /// Waits for room, in order of arrival.
     pub async fn reserve(&self, bytes: usize) -> Result<Reservation, Error> {
-        let bytes = bytes.min(BUDGET_BYTES) as u32;
-        if let Ok(reservation) = Arc::clone(&self.0).try_acquire_many_owned(bytes) {
+        if let Some(reservation) = self.try_reserve(bytes) {
             return Ok(reservation);
         }
+        let bytes = bytes.min(BUDGET_BYTES) as u32;
         let room = timeout(BUDGET_WAIT, Arc::clone(&self.0).acquire_many_owned(bytes));
         let reservation = Box::pin(room).await.ok().and_then(Result::ok);
         reservation.ok_or(Error::Stalled)

@@ -64,6 +64,11 @@ impl Rounds {
         });
     }
 
+    /// The node may hold deleted files again, and must not hand them to new owners.
+    pub fn forget_reconciled(&self) {
+        self.has_reconciled.store(false, Ordering::Release);
+    }
+
     pub fn report(&self) -> api::Rounds {
         self.numbers.lock().report
     }

@@ -63,12 +63,17 @@ impl Store {
     /// Begins the file that `record` describes.
     pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
         if !self.packs(&record) {
-            return Ok(Draft(Drafting::File(self.hashed.draft(key, record)?)));
+            return self.draft_on_disk(key, record);
         }
         if !record.stamp.deleted {
             self.ensure_room(record.length)?;
         }
         Ok(Draft(Drafting::Memory(key, record, Vec::new())))
+    }
+
+    /// As [`Store::draft`], but the file takes no memory and goes to the hashed folders, whatever its size.
+    pub fn draft_on_disk(&self, key: Key, record: Record) -> Result<Draft, Error> {
+        Ok(Draft(Drafting::File(self.hashed.draft(key, record)?)))
     }
 
     /// Makes a file the key's own, unless the key already has that stamp or a higher one. Returns

@@ -19,13 +19,14 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use thumbring_protocol::client;
-use thumbring_ring::{NodeId, SpanSet};
+use thumbring_ring::{NodeId, Span, SpanSet};
 use thumbring_store::Store;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::error::Error;
 use crate::membership::Membership;
 use crate::metrics::{Metrics, RepairTask};
+use crate::repair::orphans::OrphanRemover;
 use crate::state::ledger::LedgerFile;
 use crate::state::progress::{ChangeProgress, InboxProgress};
 use crate::state::recovery::{Incident, Recovery};
@@ -55,6 +56,7 @@ pub struct AntiEntropy {
     pub change_progress: Arc<ChangeProgress>,
     pub membership: Arc<Membership>,
     pub sessions: Arc<Sessions>,
+    pub orphans: Arc<OrphanRemover>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -100,7 +102,16 @@ impl AntiEntropy {
                 other => other,
             });
             let mut outcome = outcomes.min().unwrap_or(Outcome::Complete);
-            if outcome >= Outcome::NoRoom {
+            if outcome == Outcome::Complete && self.recovery.has_lost_records() {
+                // A lost removal uncovers a copy that the node no longer owns, which no session looks at.
+                if let Err(error) = self.orphans.clean_up(&view, Span::ALL).await {
+                    self.rounds.set_obstacle(Some(format!(
+                        "it cannot yet hand over some copies: {error}"
+                    )));
+                    outcome = Outcome::Failed;
+                }
+            }
+            if outcome >= Outcome::NoRoom && incident_count == self.recovery.incident_count() {
                 self.rounds.mark_reconciled();
             }
             let seconds = began.elapsed().as_secs_f64();

@@ -185,6 +185,12 @@ impl Recovery {
         self.state.lock().outside_change = Some(Instant::now());
         self.edit(|state| state.saved.lost_records = true);
         self.begin(Incident::RolledBack, Span::ALL);
+        self.rounds.forget_reconciled();
+    }
+
+    /// Whether the node has yet to recover from a loss of records.
+    pub fn has_lost_records(&self) -> bool {
+        self.state.lock().saved.lost_records
     }
 
     /// Whether records were lost so lately that the node is still checking its other files.

@@ -1,5 +1,7 @@
 //! Digests and listings, by ring position and by name.
 
+use std::collections::BTreeSet;
+
 use thumbring_ring::{Digest, Key, Namespace, Record, Span};
 
 use super::Engine;
@@ -68,6 +70,15 @@ impl Engine {
         let (done, damaged) = self.reconcile_span(leading(span), enough)?;
         let entries = self.entries(done)?;
         self.index.summary.lock().refresh(&entries);
+        if check != Check::Trailers {
+            // A segment may be open and yet have lost its name.
+            let segments = entries
+                .iter()
+                .filter_map(|it| Some(it.1.place.location()?.segment));
+            BTreeSet::from_iter(segments)
+                .into_iter()
+                .try_for_each(|id| self.check_segment(id))?;
+        }
         let mut listing = Listing {
             entries: Vec::with_capacity(entries.len()),
             damaged,
