@@ -9,6 +9,7 @@ use thumbring_ring::{Checksummer, Digest, Key, Record, Version};
 
 use super::{Hashed, Sealed};
 use crate::directory::DRAFTS;
+use crate::error::Outcome;
 use crate::{Directory, Marker, Options, Wait};
 
 fn open(folder: &TempDir) -> Hashed {
@@ -55,8 +56,12 @@ fn seal(store: &Hashed, key: Key, clock: u64) -> Sealed {
     draft.seal_unsynced(b"body").unwrap()
 }
 
+fn commit(store: &Hashed, sealed: Sealed) -> Outcome {
+    store.commit_all(vec![sealed]).remove(0)
+}
+
 fn put(store: &Hashed, key: Key, clock: u64) -> bool {
-    store.commit_all(vec![seal(store, key, clock)])[0].is_ok()
+    commit(store, seal(store, key, clock)).is_ok()
 }
 
 fn while_syncs_fail<T>(store: &Hashed, under: &Path, work: impl FnOnce() -> T) -> T {
@@ -96,8 +101,8 @@ fn a_commit_whose_sync_fails_is_taken_back() {
     assert_eq!(store.verified(&cat()).unwrap(), Some(record(1)));
     assert_eq!(store.total(), Digest::of(&cat(), &record(1)));
     // The retries are stored anew, rather than found to be there.
-    assert_eq!(store.commit(seal(&store, dog(), 2)).unwrap(), None);
-    let before = store.commit(seal(&store, cat(), 3)).unwrap();
+    assert_eq!(commit(&store, seal(&store, dog(), 2)).unwrap(), None);
+    let before = commit(&store, seal(&store, cat(), 3)).unwrap();
     assert_eq!(before, Some(record(1)));
     assert_eq!(count(&folder.path().join(DRAFTS)), 0);
 }
@@ -145,7 +150,7 @@ fn a_failure_fails_every_write_that_was_under_way() {
     let other = || store.draft(dog(), record(1)).unwrap().seal(b"body");
     assert!(while_syncs_fail(&store, folder.path(), other).is_err());
 
-    assert!(store.commit(synced).is_err() && store.commit(unsynced).is_err());
+    assert!(commit(&store, synced).is_err() && commit(&store, unsynced).is_err());
     assert_eq!(store.durable_record(&cat()).unwrap(), Some(record(1)));
     assert!(put(&store, cat(), 3));
 }
