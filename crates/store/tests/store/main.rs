@@ -7,4 +7,5 @@ mod index;
 mod marker;
 mod packed;
 mod reads;
+mod segments;
 mod writes;
