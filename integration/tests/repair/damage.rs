@@ -1,7 +1,7 @@
 //! A damaged copy is never served or passed on. It goes to quarantine and is fetched again.
 
 use thumbring_integration::chaos::Damage;
-use thumbring_integration::{Cluster, Files, content, wait_until};
+use thumbring_integration::{Cluster, Files, content, eventually, wait_until};
 
 use crate::support::*;
 
@@ -39,7 +39,14 @@ async fn wait_until_mended(cluster: &Cluster, id: &str, files: &Files) {
     for (key, body) in files {
         wait_for_copy(cluster, id, key, body.as_ref().expect("a file")).await;
     }
-    assert_eq!(cluster.disk(id).quarantined().len(), files.len());
+    // The index can make up for a record's header, so that one file may come back from quarantine.
+    eventually("every other bad copy is kept", async || {
+        let salvaged = cluster.metrics(id).await.total(SALVAGED) as usize;
+        let kept = cluster.disk(id).quarantined().len();
+        assert!(salvaged <= usize::from(files.keys().any(|key| cluster.disk(id).is_packed(key))));
+        (kept + salvaged == files.len()).then_some(()).ok_or(kept)
+    })
+    .await;
     let counted = cluster
         .metrics(id)
         .await
@@ -172,6 +179,11 @@ async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach(layout: Disk
     // The second read finds the file gone to quarantine, which must not look like a missing file.
     for key in files.keys().flat_map(|key| [key, key]) {
         match cluster.proxy(0).get(key).try_send().await {
+            Ok(reply) if reply.status == 200 => {
+                // It was only a header, and the node has salvaged the file.
+                assert!(Some(reply.body) == files[key] && cluster.disk("a").is_packed(key));
+                assert!(cluster.disk("a").find(key).is_some());
+            }
             Ok(reply) => assert_eq!(reply.status, 503, "{key} gave {reply:?}"),
             Err(error) => assert!(error.contains("Body"), "not a reply cut short: {error}"),
         }

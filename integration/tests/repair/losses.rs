@@ -113,9 +113,19 @@ async fn files_removed_from_every_owner_are_reported(layout: DiskLayout) {
         remove_copies(&cluster, id, files.keys().take(5));
     }
 
-    let verify = cluster.run(&["verify"]).await;
+    if layout == DiskLayout::Packed {
+        // The nodes watch their segments, and need no listing to notice.
+        for id in ["a", "b"] {
+            cluster.wait_for_state(id, "catching-up").await;
+        }
+        assert_eq!(cluster.run(&["verify"]).await.code, Some(1));
+    } else {
+        cluster
+            .run(&["verify"])
+            .await
+            .assert_failure(1, &["may be lost"]);
+    }
 
-    verify.assert_failure(1, &["may be lost"]);
     cluster.wait_until_caught_up().await;
     let cause = format!("after {}", removal(layout));
     assert_reported_until_acknowledged(&mut cluster, &cause).await;

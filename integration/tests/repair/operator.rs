@@ -39,6 +39,21 @@ fn plant(cluster: &Cluster, key: &str, from: &str, to: &str) {
     fs::copy(source, target).expect("copy the file");
 }
 
+/// Starts the stopped nodes, upgrades the cluster, and has it pack its files. No node takes a write for a key
+/// that it does not own, so only this gets an orphan into a segment.
+async fn start_and_pack(cluster: &mut Cluster) {
+    cluster.start().await;
+    cluster.upgrade().await;
+    wait_until("every file is packed", async || {
+        cluster
+            .nodes()
+            .iter()
+            .all(|id| cluster.disk(id).paths().is_empty())
+    })
+    .await;
+    cluster.wait_until_caught_up().await;
+}
+
 async fn assert_found_and_mended(cluster: &Cluster, files: &Files, keys: [&String; 3]) {
     let [missing, differing, orphaned] = keys;
     let expected = [
@@ -97,14 +112,15 @@ async fn verify_reports_missing_differing_and_orphaned_copies_and_repair_mends_t
 
 #[tokio::test]
 async fn verify_reports_missing_differing_and_orphaned_records_and_repair_mends_them() {
-    let cluster = Cluster::of(3).start().await;
+    let mut cluster = Cluster::of(3).in_format_1().start().await;
     let mut files = fill_primary(&cluster, "a", 10).await;
     let [missing, differing, orphaned] = [(); 3].map(|()| cluster.key_with_primary("a"));
     cluster.put(&differing, b"older").await;
-    // The owners then have a later version of it than c.
-    put_unannounced(&cluster, "c", &orphaned, b"cover").await;
     cluster.put(&orphaned, b"cover").await;
     cluster.wait_until_caught_up().await;
+    cluster.kill("c");
+    plant(&cluster, &orphaned, "a", "c");
+    start_and_pack(&mut cluster).await;
 
     for key in [&missing, &differing] {
         put_unannounced(&cluster, "a", key, b"cover").await;
@@ -131,16 +147,19 @@ async fn verify_reports_a_corrupt_copy() {
 
 in_layouts!(repair_does_not_destroy_an_orphan_that_is_the_last_copy: packed, format_1);
 async fn repair_does_not_destroy_an_orphan_that_is_the_last_copy(layout: DiskLayout) {
-    let cluster = Cluster::of(3).layout(layout).start().await;
+    let mut cluster = Cluster::of(3).in_format_1().start().await;
     let key = cluster.key_with_primary("a");
+    cluster.put(&key, b"cover").await;
+    cluster.wait_until_caught_up().await;
     if layout == DiskLayout::Packed {
-        put_unannounced(&cluster, "c", &key, b"cover").await;
-    } else {
-        cluster.put(&key, b"cover").await;
-        cluster.wait_until_caught_up().await;
-        plant(&cluster, &key, "a", "c");
-        remove_copies(&cluster, "a", [&key]);
-        remove_copies(&cluster, "b", [&key]);
+        cluster.kill_everything();
+    }
+    plant(&cluster, &key, "a", "c");
+    remove_copies(&cluster, "a", [&key]);
+    remove_copies(&cluster, "b", [&key]);
+    if layout == DiskLayout::Packed {
+        start_and_pack(&mut cluster).await;
+        assert!(cluster.disk("c").is_packed(&key));
     }
 
     assert_eq!(cluster.run(&["verify", "--repair"]).await.code, Some(1));

@@ -71,7 +71,7 @@ async fn files_that_every_owner_sent_to_quarantine_come_back(layout: DiskLayout)
     wait_for_convergence(&cluster, &files).await;
     cluster.assert_serves(&files).await;
     let salvaged = cluster.metrics("a").await;
-    assert!(salvaged.total("thumbring_node_salvaged_files_total") > 0);
+    assert!(salvaged.total(SALVAGED) > 0);
     wait_until_safe(&cluster).await;
 }
 

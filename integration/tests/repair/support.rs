@@ -12,9 +12,11 @@ use thumbring_protocol::config::NodesConfig;
 use thumbring_ring::{Checksummer, HybridClock, Key, Record};
 
 pub const PULLS: &str = "thumbring_node_pulls_total";
+pub const SALVAGED: &str = "thumbring_node_salvaged_files_total";
+pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
+
 /// How a node that has lost records describes that.
 pub const LOST_RECORDS: &str = "a segment on its disk was damaged or removed";
-pub const COMPARISONS: &str = "thumbring_node_comparisons_total";
 
 /// Repair timers at their shortest, for tests of what happens once tombstones are forgotten.
 pub const FORGETFUL: &str = "repair: { compare_every: 1s, keep_tombstones: 1s }";
