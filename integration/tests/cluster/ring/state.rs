@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use thumbring_integration::{CLUSTER, Fault, REDIS, Status, eventually};
+use thumbring_integration::{CLUSTER, Fault, REDIS, Status, eventually, wait_until};
 
 use super::{ABCD, assert_settled, begin_crawling, change, members};
 use crate::{ABC, uncached};
@@ -26,9 +26,14 @@ async fn every_proxy_follows_a_change_within_a_second_even_without_redis() {
     let epoch = cluster.admin(0).apply(&cluster.ring_yaml(&ABCD, "")).await;
     let accepted = Instant::now();
 
-    cluster
-        .wait_for_status("it has the new ring", |status| status.ring.epoch >= epoch)
+    // Not `/status`, which would itself wait for Redis.
+    for proxy in 0..3 {
+        let epoch_of = async || cluster.admin(proxy).ring().await["epoch"].as_u64();
+        wait_until("it has the new ring", async || {
+            epoch_of().await >= Some(epoch)
+        })
         .await;
+    }
     assert!(
         accepted.elapsed() < Duration::from_secs(1),
         "took {:?}",
