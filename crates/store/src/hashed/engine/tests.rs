@@ -93,8 +93,8 @@ fn a_commit_whose_sync_fails_is_taken_back() {
     assert!(put(&store, cat(), 1));
     let files = [(cat(), 2), (dog(), 2), (cat(), 3)].map(|(key, clock)| seal(&store, key, clock));
 
-    let commit = || store.commit_all(files.into());
-    let outcomes = while_syncs_fail(&store, &folder_of(&store, &cat()), commit);
+    let group = || store.commit_all(files.into());
+    let outcomes = while_syncs_fail(&store, &folder_of(&store, &cat()), group);
 
     assert!(outcomes.iter().all(Result::is_err));
     assert_eq!(store.peek(&dog(), Wait::ForDisk).unwrap(), None);
