@@ -5,6 +5,7 @@
 //! - `commit`: writing small files and tombstones, and removing keys
 //! - `read`: reading and checking a key
 //! - `folders`: keeping the index in step with the hashed folders
+//! - `pack`: moving small files from those folders into segments
 //! - `list`: digests and listings
 //! - `checkpoint`: saving the index
 //! - `watch`: noticing that another program has changed a segment
@@ -22,6 +23,7 @@ pub(crate) mod freeze;
 mod list;
 mod log;
 mod open;
+mod pack;
 mod read;
 mod watch;
 

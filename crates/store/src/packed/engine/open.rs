@@ -130,7 +130,12 @@ impl Engine {
         for mut segment in known {
             let id = segment.listed.id;
             let metadata = if_found(context.disk.metadata(&context.root.join(path_of(id))))?;
-            let is_same = |it: Metadata| (it.inode, it.length) == (segment.inode, segment.bytes);
+            // Two compactions can give a segment its old inode again.
+            let listed = found.manifest.as_ref().and_then(|it| it.find(id));
+            let is_same = |it: Metadata| {
+                (it.inode, it.length) == (segment.inode, segment.bytes)
+                    && listed.is_none_or(|it| it.seed == segment.listed.seed)
+            };
             if metadata.is_none() && id < first {
                 removed.push(id);
             } else if metadata.is_none() {
