@@ -183,7 +183,7 @@ impl Committer {
         if needs_writer {
             let this = Arc::clone(self);
             let write = move || this.write_segment();
-            self.storage.pools.spawn(Pool::Foreground, write);
+            self.storage.pools.spawn_writer(write);
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 //! that makes it. Paused time then works, and no write outlives the node.
 
 use thumbring_store::Disk;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::{JoinError, JoinHandle};
 
 const BACKGROUND_THREADS: usize = 12;
@@ -22,20 +22,35 @@ pub struct Pools {
     /// Only its blocking threads are used. They keep the usual priority, because they share locks
     /// with the threads that serve clients. A starved thread that held a lock would stall those.
     background: Option<Runtime>,
+    /// One thread. A pool wakes its threads in turn, so each batch would find the processor's caches cold.
+    writer: Option<Runtime>,
 }
 
 impl Pools {
     pub fn new(disk: &dyn Disk) -> Self {
-        let mut builder = Builder::new_current_thread();
-        builder
-            .thread_name("background")
-            .max_blocking_threads(BACKGROUND_THREADS);
         let disk_blocks = disk.blocks();
-        let background = disk_blocks.then(|| builder.build().ok()).flatten();
+        let threads = |name, count| {
+            let mut builder = Builder::new_current_thread();
+            builder.thread_name(name).max_blocking_threads(count);
+            disk_blocks.then(|| builder.build().ok()).flatten()
+        };
         Self {
             disk_blocks,
-            background,
+            background: threads("background", BACKGROUND_THREADS),
+            writer: threads("writer", 1),
         }
+    }
+
+    /// As [`Pools::spawn`], for the one writer of segments. The work may spawn tasks.
+    pub fn spawn_writer(&self, work: impl FnOnce() + Send + 'static) {
+        let Some(writer) = &self.writer else {
+            return self.spawn(Pool::Foreground, work);
+        };
+        let caller = Handle::current();
+        writer.spawn_blocking(move || {
+            let _in_callers_runtime = caller.enter();
+            work();
+        });
     }
 
     /// Starts work whose result nobody awaits. The caller must hold no lock that the work takes.
@@ -78,7 +93,7 @@ impl Pools {
 impl Drop for Pools {
     fn drop(&mut self) {
         // A plain drop waits for the threads, which Tokio forbids inside a task.
-        if let Some(runtime) = self.background.take() {
+        for runtime in self.background.take().into_iter().chain(self.writer.take()) {
             runtime.shutdown_background();
         }
     }
