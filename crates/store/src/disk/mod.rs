@@ -212,6 +212,8 @@ pub struct Metadata {
     /// The device and the inode together identify a file, whatever its name.
     pub device: u64,
     pub inode: u64,
+    /// How many names it has.
+    pub links: u64,
     /// When the inode last changed. Unlike the modification time, no copying tool can set this back.
     pub changed: SystemTime,
     /// `None` on filesystems that do not record it.
@@ -226,6 +228,7 @@ impl Metadata {
             length: 0,
             device,
             inode,
+            links: 1,
             changed: created,
             created: Some(created),
         }

@@ -223,6 +223,7 @@ fn metadata(found: fs::Metadata) -> Metadata {
         length: found.len(),
         device: found.dev(),
         inode: found.ino(),
+        links: found.nlink(),
         changed: SystemTime::UNIX_EPOCH + changed,
         created: found.created().ok(),
     }

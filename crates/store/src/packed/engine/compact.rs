@@ -85,6 +85,7 @@ impl Engine {
         };
         drop(table);
         self.look_at_damage(&old)?;
+        self.expect_room_beside_snapshot(&old)?;
         match self.checkpoint_if(|it| it.covers <= id) {
             // Without the checkpoint, a start after this compaction rebuilds the index.
             Ok(()) | Err(Error::Full) => {}
@@ -95,13 +96,10 @@ impl Engine {
             (id, old.listed.generation),
             Wait::ForDisk,
         )?;
+        let end = old.listed.length.unwrap_or(0);
         Ok(source.map(|source| Compaction {
             turn,
-            scanner: Scanner::new(
-                &source.file,
-                source.seed,
-                PREAMBLE_BYTES..old.listed.length.unwrap_or(0),
-            ),
+            scanner: Scanner::new(&source.file, source.seed, PREAMBLE_BYTES..end),
             old,
             source,
             drops_removals,
@@ -114,6 +112,27 @@ impl Engine {
             has_met_gap: false,
             copied: Vec::new(),
         }))
+    }
+
+    /// While a snapshot has a link to a segment, compacting it only adds a copy. That must not take
+    /// the room that uploads need, so the disk must have room for half of the log.
+    fn expect_room_beside_snapshot(&self, segment: &Segment) -> Result<(), Error> {
+        let path = self.context.root.join(path_of(segment.listed.id));
+        if segment.live_records == 0 || self.context.disk.metadata(&path)?.links == 1 {
+            return Ok(());
+        }
+        let log_bytes: u64 = self.segments.table().from(0).map(|it| it.bytes).sum();
+        match self
+            .context
+            .hashed
+            .ensure_room(segment.live_bytes + log_bytes / 2)
+        {
+            Err(Error::Full) => {
+                let message = "a snapshot has a link to it, so a copy would take space and free none; remove the snapshot";
+                Err(io::Error::other(message).into())
+            }
+            other => other,
+        }
     }
 
     /// Points the index at a segment's new generation.

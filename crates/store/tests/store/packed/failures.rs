@@ -116,3 +116,22 @@ fn a_disk_that_another_program_has_filled_takes_deletes_and_frees_empty_segments
     assert_eq!(clocks, [Some(9), Some(5), None]);
     rig.assert_no_alarm();
 }
+
+#[test]
+fn compaction_does_not_fill_the_disk_with_copies_of_a_snapshots_segments() {
+    let rig = Rig::new();
+    (1..=20).for_each(|clock| rig.put(&key(clock), clock, 7000));
+    fs::hard_link(rig.segment(0), rig.path().join("snapshot")).unwrap();
+    rig.delete(&key(1), 30);
+    rig.disk.faults().free_bytes = Some(2 * SEGMENT_BYTES);
+
+    assert!(
+        rig.compact(0)
+            .unwrap_err()
+            .to_string()
+            .contains("remove the snapshot")
+    );
+
+    fs::remove_file(rig.path().join("snapshot")).unwrap();
+    assert!(rig.compact(0).unwrap() >= 7000);
+}
