@@ -7,7 +7,7 @@ FIRST ?= 1
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := target/lint-venv/bin
 
-.PHONY: help run test test-power-cut test-compose test-install test-upgrade lint lint-rust lint-scripts chaos bench
+.PHONY: help run test test-power-cut test-compose test-install test-upgrade lint lint-rust lint-scripts chaos fuzz bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' Makefile
@@ -70,6 +70,10 @@ chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	cargo build --workspace --all-targets --locked
 	THUMBRING_BIN=$${THUMBRING_BIN:-$(BUILT)/debug/thumbring} \
 		exec $(BUILT)/debug/examples/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
+
+fuzz: ## Fuzz the readers of segments, stored files and frames (FUZZ_SECONDS=60; ARGS=frames picks one)
+	@scripts/setup.sh fuzz
+	exec scripts/fuzz.sh $(ARGS)
 
 bench: ## Build for release and measure it (ARGS="traffic writes", or ARGS=--help)
 	@scripts/setup.sh bench

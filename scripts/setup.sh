@@ -21,6 +21,7 @@ needs_of() {
                 "prometheus promtool chromium chromedriver avifdec"
             ;;
         power-cut) echo "$build redis-server util-linux mount e2fsprogs xfsprogs" ;;
+        fuzz) echo "cc c++" ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
         bench)
             echo "$build redis-server nginx varnishd wrk python3 util-linux" \
@@ -153,7 +154,7 @@ install_linters() {
 }
 
 usage() {
-    echo "usage: scripts/setup.sh run|test|power-cut|lint|bench|install|upgrade|compose|images ..." >&2
+    echo "usage: scripts/setup.sh run|test|power-cut|fuzz|lint|bench|install|upgrade|compose|images ..." >&2
     exit 2
 }
 
