@@ -170,7 +170,7 @@ fn a_backup_from_before_a_whole_change_is_recognised() {
 fn a_state_that_no_change_makes_is_invalid() {
     for state in [
         RingState {
-            format: 2,
+            format: 3,
             ..stable()
         },
         RingState {
