@@ -6,6 +6,7 @@
 //! The state files are read before the segments are sealed. A restored node then remembers no more
 //! than its files show, which is how it finds out that it has gone back in time.
 
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
@@ -17,6 +18,7 @@ use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::{Caller, NodeClient};
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_protocol::storage::{HOLD_LEASE, Hold, ReleaseHold, RenewHold, TakeHold};
+use thumbring_protocol::time::now_millis;
 use thumbring_ring::Member;
 use thumbring_store::snapshot::{Contents, Snapshot, SnapshotError};
 use thumbring_store::{Directory, Marker, OpenError, OsDisk};
@@ -130,18 +132,29 @@ fn fill(
         }
     }
     draft.link_files(&|| should_stop.load(Ordering::Relaxed))?;
-    for (name, mut bytes) in state {
-        // The entries that the node has removed meanwhile must not look like a loss.
-        if name == Path::new(last_run::FILE)
-            && let Ok(mut run) = serde_json::from_slice::<LastRun>(&bytes)
-        {
-            let now = LastRun::load(&OsDisk, data);
-            run.entries = run.entries.min(now.map_or(0, |now| now.entries));
-            bytes = serde_json::to_vec_pretty(&run).unwrap_or(bytes);
+    let mut before = None;
+    for (name, bytes) in state {
+        match name == Path::new(last_run::FILE) {
+            true => before = serde_json::from_slice::<LastRun>(&bytes).ok(),
+            false => draft.write(&name, &bytes)?,
         }
-        draft.write(&name, &bytes)?;
     }
+    let run = last_run_of_copy(data, before);
+    let run = run.map_err(|error| SnapshotError::Io(data.to_owned(), error))?;
+    draft.write(Path::new(last_run::FILE), &run)?;
     Ok(draft)
+}
+
+/// The snapshot's `last-run.json`. A restored node needs one to know that its directory is a copy.
+fn last_run_of_copy(data: &Path, before: Option<LastRun>) -> io::Result<Vec<u8>> {
+    let mut run = match before {
+        Some(run) => run,
+        None => LastRun::first(now_millis(), Directory::fingerprint_on(&OsDisk, data)?),
+    };
+    // The entries that the node has removed meanwhile must not look like a loss.
+    let now = LastRun::load(&OsDisk, data);
+    run.entries = run.entries.min(now.map_or(0, |now| now.entries));
+    Ok(serde_json::to_vec_pretty(&run)?)
 }
 
 /// The node that has the directory open.

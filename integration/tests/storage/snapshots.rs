@@ -124,7 +124,9 @@ async fn a_snapshot_is_links_to_one_moment_whether_the_node_runs_or_not() {
     for copy in [running, stopped] {
         assert!(!copy.join("index").exists() && !copy.join("tmp").exists());
         assert_exports(&cluster, &copy, &then).await;
+        let logged = cluster.log("a").len();
         restore(&mut cluster, "a", &copy).await;
+        assert!(cluster.log("a")[logged..].contains("was copied or restored"));
         cluster.kill("b");
         cluster.assert_serves(&now).await;
         cluster.restart("b").await;

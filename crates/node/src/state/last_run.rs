@@ -31,6 +31,16 @@ pub struct LastRun {
 }
 
 impl LastRun {
+    /// A record that promises no entries, for a directory whose node has yet to save one.
+    pub fn first(time: u64, fingerprint: String) -> Self {
+        Self {
+            format: FORMAT,
+            time,
+            entries: 0,
+            fingerprint,
+        }
+    }
+
     pub fn load(disk: &dyn Disk, root: &Path) -> Option<Self> {
         let found = state_file::load::<Self>(disk, &root.join(FILE));
         let found = found.inspect_err(|error| tracing::warn!("{error}; starting without it"));
