@@ -44,10 +44,16 @@ pub fn save(disk: &dyn Disk, path: &Path, value: &impl Serialize) -> io::Result<
     remove_leftovers();
     // Ext4 with no journal can free or reuse an inode that the folder on the disk still names. So the
     // older file keeps a name until the new one is synced, and stays open until that name is gone.
-    let _older = disk.open(path);
+    let older_file = disk.open(path);
     let written = write();
     if remove_leftovers().contains(&true) {
         let _ = sync_folder();
+    }
+    // There, an inode on the disk would also go on claiming its blocks after they had been reused.
+    if let Ok(file) = older_file
+        && disk.error_counter(path).is_some()
+    {
+        let _ = file.sync_all();
     }
     written.map_err(|error| with_path(path, error))
 }

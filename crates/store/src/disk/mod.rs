@@ -111,6 +111,11 @@ pub trait DiskFile: Debug + Send + Sync + UnwindSafe + RefUnwindSafe {
 
     fn set_length(&self, length: u64) -> io::Result<()>;
 
+    /// Sets blocks aside for the file's first bytes, where that can be done. Its length stays as it is.
+    fn preallocate(&self, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Makes the file's bytes and length durable, but not its name.
     fn sync_data(&self) -> io::Result<()>;
 

@@ -146,6 +146,12 @@ impl DiskFile for OsFile {
         self.0.set_len(length)
     }
 
+    #[cfg(target_os = "linux")]
+    fn preallocate(&self, bytes: u64) -> io::Result<()> {
+        let keep_length = rustix::fs::FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(&self.0, keep_length, 0, bytes)?)
+    }
+
     fn sync_data(&self) -> io::Result<()> {
         self.0.sync_data()
     }

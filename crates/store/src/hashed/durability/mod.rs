@@ -70,8 +70,12 @@ impl Durability {
     /// Whether the disk's copy of `tmp/` may name the inode of a folder that was just made for this
     /// draft. A draft's sync writes `tmp/` too, so only the removals since the draft began matter.
     pub fn may_reuse_inode(&self, draft: &Temporary) -> bool {
-        let has_no_journal = self.error_counter().is_some();
-        has_no_journal && draft.has_seen_removals()
+        self.lacks_journal() && draft.has_seen_removals()
+    }
+
+    /// Whether syncs are on and the filesystem is ext4 with no journal.
+    pub fn lacks_journal(&self) -> bool {
+        self.error_counter().is_some()
     }
 
     /// Whether a key's folders need neither a sync nor a rewrite, apart from any commit under way.

@@ -115,6 +115,11 @@ impl Hashed {
         self.durability.fsync
     }
 
+    /// Whether syncs are on and the filesystem is ext4 with no journal.
+    pub fn lacks_journal(&self) -> bool {
+        self.durability.lacks_journal()
+    }
+
     /// A new file in `tmp/`.
     pub fn temporary(&self) -> io::Result<(FileHandle, Temporary)> {
         self.folders.temporary.create()

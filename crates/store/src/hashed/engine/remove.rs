@@ -17,6 +17,22 @@ impl Hashed {
         self.take_out(key, stamp, |path| self.disk().remove_file(path))
     }
 
+    /// As [`Hashed::remove`] for each file, and then [`Hashed::sync_removals_of`].
+    pub fn remove_durably(&self, files: &[(&Key, Stamp)]) -> Result<(), Error> {
+        let keys: Vec<_> = files.iter().map(|it| it.0).collect();
+        // With no journal, a file's inode must give up its blocks on the disk before they are reused.
+        // They stay the file's while it is open. After many removals the whole filesystem is synced.
+        let are_held = self.lacks_journal() && keys.len() <= SYNCED_ONE_BY_ONE;
+        let open = |key: &&Key| self.disk().open(&self.folders.path_of(key)).ok();
+        let held: Vec<_> = keys.iter().filter(|_| are_held).filter_map(open).collect();
+        for (key, stamp) in files {
+            self.remove(key, *stamp)?;
+        }
+        self.sync_removals_of(&keys)?;
+        held.iter().for_each(|file| _ = file.sync_all());
+        Ok(())
+    }
+
     /// As [`Hashed::remove`], but the file is kept in quarantine.
     pub fn set_aside(&self, key: &Key, stamp: Stamp) -> Result<bool, Error> {
         self.take_out(key, stamp, |path| {

@@ -381,6 +381,8 @@ impl Compaction {
             log.is_manifest_stale = false;
             engine.segments.table().remove(old.id);
             engine.segments.close(old.id, old.generation);
+            drop(log);
+            engine.sync_deleted(&self.source.file);
             return Ok(self.old.bytes);
         };
         let inode = file.metadata()?.inode;
@@ -404,6 +406,7 @@ impl Compaction {
         engine.segments.close(old.id, old.generation);
         engine.try_save_manifest(&mut log);
         drop(log);
+        engine.sync_deleted(&self.source.file);
         engine
             .repoint(old.id)
             .inspect_err(|_| engine.stop(Stop::Reopen))?;

@@ -285,10 +285,7 @@ impl Engine {
         if !superseded.is_empty() {
             // The records that supersede the files must be durable first, even with syncs off.
             self.sync(&mut *self.lock_log()?)?;
-            for (key, stamp) in &superseded {
-                hashed.remove(key, *stamp)?;
-            }
-            hashed.sync_removals_of(&superseded.iter().map(|it| it.0).collect::<Vec<_>>())?;
+            hashed.remove_durably(&superseded)?;
             let mut log = self.lock_log()?;
             superseded
                 .iter()

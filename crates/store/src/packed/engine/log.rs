@@ -216,7 +216,10 @@ impl Engine {
     fn close(&self, log: &mut Log) -> Result<bool, Error> {
         self.sync(log)?;
         let active = log.active.take();
-        active.iter().for_each(|it| self.fix_length(it));
+        if let Some(active) = &active {
+            self.trim(&active.file);
+            self.fix_length(active);
+        }
         Ok(active.is_some())
     }
 
@@ -280,6 +283,7 @@ impl Engine {
         };
         let (path, failures) = (context.root.join(path_of(id)), context.hashed.failures());
         let (file, mut temporary) = context.hashed.temporary()?;
+        self.preallocate(&file);
         file.write_all(&preamble.encode())?;
         context
             .hashed

@@ -10,6 +10,7 @@
 //! - `checkpoint`: saving the index
 //! - `watch`: noticing that another program has changed a segment
 //! - `compact`: rewriting a segment without its dead records
+//! - `no_journal`: the care that ext4 with no journal needs
 //! - `freeze`: holding the segments still for a snapshot
 //!
 //! The last record for a key in the log decides what the key has. Records are ordered by segment and
@@ -22,6 +23,7 @@ mod folders;
 pub(crate) mod freeze;
 mod list;
 mod log;
+mod no_journal;
 mod open;
 mod pack;
 mod read;

@@ -346,7 +346,9 @@ impl Engine {
             };
             hashed.with_ballast(write)?;
         }
-        Ok(hashed.durably_since(failures, &path, || file.sync_data())?)
+        hashed.durably_since(failures, &path, || file.sync_data())?;
+        self.trim(&file);
+        Ok(())
     }
 
     fn finish_opening(&self, found: &Found) -> Result<(), Error> {
