@@ -135,7 +135,8 @@ impl Disk {
             Some(logged) if logged.change == Change::Stored => {
                 let is_newer = |path: &PathBuf| {
                     let found = inspect_on(self.filesystem(), path);
-                    found.is_ok_and(|(_, record)| record.stamp > logged.record.stamp)
+                    // After a power cut, an old name may lead to another key's file.
+                    found.is_ok_and(|(key, it)| key == logged.key && it.stamp > logged.record.stamp)
                 };
                 let file = file.filter(is_newer);
                 Some(file.map_or(Source::Record(logged), Source::File))
