@@ -123,7 +123,7 @@ def fairness(rig: Rig) -> Report:
     floods = {"Alone": "", "Beside the same card": "card", "Beside one of 4x the pixels": "heavy"}
     times: dict[str, list[float]] = {name: [] for name in floods}
     flooded: dict[str, list[float]] = {name: [] for name in floods}
-    for _ in range(rig.options.shape_rounds):
+    for _ in range(rig.options.slow_rounds):
         for name, template in floods.items():
             stop.clear()
             began = time.monotonic()

@@ -20,7 +20,7 @@ CASES = {"cold": True, "warm": False}
 def measure(rig: Rig) -> Report:
     stacks: list[Stack] = [rig.cluster, rig.nginx]
     rig.for_reads(stacks)
-    seconds, count = rig.options.seconds, rig.options.shape_rounds
+    seconds, count = rig.options.seconds, rig.options.slow_rounds
     warm = Files(rig.files.count // 10, FILE_BYTES)
     rate = max(1, min(rig.fixed_rate(stacks) // 2, (rig.files.count - warm.count) // seconds))
     others = Files(rate * seconds, FILE_BYTES, warm.count)

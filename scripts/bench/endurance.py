@@ -54,7 +54,7 @@ def large_file(rig: Rig) -> Report:
 def lag(rig: Rig) -> Report:
     cluster, options = rig.cluster, rig.options
     rig.for_uploads([cluster])
-    top = median(rig.upload_round(cluster).per_second for _ in range(options.shape_rounds))
+    top = median(rig.upload_round(cluster).per_second for _ in range(options.slow_rounds))
     rate = round(top / 2)
 
     rig.for_uploads([cluster], ProxySettings(wait_for="one"))

@@ -21,7 +21,7 @@ class Options:
     photos: Path
     output: Path
     rounds: int
-    shape_rounds: int
+    slow_rounds: int
     seconds: int
     rate: int | None
     files: int
@@ -64,9 +64,8 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     parser.add_argument("--keep", action="store_true", help="leave that data in place afterwards")
     path("--output", TARGET / "bench", "where ROW.md, ROW.json and the chart go")
     path("--photos", Path("/usr/share/backgrounds/mate/nature"), "pictures: a folder of .jpg files")
-    number(
-        "--rounds", None, "rounds behind each median; if not given 5, and 3 for shapes and resizes"
-    )
+    number("--rounds", 5, "rounds behind each median")
+    number("--slow-rounds", 3, "the same for rows with slow rounds, such as connections and start")
     number("--seconds", 3, "length of a round of reads")
     parser.add_argument(
         "--access-logs",
@@ -90,14 +89,11 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     chosen = {row for name in given.pop("names") for row in scenarios.get(name, [name])}
     for name in chosen.difference(known):
         parser.error(f"no scenario or row is called {name}; --help lists them")
-    rounds = given.pop("rounds")
     given["fill"] = given["fill"] or given["binary"].parent / "examples/fill"
     given["access_logs"] = ACCESS_LOGS[given["access_logs"]]
     options = Options(
         **given,
         rows=[row for row in known if row in chosen],
-        rounds=rounds or 5,
-        shape_rounds=rounds or 3,
         cores=sorted(os.sched_getaffinity(0)),
     )
     if options.files < 100 or options.mixed_requests < 100:

@@ -82,7 +82,7 @@ def resizes(rig: Rig) -> Report:
         with ThreadPoolExecutor(1) as pool:
             made = {name: pool.submit(each, name, side).result() for name in (OURS, *RATIOS)}
         rates: dict[str, list[float]] = {name: [] for name in made}
-        for number in range(rig.options.shape_rounds):
+        for number in range(rig.options.slow_rounds):
             for name in reversed(made) if number % 2 else made:
                 rates[name].append(rate(name, side, made[name]))
                 say(f"into {side}, {name}: {rates[name][-1]:.1f} a second")
@@ -102,7 +102,7 @@ def resizes(rig: Rig) -> Report:
         targets.append(Target(f"{side}: size beside {VIPS}", larger, "at most", MOST_SIZE, "x"))
     nginx.stop()
     workload = f"{len(photos)} photos, JPEG of quality {QUALITY}, "
-    return Report(f"{workload}medians of {rig.options.shape_rounds} rounds.", [table], targets)
+    return Report(f"{workload}medians of {rig.options.slow_rounds} rounds.", [table], targets)
 
 
 def cached(rig: Rig) -> Report:

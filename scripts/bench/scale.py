@@ -59,7 +59,7 @@ def start(rig: Rig) -> Report:
         _upload(rig, cluster)
         return pair.restart(cluster, kill=True)
 
-    count = rig.options.shape_rounds
+    count = rig.options.slow_rounds
     table, targets = Table(["Start", "Files", "Listening, s", "Ready, s", "Up, s"]), []
     cases: Mapping[str, Callable[[Cluster], Start]]
     cases = {"After SIGTERM": pair.restart, "After SIGKILL": after_kill}

@@ -25,7 +25,7 @@ def one_mebibyte(rig: Rig) -> Report:
 
 
 def connections(rig: Rig) -> Report:
-    many, count, found = rig.options.many_connections, rig.options.shape_rounds, Comparison(rig)
+    many, count, found = rig.options.many_connections, rig.options.slow_rounds, Comparison(rig)
     load = Load(rig.files, "random", connections=many, settle=CONNECTING_SECONDS)
     found.reads(f"Uncached reads on {many:,} connections", load, 1.0, count)
     return found.report(describe(rig.files, count, many))
@@ -52,7 +52,7 @@ def _with_files(rig: Rig, files: Files) -> Report:
         rig.sandbox.flush_disk()
         return wrk.upload_each(stack, files, rig.options.cores)
 
-    load, count, found = Load(files, "random"), rig.options.shape_rounds, Comparison(rig)
+    load, count, found = Load(files, "random"), rig.options.slow_rounds, Comparison(rig)
     found.add("Uploads, one round", rounds.interleave("uploads", stacks, 1, upload), {})
     found.reads("Uncached reads", load, None, count)
     found.reads("Cached reads", load, None, count, cache_for_all(files))

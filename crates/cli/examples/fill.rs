@@ -13,6 +13,8 @@ use thumbring_store::{Directory, Options, Packing, Sealed, Store};
 
 /// Files that share one sync.
 const BATCH: u64 = 4096;
+/// Far more than a node's, so that the index is merged less often.
+const INDEX_CACHE_BYTES: u64 = 512 << 20;
 const LABEL_BYTES: usize = 12;
 const STARTS: u64 = 65_521;
 const FOLDERS: u64 = 256;
@@ -55,7 +57,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         on_quarantine: Box::new(drop),
     };
     let directory = Directory::lock(&args.data, &args.cluster, &args.node)?;
-    let store = Store::open_with(directory, options, Packing::default())?;
+    let mut packing = Packing::default();
+    packing.index_cache = INDEX_CACHE_BYTES;
+    let store = Store::open_with(directory, options, packing)?;
     store.upgrade()?;
     while store.maintain()? {}
 
