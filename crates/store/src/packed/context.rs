@@ -11,6 +11,7 @@ use thumbring_ring::Record;
 
 use super::index::Budget;
 use super::segment::LOST_RECORDS;
+use super::segment::manifest::Manifest;
 use super::segment::record::MAX_DATA_BYTES;
 use crate::directory::SEGMENTS;
 use crate::disk::{Disk, FileHandle, if_found};
@@ -76,6 +77,7 @@ impl Context {
         let path = root.join(SEGMENTS);
         disk.create_dir_all(&path)?;
         disk.sync_folder(&root)?;
+        Manifest::clear_drafts(&*disk, &root)?;
         let folder = disk.open(&path)?;
         // On a full disk, compaction writes the new segment into the reserve.
         let fits_reserve = Some(hashed.reserve() / 2).filter(|&bytes| bytes > 0);

@@ -74,7 +74,7 @@ impl Segment {
             };
         let is_empty = needed == 0 && self.listed.length.is_some();
         match self.dead_since.is_some() || (self.removal_bytes > 0 && !keeps_removals) {
-            _ if is_empty => self.bytes,
+            _ if is_empty => self.bytes.max(1),
             true => self
                 .bytes
                 .saturating_sub(needed + u64::from(PREAMBLE_BYTES))

@@ -77,6 +77,23 @@ impl Manifest {
         state_file::save(disk, &root.join(Self::path()), &self.saved())
     }
 
+    /// Removes the temporary files of saves that a crash cut short.
+    pub fn clear_drafts(disk: &dyn Disk, root: &Path) -> io::Result<()> {
+        let folder = root.join(SEGMENTS);
+        for name in disk.read_names(&folder)? {
+            let rest = name
+                .to_str()
+                .and_then(|name| name.strip_prefix("manifest."));
+            let parts = rest.and_then(|rest| rest.split_once('.'));
+            if parts.is_some_and(|(pid, kind)| {
+                pid.parse::<u32>().is_ok() && matches!(kind, "tmp" | "old")
+            }) {
+                disk.remove_file(&folder.join(name))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn to_bytes(&self) -> io::Result<Vec<u8>> {
         Ok(serde_json::to_vec_pretty(&self.saved())?)
     }

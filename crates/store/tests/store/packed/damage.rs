@@ -341,3 +341,20 @@ fn a_damaged_manifest_is_reported_and_written_again() {
     rig.restart();
     rig.assert_no_alarm();
 }
+
+#[test]
+fn an_emptied_segment_and_a_half_saved_manifest_do_not_stay() {
+    let mut rig = with_four_files();
+    rig.roll();
+    cut(&rig.segment(0), 0);
+    fs::write(rig.path().join("segments/manifest.41.tmp"), "{").unwrap();
+
+    rig.restart();
+    rig.forget_lost_records().unwrap();
+    rig.compact_all().unwrap();
+
+    assert_eq!(
+        rig.files_in("segments"),
+        [rig.path().join("segments/manifest.json")]
+    );
+}
