@@ -27,9 +27,11 @@ impl Engine {
     /// Frees the blocks that a segment has not used.
     pub(super) fn trim(&self, segment: &FileHandle) {
         if self.context.hashed.lacks_journal() {
-            let trimmed = segment
-                .metadata()
-                .and_then(|it| segment.set_length(it.length));
+            // A file with another name may be the active segment of the node that this one is a copy of.
+            let trimmed = segment.metadata().and_then(|it| match it.links {
+                1 => segment.set_length(it.length),
+                _ => Ok(()),
+            });
             let _ = trimmed.and_then(|()| segment.sync_all());
         }
     }
