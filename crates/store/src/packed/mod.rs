@@ -29,12 +29,14 @@ use self::context::{Context, Packing};
 use self::engine::{Engine, Stop, unavailable};
 use self::segment::ids_in;
 use self::segment::manifest::Manifest;
-use crate::error::Error;
+use crate::error::{Error, Outcome};
 use crate::hashed::engine::Hashed;
 
 /// A read or a write waits this long for a rebuild. It starts one itself only for this many segments.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const QUICK_SEGMENTS: usize = 64;
+/// How many engines one call tries.
+const MAX_ENGINES: usize = 3;
 
 pub(crate) struct Packed {
     pub context: Arc<Context>,
@@ -89,13 +91,48 @@ impl Packed {
             .filter(|it| it.stopped().is_none())
     }
 
-    /// Runs work on the engine, and once more on a new engine if the first stopped meanwhile.
+    /// Runs work on the engine, and again on a new engine if that one stopped meanwhile.
     pub fn run<T>(&self, work: impl Fn(&Arc<Engine>) -> Result<T, Error>) -> Result<T, Error> {
-        let engine = self.soon()?;
-        match work(&engine) {
-            Err(_) if engine.stopped().is_some() => work(&self.soon()?),
-            result => result,
+        for _ in 1..MAX_ENGINES {
+            let engine = self.soon()?;
+            match work(&engine) {
+                Err(_) if engine.stopped().is_some() => {}
+                result => return result,
+            }
         }
+        work(&self.soon()?)
+    }
+
+    /// As [`Packed::run`] for a batch. Only the files that failed go to a new engine.
+    pub fn commit<F>(
+        &self,
+        files: &mut [F],
+        commit: impl Fn(&Engine, &mut [&mut F]) -> Vec<Outcome>,
+    ) -> Vec<Outcome> {
+        let mut outcomes: Vec<Outcome> = files.iter().map(|_| Err(Error::WouldBlock)).collect();
+        for _ in 0..MAX_ENGINES {
+            let left = files
+                .iter_mut()
+                .zip(&mut outcomes)
+                .filter(|it| it.1.is_err());
+            let (mut files, slots): (Vec<_>, Vec<_>) = left.unzip();
+            if files.is_empty() {
+                break;
+            }
+            let engine = self.soon();
+            let results = match &engine {
+                Ok(engine) => commit(engine, &mut files),
+                Err(error) => files.iter().map(|_| Err(error.duplicate())).collect(),
+            };
+            slots
+                .into_iter()
+                .zip(results)
+                .for_each(|(slot, result)| *slot = result);
+            if !engine.is_ok_and(|it| it.stopped().is_some()) {
+                break;
+            }
+        }
+        outcomes
     }
 
     /// The engine, after a short wait at most.

@@ -10,7 +10,9 @@ use super::Store;
 use crate::error::{Error, Outcome};
 use crate::hashed::engine as hashed;
 use crate::packed::Packed;
+use crate::packed::engine::Engine;
 use crate::packed::engine::commit::Small;
+use crate::packed::engine::folders::Large;
 
 /// A file being received. Dropping it leaves nothing behind.
 pub struct Draft(Drafting);
@@ -99,7 +101,10 @@ impl Store {
             }
         }
         let (small, large) = self.change(|packed| match packed {
-            Some(packed) => (commit_small(packed, &small), commit_large(packed, large)),
+            Some(packed) => (
+                commit_small(packed, &mut small),
+                commit_large(packed, large),
+            ),
             None => (Vec::new(), self.hashed.commit_all(large)),
         });
         let (mut small, mut large) = (small.into_iter(), large.into_iter());
@@ -148,37 +153,15 @@ impl Store {
     }
 }
 
-fn commit_small(packed: &Packed, files: &[Small]) -> Vec<Outcome> {
-    let commit = |files: &[&Small]| match packed.soon() {
-        Ok(engine) => (engine.commit(files), engine.stopped().is_some()),
-        Err(error) => (
-            files.iter().map(|_| Err(error.duplicate())).collect(),
-            false,
-        ),
-    };
-    if files.is_empty() {
-        return Vec::new();
-    }
-    let (mut outcomes, has_stopped): (Vec<_>, _) = commit(&files.iter().collect::<Vec<_>>());
-    if has_stopped {
-        let failed = files.iter().zip(&mut outcomes).filter(|it| it.1.is_err());
-        let (files, outcomes): (Vec<_>, Vec<_>) = failed.unzip();
-        outcomes
-            .into_iter()
-            .zip(commit(&files).0)
-            .for_each(|(outcome, again)| *outcome = again);
-    }
-    outcomes
+fn commit_small(packed: &Packed, files: &mut [Small]) -> Vec<Outcome> {
+    packed.commit(files, |engine, files| {
+        engine.commit(&files.iter().map(|it| &**it).collect::<Vec<_>>())
+    })
 }
 
 fn commit_large(packed: &Packed, files: Vec<hashed::Sealed>) -> Vec<Outcome> {
-    if files.is_empty() {
-        return Vec::new();
-    }
-    match packed.soon() {
-        Ok(engine) => engine.commit_to_folders(files),
-        Err(error) => files.iter().map(|_| Err(error.duplicate())).collect(),
-    }
+    let mut files: Vec<Large> = files.into_iter().map(Large::from).collect();
+    packed.commit(&mut files, Engine::commit_to_folders)
 }
 
 impl Draft {

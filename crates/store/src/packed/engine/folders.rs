@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 
 use thumbring_ring::{Digest, Key, Record, Span};
 
-use super::Engine;
+use super::{Engine, unavailable};
 use crate::error::{Error, Outcome};
 use crate::hashed::engine::{Check, Sealed};
 use crate::hashed::index::OutsideChange;
@@ -21,48 +21,75 @@ use crate::packed::segment::record::Kind;
 
 const FILES_AT_ONCE: usize = 512;
 
+/// A file for the hashed folders. If the engine stops during its commit, the next engine can finish.
+pub(crate) struct Large {
+    key: Key,
+    record: Record,
+    /// `None` once the hashed engine has taken it.
+    sealed: Option<Sealed>,
+    /// What the key had before that.
+    before: Option<Record>,
+}
+
+impl From<Sealed> for Large {
+    fn from(sealed: Sealed) -> Self {
+        let (key, record) = (sealed.key.clone(), sealed.record.clone());
+        Self {
+            key,
+            record,
+            sealed: Some(sealed),
+            before: None,
+        }
+    }
+}
+
 impl Engine {
     /// Commits files that are sealed in `tmp/`.
-    pub fn commit_to_folders(&self, files: Vec<Sealed>) -> Vec<Outcome> {
-        let named: Vec<_> = files
-            .iter()
-            .map(|file| (file.key.clone(), file.record.clone()))
-            .collect();
+    pub fn commit_to_folders(&self, files: &mut [&mut Large]) -> Vec<Outcome> {
         let _ = self.keep_buffer_bounded();
         let _stripes = self
             .context
-            .lock_stripes(named.iter().map(|it| it.0.position()));
-        let before = |(key, _): &(Key, Record)| Ok(self.reconcile(key)?.map(|it| it.record));
-        let mut outcomes: Vec<Outcome> = named.iter().map(before).collect();
-        let stamp_before = |at: usize| {
-            outcomes[at]
-                .as_ref()
-                .map(|it| it.as_ref().map(|it| it.stamp))
-        };
-        let wins = |(at, file): &(usize, Sealed)| {
-            stamp_before(*at).is_ok_and(|it| it < Some(file.record.stamp))
-        };
-        let (winners, files): (Vec<usize>, Vec<Sealed>) =
-            files.into_iter().enumerate().filter(wins).unzip();
-
-        if let Err(error) =
-            self.announce_changes(winners.iter().map(|&at| (&named[at].0, &named[at].1)))
-        {
+            .lock_stripes(files.iter().map(|it| it.key.position()));
+        let (mut outcomes, mut winners) = (Vec::new(), Vec::new());
+        for (at, file) in files.iter().enumerate() {
+            let held = self
+                .reconcile(&file.key)
+                .map(|entry| entry.map(|it| it.record));
+            outcomes.push(held.and_then(|held| {
+                let is_newer = held.as_ref().is_none_or(|it| it.stamp < file.record.stamp);
+                match (&file.sealed, is_newer) {
+                    (Some(_), true) => winners.push(at),
+                    (Some(_), false) => {}
+                    (None, true) => return Err(unavailable()),
+                    (None, false) => return Ok(file.before.clone()),
+                }
+                Ok(held)
+            }));
+        }
+        let changes = winners
+            .iter()
+            .map(|&at| (&files[at].key, &files[at].record));
+        if let Err(error) = self.announce_changes(changes) {
             winners
                 .iter()
                 .for_each(|&at| outcomes[at] = Err(error.duplicate()));
             return outcomes;
         }
+        let sealed = winners
+            .iter()
+            .filter_map(|&at| files[at].sealed.take())
+            .collect();
         for (at, replaced) in winners
             .into_iter()
-            .zip(self.context.hashed.commit_all(files))
+            .zip(self.context.hashed.commit_all(sealed))
         {
-            let before = std::mem::replace(&mut outcomes[at], Ok(None))
-                .ok()
-                .flatten();
+            let (file, held) = (
+                &mut *files[at],
+                std::mem::replace(&mut outcomes[at], Ok(None)),
+            );
             outcomes[at] = replaced.and_then(|replaced| {
-                self.reconcile(&named[at].0)?;
-                Ok(before.into_iter().chain(replaced).max_by_key(|it| it.stamp))
+                file.before = held?.into_iter().chain(replaced).max_by_key(|it| it.stamp);
+                self.reconcile(&file.key).map(|_| file.before.clone())
             });
         }
         if let Err(error) = self.sync_pointers() {

@@ -19,7 +19,7 @@
 mod checkpoint;
 pub(crate) mod commit;
 pub(crate) mod compact;
-mod folders;
+pub(crate) mod folders;
 pub(crate) mod freeze;
 mod list;
 mod log;

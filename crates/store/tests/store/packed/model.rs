@@ -245,3 +245,30 @@ fn readers_never_go_back_while_writes_and_compaction_run() {
     });
     rig.assert_no_alarm();
 }
+
+#[test]
+fn no_write_fails_because_the_index_is_deleted_during_it() {
+    let rig = Rig::new();
+    for round in 0..30 {
+        let is_rebuilt = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let mut clock = round << 32;
+                while !is_rebuilt.load(SeqCst) {
+                    clock += 1;
+                    rig.put(
+                        &key(clock % 4),
+                        clock,
+                        [PACK_UNDER + 1, PACK_UNDER + 1, 50][clock as usize % 3],
+                    );
+                    assert_eq!(rig.clock_of(&key(clock % 4)), Some(clock));
+                }
+            });
+            let gone = rig.path().join(format!("index-{round}"));
+            let rebuilt = fs::rename(rig.path().join("index"), gone).map(|()| rig.maintain());
+            is_rebuilt.store(true, SeqCst);
+            rebuilt.unwrap().unwrap();
+        });
+    }
+    rig.assert_no_alarm();
+}
