@@ -21,6 +21,11 @@ async fn an_import_outlasts_a_rate_limit_a_dying_node_and_a_proxy_restart() {
     wait_until("files arrive", has_begun).await;
     cluster.kill("b");
     import.wait_for_log("1 of 2 copies").await;
+    // One fault at a time. If the proxy died with b, a file that only b had would rightly read as 503.
+    let on_b = cluster.disk("b").contents();
+    let has_survivor = |key: &String| ["a", "c"].iter().any(|id| cluster.disk(id).has(key));
+    let are_all_copied = async || on_b.keys().all(has_survivor);
+    wait_until("the uploads that b took have ended", are_all_copied).await;
     cluster.kill("proxy0");
     cluster.restart("proxy0").await;
 
