@@ -18,6 +18,7 @@ ModulePath = tuple[str, ...]
 MAY_USE = {
     "ring": "",
     "config": "",
+    "s3": "",
     "render": "ring",
     "store": "ring",
     "protocol": "ring config store",
@@ -25,7 +26,7 @@ MAY_USE = {
     "cluster": "ring config store protocol",
     "objects": "ring config store protocol cluster",
     "variants": "ring config protocol render cluster objects",
-    "proxy": "ring config store protocol render cluster objects variants",
+    "proxy": "ring config store protocol render cluster objects variants s3",
     "transfer": "ring config store protocol",
 }
 # Other dependencies that only one crate may have.

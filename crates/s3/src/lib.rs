@@ -1,0 +1,1 @@
+//! S3's wire protocol, as pure functions.
