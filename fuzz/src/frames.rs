@@ -47,7 +47,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (node, version): (NodeId, _) = ("a".parse().unwrap(), Version { clock: 9, proxy: 1 });
     let mut record = Record::tombstone(version, 5);
     (record.stamp.deleted, record.length, record.content_type) = (false, 4, "a/b".into());
-    let stamp = record.stamp;
+    let attributes = thumbring_ring::Attributes::new([(1, b"cat")]).unwrap();
+    let (stamp, record) = (record.stamp, thumbring_ring::FullRecord::new(record, attributes));
     let options = PutOptions::new(AnnounceMode::Wait).with_fallback_for(Some(node.clone()));
     let options = options.with_precondition(Some(Precondition(Some(stamp))));
     let requests = [

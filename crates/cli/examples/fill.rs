@@ -101,5 +101,9 @@ fn seal(
         lasting: false,
         content_type: String::new(),
     };
-    store.seal_bytes(key, record, vec![Bytes::from(body)])
+    store.seal_bytes(
+        key,
+        thumbring_ring::FullRecord::plain(record),
+        vec![Bytes::from(body)],
+    )
 }

@@ -21,7 +21,7 @@
 //!
 //! What callers ask for:
 //!
-//! - `write`: an upload or a delete, with hinted handoff
+//! - `write`: an upload or a delete, with hinted handoff, or a change of attributes
 //! - `read`: a hedged read, with read repair
 //! - `list` and `verify`: walks round the ring. `pages` merges the nodes' answers for both.
 //! - `status` and `locate`: reports for the operator. `redundancy` counts the good copies.
@@ -75,7 +75,7 @@ pub use metrics::declare_metrics;
 pub use read::{Download, Found};
 pub use settings::{Durability, Settings, WaitFor};
 pub use status::Acknowledged;
-pub use write::{Write, WriteError, Written};
+pub use write::{FileRanges, Write, WriteError, Written};
 
 use change::Proposer;
 use clock::Clocks;
@@ -92,7 +92,8 @@ use view::RingView;
 pub struct Cluster {
     host: Host,
     settings: Arc<Settings>,
-    /// Random for each run, so that a restart with the clock set back cannot repeat a version.
+    /// Random for each run, so that a restart with the clock set back cannot repeat a version. It is
+    /// below 2^31, which leaves room for changes of attributes.
     proxy_id: u32,
     bus: Option<Arc<Bus>>,
     view: Arc<RingView>,
@@ -122,7 +123,7 @@ impl Cluster {
         settings: Settings,
     ) -> io::Result<Arc<Self>> {
         let (settings, tasks) = (Arc::new(settings), Tasks::default());
-        let proxy_id = fastrand::u32(1..);
+        let proxy_id = fastrand::u32(1..1 << 31);
         let redis = settings.nodes.redis.as_ref();
         let bus = redis.map(|redis| Arc::new(host.bus(&settings.nodes.cluster, redis)));
         let network = Arc::clone(&host.network);

@@ -18,7 +18,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use thumbring_protocol::client::{self, Body, Fetched};
-use thumbring_ring::{Answer, Key, NodeState, Owner, ReadOutcome, Record, Stamp, Tally};
+use thumbring_ring::{
+    Answer, Attributes, Key, NodeState, Owner, ReadOutcome, Record, Stamp, Tally,
+};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -66,6 +68,7 @@ impl Default for ReadLimits {
 /// One owner's file or tombstone, with the first of its bytes.
 struct Held {
     record: Record,
+    attributes: Attributes,
     /// With where in the file they start.
     first: (u64, Bytes),
     body: Body,
@@ -173,14 +176,15 @@ impl Cluster {
         let was_up = node.state() == NodeState::Up;
         let request = || async {
             let _permit = node.reads.acquire().await;
-            let mut fetched = node.client.get(state.epoch, key, part.clone()).await?;
+            let get = node.client.get_full(state.epoch, key, part.clone());
+            let (mut fetched, attributes) = get.await?;
             // A file that breaks off at its start says something about the file, not the node.
             let first = fetched.body.chunk().await;
             let first = first.map_err(|error| client::Error::Refused(error.to_string()))?;
-            Ok((fetched, first))
+            Ok((fetched, attributes, first))
         };
         let reply = self.view.ask(routes, node, READ_LIMIT, request).await;
-        let reply = reply.and_then(|(fetched, first): (Fetched, _)| {
+        let reply = reply.and_then(|(fetched, attributes, first): (Fetched, _, _)| {
             let (body, horizon, stale) = (fetched.body, fetched.horizon, fetched.doubt);
             // A node whose own clock is slow still has a file that has expired.
             let record = fetched.record.map(|record| match record.expires {
@@ -199,6 +203,7 @@ impl Cluster {
                     record.stamp,
                     Held {
                         record,
+                        attributes,
                         first,
                         body,
                     },

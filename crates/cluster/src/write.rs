@@ -9,95 +9,45 @@
 //! 3. An owner that cannot pull is sent the bytes directly.
 //!
 //! The write starts again if the ring has changed, or if an owner has a higher version.
+//!
+//! `request` has what callers pass and get back. `stamped` has the writes whose version is fixed, such
+//! as a change of attributes. `streamed` has the bodies that are read as they are sent.
 
 mod attempt;
 mod parallel;
+mod request;
+mod stamped;
+mod streamed;
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use thumbring_protocol::client::{self, AnnounceMode, Payload, Precondition, PutOptions, Stored};
-use thumbring_ring::{Key, NodeState, Owner, Record, Stamp, Version};
+use thumbring_protocol::client::{self, AnnounceMode, Content, PutOptions, Stored};
+use thumbring_protocol::link::Put;
+use thumbring_ring::{NodeState, Owner, RING_FORMAT, Stamp, Version};
 
 use crate::Cluster;
 use crate::routes::Routes;
 use crate::settings::{Durability, WaitFor};
 use crate::view::{Failure, MAX_ATTEMPTS};
 use attempt::Attempt;
+pub use request::{Write, WriteError, Written};
+pub use streamed::FileRanges;
 
 /// The time for a node that answers its probes to store a file, plus a second for each MiB.
 const STORE_LIMIT: Duration = Duration::from_secs(10);
 /// The time to pull a file before it is sent directly instead, plus a second for each 8 MiB.
 const CONFIRM_LIMIT: Duration = Duration::from_secs(1);
 
-/// An upload or, with a tombstone's record, a delete.
-#[non_exhaustive]
-pub struct Write<'a> {
-    pub key: &'a Key,
-    pub record: Record,
-    pub payload: &'a Payload,
-    /// For a conditional write. The first owner checks it, which orders two proxies' writes.
-    pub precondition: Option<Precondition>,
-}
-
-impl<'a> Write<'a> {
-    /// A write with no precondition.
-    pub fn new(key: &'a Key, record: Record, payload: &'a Payload) -> Self {
-        Self {
-            key,
-            record,
-            payload,
-            precondition: None,
-        }
-    }
-
-    /// Sets or clears the precondition.
-    pub fn with_precondition(self, precondition: Option<Precondition>) -> Self {
-        Self {
-            precondition,
-            ..self
-        }
-    }
-}
-
-/// A write that enough owners have stored.
-#[non_exhaustive]
-pub struct Written {
-    /// With the version that the write was given.
-    pub record: Record,
-    /// How many owners are known to have it.
-    pub copies: usize,
-    /// The key's stamp before, if it had one.
-    pub before: Option<Stamp>,
-}
-
-impl Written {
-    /// Whether there was a file before.
-    ///
-    /// If the owner already had this very write, an earlier attempt landed, and what that replaced
-    /// is unknown. This then returns true, so that no client is wrongly told that it made the key.
-    pub fn replaced(&self) -> bool {
-        self.before
-            .is_some_and(|before| !before.deleted || before == self.record.stamp)
-    }
-}
-
-/// After an error the write may or may not take effect.
-#[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
-pub enum WriteError {
-    #[error("the proxy has no ring yet; it is waiting for Redis and the nodes")]
-    NoRing,
-    #[error(
-        "{reached} of the key's owners could take it, and min_copies is {needed}; see `thumbring status`"
-    )]
-    TooFewOwners { reached: usize, needed: usize },
-    #[error("the disks of the key's owners are full; free some space, or add a node")]
-    Full,
-    #[error("the file was changed by another request at the same moment")]
-    PreconditionFailed,
-    #[error("the ring kept changing; try again")]
-    RingKeptChanging,
+/// Where a write's version comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Versioning {
+    /// The proxy has just taken it, and raises it if it is too low.
+    New,
+    /// It came with the write, and may be far below the key's. The write goes to one owner first.
+    Fixed,
+    /// As `Fixed`, for a change of the attributes of a file that the owners should have.
+    Revision,
 }
 
 impl Cluster {
@@ -108,35 +58,43 @@ impl Cluster {
         durability: Durability,
     ) -> Result<Written, WriteError> {
         write.record.stamp.version = self.next_version();
-        self.store(write, durability, false).await
-    }
-
-    /// Stores the write under the version that it has, which may lose to a higher one.
-    pub async fn write_as_stamped(
-        &self,
-        write: Write<'_>,
-        durability: Durability,
-    ) -> Result<Written, WriteError> {
-        self.store(write, durability, true).await
+        self.store(write, durability, Versioning::New).await
     }
 
     fn next_version(&self) -> Version {
         self.versions.next(self.host.clock.now_micros())
     }
 
-    /// A write that `is_stamped` came with its version, which may be far below the key's. It goes to
-    /// one owner first, and another proxy's higher version is no reason to raise it.
     async fn store(
+        &self,
+        write: Write<'_>,
+        durability: Durability,
+        versioning: Versioning,
+    ) -> Result<Written, WriteError> {
+        match write.content {
+            Content::Streamed(source, _) => {
+                Box::pin(self.store_streamed(write, source, durability, versioning)).await
+            }
+            _ => self.store_on_owners(write, durability, versioning).await,
+        }
+    }
+
+    async fn store_on_owners(
         &self,
         mut write: Write<'_>,
         durability: Durability,
-        is_stamped: bool,
+        versioning: Versioning,
     ) -> Result<Written, WriteError> {
+        let is_stamped = versioning != Versioning::New;
         let needed = usize::from(durability.min_copies);
         let one_will_do = durability.wait_for == WaitFor::One && needed == 1;
-        let (mut before, mut may_lose) = (None, is_stamped);
+        let (mut before, mut may_lose) = (None, false);
         for _ in 0..MAX_ATTEMPTS {
             let routes = self.view.routes().map_err(|_| WriteError::NoRing)?;
+            if routes.state().format < RING_FORMAT {
+                let record = write.full_record();
+                record.check_format(write.key, routes.state().format)?;
+            }
             let owners = routes.rings.owners(write.key.position());
             let state = |owner: &Owner| routes.node(owner).state();
             let reached = owners.iter().filter(|it| state(it) != NodeState::Down);
@@ -149,19 +107,26 @@ impl Cluster {
                 if !one_will_do && !is_stamped && Self::suits_parallel(&routes, &write, owners) {
                     self.attempt_in_parallel(&routes, &write, owners).await
                 } else {
-                    Box::pin(self.attempt_in_turn(&routes, &write, owners, one_will_do)).await
+                    Box::pin(self.attempt_in_turn(&routes, &write, owners, one_will_do, versioning))
+                        .await
                 };
             if attempt.precondition_failed {
                 return Err(WriteError::PreconditionFailed);
             }
             before = before.or(attempt.before);
+            if is_stamped && attempt.too_old {
+                // A version that the caller takes from now on will do.
+                self.versions.observe(attempt.highest.unwrap_or_default());
+                return Err(WriteError::TooOld);
+            }
 
             // A higher version from this proxy is an overlapping write, and rightly wins. One from
-            // another proxy may be an earlier write under a clock that runs ahead.
+            // another proxy may be an earlier write under a clock that runs ahead. So may a
+            // version whose attributes were changed, since that hides which proxy made it.
             let version = write.record.stamp.version;
             let is_ahead = |seen: &Version| *seen > version && seen.proxy != self.proxy_id;
             let must_exceed = |seen: &Version| attempt.too_old || (is_ahead(seen) && !may_lose);
-            if let Some(seen) = attempt.highest.filter(must_exceed) {
+            if let Some(seen) = attempt.highest.filter(|it| !is_stamped && must_exceed(it)) {
                 self.versions.observe(seen);
                 write.record.stamp.version = self.next_version();
                 may_lose = !attempt.ring_changed && !attempt.too_old;
@@ -179,11 +144,15 @@ impl Cluster {
         write: &Write<'_>,
         owners: &[Owner],
         one_will_do: bool,
+        versioning: Versioning,
     ) -> Attempt {
         let primary = owners.iter().find(|o| o.settled).unwrap_or(&owners[0]).node;
         let mut owners = owners.to_vec();
         owners.sort_by_cached_key(|owner| (routes.node(owner).state(), !owner.settled));
-        let mut attempt = Attempt::default();
+        let mut attempt = Attempt {
+            is_revision: versioning == Versioning::Revision,
+            ..Attempt::default()
+        };
         // Leaving the other copies to the stream is safe only while reads go first to the primary.
         let primary_will_do = one_will_do
             && routes.state().previous.is_none()
@@ -270,8 +239,15 @@ impl Cluster {
         options: PutOptions,
     ) -> Result<Stored, Failure> {
         let (node, epoch) = (&routes.nodes[to], routes.state().epoch);
-        let file = (write.key, &write.record, write.payload);
-        let put = || node.client.put_with(epoch, file, options.clone());
+        let put = || {
+            let put = Put::new(
+                epoch,
+                write.key.clone(),
+                write.full_record(),
+                options.clone(),
+            );
+            node.client.put_with(put, write.content)
+        };
         let limit = STORE_LIMIT + Duration::from_secs(write.record.length >> 20);
         let result = self.view.ask(routes, node, limit, put).await;
         if let Err(Failure::Node(error)) = &result {
@@ -301,7 +277,9 @@ impl Cluster {
         }
         match reached >= needed {
             true => Ok(Written {
+                superseded: attempt.highest > Some(stamp.version),
                 record: write.record,
+                attributes: write.attributes,
                 copies: reached,
                 before,
             }),

@@ -57,6 +57,7 @@ pub mod header {
     pub const API_VERSION: &str = "thumbring-api";
     /// On a probe: a [`crate::clock::ClusterTime`].
     pub const CLUSTER_TIME: &str = "thumbring-cluster-time";
+    /// A [`thumbring_ring::FullRecord`]. With attributes, it takes up to 13 KiB.
     pub const RECORD: &str = "thumbring-record";
     /// On a read: start at this byte, and stop before that one.
     pub const OFFSET: &str = "thumbring-offset";

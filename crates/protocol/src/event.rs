@@ -94,8 +94,9 @@ impl Event {
         let reason: String = parsed(fields, "reason")?;
         let reason = Reason::ALL.into_iter().find(|each| each.as_str() == reason);
         let reason = reason.or((format >= 2).then_some(Reason::Upload));
+        let key = if format >= 2 { Key::exact } else { Key::new };
         Ok(Self {
-            key: Key::new(namespace, field(fields, "key")?).map_err(|error| error.to_string())?,
+            key: key(namespace, field(fields, "key")?).map_err(|error| error.to_string())?,
             stamp: parsed(fields, "stamp")?,
             source: parsed(fields, "source")?,
             epoch: parsed(fields, "epoch")?,

@@ -10,8 +10,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::text::{ParseError, serde_as_text};
 
-/// The longest key, after decoding.
+/// The longest key in a URL's path, after decoding.
 pub const MAX_KEY_BYTES: usize = 1024;
+/// The longest key of all: a prefix of 64 bytes, and a name of [`MAX_KEY_BYTES`] under it.
+pub const MAX_EXACT_KEY_BYTES: usize = 1088;
 
 const NOT_A_KEY: ParseError = ParseError("a key, written <namespace>/<name>");
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
@@ -74,6 +76,15 @@ impl Key {
         if name.len() > MAX_KEY_BYTES {
             return Err(KeyError::TooLong);
         }
+        Self::exact(namespace, name)
+    }
+
+    /// Takes any bytes as they are, up to [`MAX_EXACT_KEY_BYTES`]. So `a//b`, `a/../b` and `a/` are
+    /// three keys. A name of more than [`MAX_KEY_BYTES`] can be stored only in format 2.
+    pub fn exact(namespace: Namespace, name: &[u8]) -> Result<Self, KeyError> {
+        if name.len() > MAX_EXACT_KEY_BYTES {
+            return Err(KeyError::TooLong);
+        }
         Ok(Self {
             position: xxh3_64(name),
             namespace,
@@ -117,7 +128,7 @@ impl Key {
     /// segments and a stray `%` as they are.
     pub fn from_encoded_name(namespace: Namespace, name: &str) -> Result<Self, ParseError> {
         let name: Cow<'_, [u8]> = percent_decode_str(name).into();
-        Self::new(namespace, &name).map_err(|_| NOT_A_KEY)
+        Self::exact(namespace, &name).map_err(|_| NOT_A_KEY)
     }
 
     pub fn position(&self) -> u64 {
@@ -137,7 +148,7 @@ impl Key {
         percent_encode(&self.name, ESCAPED)
     }
 
-    /// Whether the name is empty or ends in a slash. No file is stored under such a key.
+    /// Whether the name is empty or ends in a slash. A URL path with such a key names no file.
     pub fn is_folder(&self) -> bool {
         self.name.last().is_none_or(|&byte| byte == b'/')
     }

@@ -3,6 +3,7 @@
 //! This crate must not know any I/O, clock or async runtime.
 //!
 //! - [`Key`], [`Version`] and [`Record`] name a file and say which write it came from.
+//! - [`Attributes`] are what a front end stores about a file. A [`FullRecord`] keeps them with its record.
 //! - A [`Layout`] lists nodes, and a [`Ring`] places keys on them.
 //! - A [`RingState`] is what a cluster agrees on, and holds the rules for changing it. An
 //!   [`Acceptor`] is one node's part in that agreement, which is Paxos.
@@ -23,6 +24,7 @@
 //! ```
 
 mod agreement;
+mod attributes;
 mod compat;
 mod format;
 mod key;
@@ -38,8 +40,11 @@ mod text;
 mod version;
 
 pub use agreement::{Acceptor, Ballot, Proposal};
+pub use attributes::{
+    Attributes, AttributesError, FullRecord, MAX_ATTRIBUTE_BYTES, MAX_STORED_ATTRIBUTE_BYTES,
+};
 pub use format::NeedsUpgrade;
-pub use key::{Key, KeyError, MAX_KEY_BYTES, Namespace};
+pub use key::{Key, KeyError, MAX_EXACT_KEY_BYTES, MAX_KEY_BYTES, Namespace};
 pub use layout::{Layout, LayoutError, Member, NodeId, Placement};
 pub use placement::Ring;
 pub use read::{Answer, NodeState, ReadOutcome, Tally};

@@ -19,8 +19,7 @@ const LASTING: &str = "-lasting";
 /// owner answers.
 ///
 /// Neither this struct nor its text form can grow: the fields are released, and the content type
-/// takes the rest of the text. A further attribute travels beside the record, in a header or a JSON
-/// field of its own, which older processes ignore.
+/// takes the rest of the text. Anything further is in [`Attributes`](crate::Attributes).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Record {
     pub stamp: Stamp,

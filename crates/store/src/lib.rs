@@ -14,7 +14,7 @@
 //! | watch free space | [`Store::space`], [`Store::ensure_room`] | `mod.rs` |
 //! | write | [`Store::seal_bytes`] or [`Store::draft`], then [`Store::commit_all`] | `write.rs` |
 //! | remove | [`Store::remove`], [`Store::set_aside`], [`Store::sync_removals`] | `write.rs` |
-//! | read | [`Store::read`], [`Store::peek`], [`Store::durable_record`], [`Store::verified`] | `read.rs` |
+//! | read | [`Store::read_full`], [`Store::peek_full`], [`Store::durable_record`], [`Store::verified`] | `read.rs` |
 //! | run anti-entropy or a scrub | [`Store::digest`], [`Store::list`] | `list.rs` |
 //! | notice another program's changes | [`Store::audit`], [`Store::is_in_place`] | `list.rs` |
 //! | recover damaged files | [`Store::quarantined`], [`Store::salvage`] | `salvage.rs` |
@@ -51,7 +51,7 @@ pub use directory::{Directory, Marker, OpenError};
 pub use disk::{Disk, OsDisk, Space, Wait};
 pub use error::Error;
 pub use hashed::engine::{Check, Listing, Options};
-pub use hashed::file::{Contents, Opened, Reader, inspect, inspect_on};
+pub use hashed::file::{Contents, OpenFile, Opened, Reader, inspect, inspect_on};
 pub use hashed::index::OutsideChange;
 pub use hashed::quarantine::{Flaw, Quarantined};
 pub use packed::context::Packing;

@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult};
+use thumbring_config::{Secret, Setting};
+use thumbring_protocol::client::{Caller, NodeClient};
+use thumbring_ring::Layout;
 
-use super::{CLUSTER, Cluster, REDIS, Role};
+use super::{CLUSTER, Cluster, REDIS, Role, SECRET};
 use crate::admin::{Admin, Metrics, Status};
 use crate::disk::Disk;
 use crate::in_process::Task;
@@ -112,6 +116,24 @@ impl Cluster {
     pub fn disk(&self, id: &str) -> Disk {
         let memory = self.world.as_ref().map(|world| world.disk.clone());
         Disk::on(memory, self.folder_of(id).join("data"), self.logs.clone())
+    }
+
+    /// The view of the nodes that proxy number `index` has, for calls that no listener offers.
+    pub fn view(&self, index: usize) -> Arc<thumbring_cluster::Cluster> {
+        let world = self.world.as_ref().expect("a cluster in this process");
+        world.view(&format!("proxy{index}"))
+    }
+
+    /// The client that proxies use, for one node and past any relay.
+    pub fn node_client(&self, id: &str) -> NodeClient {
+        let caller = Caller {
+            cluster: CLUSTER.into(),
+            secret: Secret::parse(SECRET).expect("a secret"),
+            user_agent: "test".into(),
+        };
+        let mut member = Layout::of(&[id]).nodes.remove(0);
+        member.address = self.address(id).to_string();
+        NodeClient::over(&self.network, &caller, &member)
     }
 
     /// How many events a node's inbox holds.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::future::pending;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -38,6 +38,8 @@ pub(crate) struct World {
     pub disk: MemoryDisk,
     right_time: VirtualClock,
     clocks: Mutex<BTreeMap<String, Arc<VirtualClock>>>,
+    /// Each proxy's view of the nodes, once the proxy has started.
+    views: Arc<Mutex<BTreeMap<String, Weak<Cluster>>>>,
     _logging: DefaultGuard,
 }
 
@@ -86,6 +88,7 @@ impl World {
             disk: MemoryDisk::new(),
             right_time,
             clocks: Mutex::default(),
+            views: Arc::default(),
             _logging: tracing::subscriber::set_default(log.finish()),
         }
     }
@@ -149,10 +152,12 @@ impl World {
         settings.access.upload_token = Some(file.uploads.token);
         settings.durability = Durability::new(file.uploads.wait_for.unwrap_or(WaitFor::All), 1);
         let (host, disk) = (self.host(name), Arc::new(self.disk.clone()));
+        let (views, name) = (Arc::clone(&self.views), name.to_owned());
         Task::spawn(async move {
             sleep(START_DELAY).await;
             let cluster = Cluster::open_on(host.clone(), disk, view).await;
             let cluster = cluster.expect("the proxy starts");
+            views.lock().insert(name, Arc::downgrade(&cluster));
             let objects = Objects::builder(Arc::new(settings)).cache(&file.cache);
             let objects = objects.cluster(Some(Arc::clone(&cluster))).build();
             let front_end = FrontEnd {
@@ -164,6 +169,12 @@ impl World {
             let serve = front_end.serve(file.listen, file.admin.listen);
             tokio::join!(cluster.run(), objects.run(), serve);
         })
+    }
+
+    /// A running proxy's view of the nodes.
+    pub fn view(&self, name: &str) -> Arc<Cluster> {
+        let view = self.views.lock().get(name).and_then(Weak::upgrade);
+        view.expect("the proxy runs")
     }
 
     fn host(&self, name: &str) -> Host {

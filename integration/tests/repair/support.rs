@@ -7,7 +7,7 @@ use thumbring_integration::{
     Builder, CLUSTER, Cluster, Disk, Files, content, eventually, wait_until,
 };
 pub use thumbring_integration::{DiskLayout, in_layouts, throughout};
-use thumbring_protocol::client::{AnnounceMode, Caller, NodeClient, Payload, PutOptions, Stored};
+use thumbring_protocol::client::{Announce, Caller, NodeClient, Payload, Stored};
 use thumbring_protocol::config::NodesConfig;
 use thumbring_ring::{Checksummer, HybridClock, Key, Record};
 
@@ -161,11 +161,7 @@ pub async fn put_unannounced(cluster: &Cluster, id: &str, key: &str, body: &[u8]
     let node = NodeClient::new(&caller, member.expect("a node"));
     let epoch = cluster.status().await.ring.epoch;
 
-    let put = node.put_with(
-        epoch,
-        (&key, &record, &payload),
-        PutOptions::new(AnnounceMode::No),
-    );
+    let put = node.put(epoch, (&key, &record, &payload), Announce::No, None, None);
 
     assert!(matches!(put.await, Ok(Stored::Held { now, .. }) if now == record.stamp));
 }

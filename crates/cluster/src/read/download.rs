@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::{self, Body};
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{Attributes, Key, Record};
 
 use super::{Held, READ_LIMIT};
 use crate::Cluster;
@@ -16,6 +16,7 @@ use crate::node::Node;
 /// A file's record, and the means to read its bytes.
 pub struct Download {
     pub record: Record,
+    pub attributes: Attributes,
     /// Whether an owner that is up vouched for this being the latest version.
     pub certain: bool,
     cluster: Arc<Cluster>,
@@ -36,6 +37,7 @@ impl Download {
     ) -> Self {
         Self {
             record: held.record,
+            attributes: held.attributes,
             certain,
             cluster: Arc::clone(cluster),
             key: key.clone(),
@@ -43,6 +45,10 @@ impl Download {
             body: held.body,
             chunk: held.first,
         }
+    }
+
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
     }
 
     /// The leading bytes of a range within the file. A node has checked them.
@@ -62,7 +68,7 @@ impl Download {
         Ok(chunk.slice((range.start - start) as usize..end as usize))
     }
 
-    /// Gets the range's first chunk, from any owner that has the very same version. With
+    /// Gets the range's first chunk, from any owner that has the very same upload. With
     /// `continues`, the range starts where the open body stands.
     async fn advance(&mut self, range: Range<u64>, continues: bool) -> Result<Bytes, Unavailable> {
         if continues {
@@ -79,13 +85,14 @@ impl Download {
             (node.state(), Arc::ptr_eq(node, &self.source) == continues)
         });
         for node in nodes {
-            let request = node.client.get(ANY_EPOCH, &self.key, Some(range.clone()));
-            let Ok(mut fetched) = node.while_alive(READ_LIMIT, request).await else {
+            let request = node
+                .client
+                .get_full(ANY_EPOCH, &self.key, Some(range.clone()));
+            let Ok((mut fetched, _)) = node.while_alive(READ_LIMIT, request).await else {
                 continue;
             };
-            let is_same = |theirs: &Record| {
-                (theirs.stamp, theirs.checksum) == (self.record.stamp, self.record.checksum)
-            };
+            // A change of attributes leaves the bytes as they are, so it need not end a download.
+            let is_same = |theirs: &Record| theirs.is_same_upload(&self.record);
             if fetched.record.as_ref().is_some_and(is_same)
                 && let Some(chunk) = next(node, &mut fetched.body).await
             {

@@ -8,6 +8,8 @@ use crate::view::Failure;
 /// Nodes are indexes into [`crate::routes::Routes::nodes`].
 #[derive(Default)]
 pub struct Attempt {
+    /// The write changes the attributes of a file.
+    pub is_revision: bool,
     pub holders: Vec<usize>,
     /// Owners that should have the write and do not.
     pub missed: Vec<usize>,
@@ -32,6 +34,9 @@ impl Attempt {
                 self.highest = self.highest.max(Some(now.version));
                 self.lowest = Some(self.lowest.map_or(now, |lowest| lowest.min(now)));
             }
+            // The owner lacks the old file. Either it has missed that file, and another owner takes the
+            // change, or the file has been deleted, and none does.
+            Ok(Stored::TooOld(_)) if self.is_revision => self.missed.push(node),
             Ok(Stored::TooOld(gc_watermark)) => {
                 self.too_old = true;
                 self.highest = self.highest.max(Some(gc_watermark));

@@ -5,8 +5,8 @@
 //!
 //! One request is still answered: a `HEAD` of a file, with which an old proxy revalidates its cache.
 //! After any error there, that proxy serves its cached copy, even of a file that has been deleted.
-//! After a true answer it drops an outdated copy, and its `GET` for the new bytes is refused. A release
-//! that stores files which an old proxy must not reveal has to answer that `HEAD` with 404 for them.
+//! After a true answer it drops an outdated copy, and its `GET` for the new bytes is refused. For a
+//! file with attributes, the answer is 404.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,18 +35,24 @@ pub struct OldCallers {
     pub proxies: Mutex<BTreeMap<String, Instant>>,
 }
 
+/// For a caller of an earlier release: the newest format that it knows, and its kind and name.
+pub fn old_release_of<B>(request: &Request<B>) -> Option<(u32, &str)> {
+    let headers = request.headers();
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let version = text(header::API_VERSION).and_then(|text| text.parse().ok());
+    let newest = api::newest_format(version.unwrap_or(1));
+    if newest >= RING_FORMAT {
+        return None;
+    }
+    // An operator's own script belongs to no release.
+    let caller = text(USER_AGENT.as_str())?.strip_prefix("thumbring-")?;
+    Some((newest, caller))
+}
+
 impl OldCallers {
     /// Why the caller is refused, if it is. Call this only for a caller that has the secret.
     pub fn refusal<B>(&self, request: &Request<B>) -> Option<String> {
-        let headers = request.headers();
-        let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        let version = text(header::API_VERSION).and_then(|text| text.parse().ok());
-        let newest = api::newest_format(version.unwrap_or(1));
-        if newest >= RING_FORMAT {
-            return None;
-        }
-        // An operator's own script belongs to no release.
-        let caller = text(USER_AGENT.as_str())?.strip_prefix("thumbring-")?;
+        let (newest, caller) = old_release_of(request)?;
         if let Some(proxy) = caller.strip_prefix("proxy/") {
             self.note(proxy);
             if request.method() == Method::HEAD && request.uri().path().starts_with(api::FILES) {

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::CHUNK_BYTES;
-use thumbring_ring::{Key, Record, Stamp};
+use thumbring_ring::{FullRecord, Key, Record, Stamp};
 use thumbring_store::{Draft, Sealed, Store};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -60,7 +60,7 @@ pub struct IncomingFile<'a> {
 
 struct Received {
     key: Key,
-    record: Record,
+    record: FullRecord,
     /// What has been written so far of a large file.
     draft: Option<Draft>,
     unwritten: Vec<Bytes>,
@@ -155,7 +155,7 @@ impl IncomingFile<'_> {
 }
 
 impl Committer {
-    pub fn receive(self: &Arc<Self>, pool: Pool, key: Key, record: Record) -> IncomingFile<'_> {
+    pub fn receive(self: &Arc<Self>, pool: Pool, key: Key, record: FullRecord) -> IncomingFile<'_> {
         let is_packed = self.storage.store.packs(&record);
         let file = Received {
             key,
@@ -174,7 +174,8 @@ impl Committer {
 
     /// Checks the bytes here, where they are still in the processor's cache, and queues them.
     async fn queue_for_segment(self: &Arc<Self>, file: Received, job: Job) -> Result<(), Error> {
-        let bytes = file.record.length as usize + OVERHEAD_BYTES;
+        let bytes =
+            file.record.length as usize + file.record.attributes.as_bytes().len() + OVERHEAD_BYTES;
         let reservation = self.queues.waiting.reserve(bytes).await?;
         let store = &self.storage.store;
         let sealed = store.seal_bytes(file.key, file.record, file.unwritten)?;
@@ -298,7 +299,7 @@ impl Received {
     fn seal(self, store: &Store) -> Result<Sealed, Error> {
         let (key, record) = (self.key, self.record);
         if record.stamp.deleted {
-            return Ok(store.seal_tombstone(&key, &record)?);
+            return Ok(store.seal_bytes(key, record, Vec::new())?);
         }
         let (is_large, mut chunks) = (self.draft.is_some(), self.unwritten);
         let last = chunks.pop().unwrap_or_default();
@@ -315,7 +316,7 @@ fn write(
     store: &Store,
     draft: Option<Draft>,
     key: Key,
-    record: Record,
+    record: FullRecord,
     chunks: &[Bytes],
 ) -> Result<Draft, thumbring_store::Error> {
     let mut draft = draft.map_or_else(|| store.draft_on_disk(key, record), Ok)?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use thumbring_protocol::{Event, Reason};
-use thumbring_ring::{NodeId, SpanSet};
+use thumbring_ring::{NodeId, SpanSet, Stamp};
 
 use crate::state::ledger::LedgerFile;
 use crate::state::quarantine::Quarantine;
@@ -25,18 +25,23 @@ impl LostWrites {
     /// Call this once every other owner has said that it lacks the event's stamp.
     pub async fn report(&self, event: &Event, posted_at: u64) {
         let (key, stamp) = (event.key.clone(), event.stamp);
-        // An old event may name a file that has been deleted since, and its tombstone collected.
-        if event.reason == Reason::Rebalance
-            || Some(stamp.version) <= self.ledger.get().gc_watermark
-            || self.quarantine.may_salvage(key.position())
-        {
+        let is_old = Some(stamp.version) <= self.ledger.get().gc_watermark;
+        if event.reason == Reason::Rebalance || self.quarantine.may_salvage(key.position()) {
             return;
         }
         let held = self
             .storage
             .blocking(move |store| store.durable_record(&key))
             .await;
+        let is_revision = |held: Stamp| {
+            let is_same_clock = held.version.clock == stamp.version.clock;
+            is_same_clock && held < stamp && !stamp.deleted && !held.deleted
+        };
         let write = match held.map(|held| held.map(|record| record.stamp)) {
+            // A change of attributes keeps its file's clock, so it may look old and yet be new.
+            Ok(Some(held)) if is_revision(held) => "change of attributes",
+            // An old event may name a file that has been deleted since, and its tombstone collected.
+            _ if is_old => return,
             Ok(held) if !stamp.deleted && held < Some(stamp) => "upload",
             Ok(Some(held)) if !held.deleted && held.version < stamp.version => "delete",
             _ => return,

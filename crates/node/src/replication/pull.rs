@@ -6,7 +6,7 @@ use std::sync::Arc;
 use thumbring_protocol::Reason;
 use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::client::Fetched;
-use thumbring_ring::{Key, Stamp, Version};
+use thumbring_ring::{FullRecord, Key, Stamp, Version};
 use thumbring_store::Wait;
 use tokio::sync::SemaphorePermit;
 
@@ -118,13 +118,14 @@ impl Puller {
         let (wanted, source) = later
             .as_ref()
             .map_or((wanted, source), |(stamp, peer)| (*stamp, peer));
+        let (fetched, attributes) = source.get(key, true).await?;
         let Fetched {
             record,
             mut body,
             doubt: is_stale,
             horizon: gc_watermark,
             ..
-        } = source.get(key, true).await?;
+        } = fetched;
         let record = record.filter(|record| record.stamp >= wanted);
         let record = record.ok_or(match is_stale {
             true => Error::SourceUnsure,
@@ -139,6 +140,7 @@ impl Puller {
             Cause::Event(Reason::Rebalance) => Pool::Background,
             _ => Pool::Foreground,
         };
+        let record = FullRecord::new(record, attributes);
         let mut file = self.committer.receive(pool, key.clone(), record);
         while body.left() > 0 {
             file.push(source.promptly(body.chunk()).await?).await?;
@@ -170,7 +172,7 @@ impl Puller {
     async fn is_unexpired(&self, key: &Key, version: Version) -> Result<bool, Error> {
         let held = match self.storage.peek(key.clone()).await {
             Err(Error::Disk(thumbring_store::Error::Damaged(_))) => None,
-            held => held?.map(|held| self.clock.apply_expiry(held).stamp),
+            held => held?.map(|held| self.clock.apply_expiry_to(held).stamp),
         };
         Ok(held.is_some_and(|held| held.version == version && !held.deleted))
     }
@@ -195,7 +197,7 @@ impl Puller {
             .filter(|owner| owner.settled)
             .map(|owner| &view.peers[owner.node]);
         for peer in old.filter(|peer| peer.id() != source.id()) {
-            let theirs = peer.get(key, false).await?.record.map(|it| it.stamp);
+            let theirs = peer.get(key, false).await?.0.record.map(|it| it.stamp);
             let best = latest.as_ref().map_or(offered, |(stamp, _)| *stamp);
             if let Some(stamp) = theirs.filter(|&stamp| stamp > best) {
                 latest = Some((stamp, Arc::clone(peer)));

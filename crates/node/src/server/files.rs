@@ -47,8 +47,18 @@ pub async fn get(
     Ok(reply)
 }
 
-pub async fn head(reads: &Arc<Reads>, epoch: u64, key: Key) -> Result<Reply, Error> {
-    Ok(describe(&reads.find(&Get::new(epoch, key, None)).await?))
+/// A proxy of the first release cannot tell who may read a file with attributes. It is told that the
+/// key has no file, and so drops any copy that it has cached.
+pub async fn head(
+    reads: &Arc<Reads>,
+    epoch: u64,
+    key: Key,
+    is_from_old_proxy: bool,
+) -> Result<Reply, Error> {
+    let mut found = reads.find(&Get::new(epoch, key, None)).await?;
+    let record = &mut found.record;
+    record.take_if(|it| is_from_old_proxy && !it.attributes.is_empty());
+    Ok(describe(&found))
 }
 
 pub async fn put(

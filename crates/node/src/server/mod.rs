@@ -38,7 +38,7 @@ use tokio::time::Instant;
 
 use crate::error::Error;
 use crate::kill_switch::KillSwitch;
-use crate::membership::old_callers::OldCallers;
+use crate::membership::old_callers::{OldCallers, old_release_of};
 use crate::metrics::{Metrics, Operation};
 use crate::state::identity::Identity;
 use calls::Calls;
@@ -186,7 +186,10 @@ impl Server {
         // The rarer, larger futures are boxed so that a read does not pay to move them.
         match *request.method() {
             Method::GET => files::get(&self.reads, epoch, key, request.headers()).await,
-            Method::HEAD => Box::pin(files::head(&self.reads, epoch, key)).await,
+            Method::HEAD => {
+                let is_from_old_proxy = old_release_of(request).is_some();
+                Box::pin(files::head(&self.reads, epoch, key, is_from_old_proxy)).await
+            }
             Method::PUT => Box::pin(files::put(&self.writes, epoch, key, request)).await,
             Method::POST => {
                 Box::pin(files::confirm(&self.writes, epoch, key, request.headers())).await

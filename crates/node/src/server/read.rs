@@ -9,7 +9,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use thumbring_protocol::api::ANY_EPOCH;
 use thumbring_protocol::link::Get;
-use thumbring_ring::{Key, Record, Version};
+use thumbring_ring::{FullRecord, Key, Version};
 use thumbring_store::{Contents, Reader, Store, Wait};
 use tokio::task::JoinSet;
 
@@ -49,7 +49,7 @@ pub struct DamageChecks {
 
 /// What this node has under a key, and how far to believe it.
 pub struct Found {
-    pub record: Option<Record>,
+    pub record: Option<FullRecord>,
     /// Only for a live file, and only if its bytes were asked for.
     pub contents: Option<Contents>,
     pub is_stale: bool,
@@ -101,9 +101,9 @@ impl Reads {
         let was_stale = self.stale_keys.contains(position);
         let found = match get.part {
             Some(_) => store
-                .read(&get.key, wait)
+                .read_full(&get.key, wait)
                 .map(|opened| opened.map(|it| (it.record, it.contents)).unzip()),
-            None => store.peek(&get.key, wait).map(|record| (record, None)),
+            None => store.peek_full(&get.key, wait).map(|record| (record, None)),
         };
         let (record, contents) = found.map_err(|error| self.failed(&get.key, error))?;
         self.recovery.notice_lost_records(store);
@@ -111,7 +111,7 @@ impl Reads {
         // Another node must copy what is stored, and not what this node's clock makes of it.
         let is_for_client = epoch != ANY_EPOCH;
         let record = record.map(|record| match is_for_client {
-            true => self.clock.apply_expiry(record),
+            true => self.clock.apply_expiry_to(record),
             false => record,
         });
         let is_file = record.as_ref().is_some_and(|record| !record.stamp.deleted);

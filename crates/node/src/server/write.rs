@@ -6,7 +6,7 @@ use std::sync::Arc;
 use thumbring_protocol::Reason;
 use thumbring_protocol::client::{AnnounceMode, Stored};
 use thumbring_protocol::link::{Confirm, Put};
-use thumbring_ring::{Key, Stamp};
+use thumbring_ring::{FullRecord, Key, Stamp, Version};
 
 use super::message::Upload;
 use crate::error::Error;
@@ -43,15 +43,15 @@ impl Writes {
         } = put;
         self.ring.admit(epoch)?;
         self.storage.watch.check()?;
+        let storable = record.check_format(&key, self.storage.store.format());
+        storable.map_err(|error| Error::BadRequest(error.to_string()))?;
         self.metrics.writes.inc();
-        let stamp = record.stamp;
+        let (stamp, attributes) = (record.stamp, record.attributes.clone());
 
-        // A write that was stuck on its way may be older than a delete whose tombstone is
-        // collected. An origin's file is always that old, but the tombstones that it must lose to
-        // are never collected.
-        let watermark = self.ledger.get().gc_watermark;
-        let watermark = watermark.filter(|_| !stamp.version.is_of_origin());
-        if let Some(watermark) = watermark.filter(|&watermark| stamp.version <= watermark) {
+        let watermark = self.watermark_above(stamp.version);
+        if let Some(watermark) = watermark
+            && !self.is_revision(&key, stamp).await?
+        {
             while body.next_chunk().await?.is_some() {}
             return Ok(Stored::TooOld(watermark));
         }
@@ -62,12 +62,23 @@ impl Writes {
         while let Some(chunk) = body.next_chunk().await? {
             file.push(chunk).await?;
         }
+        // The file may have been deleted while these bytes arrived.
+        if let Some(watermark) = watermark
+            && !self.is_revision(&key, stamp).await?
+        {
+            return Ok(Stored::TooOld(watermark));
+        }
         let mut key_lock = None;
         if let Some(precondition) = options.precondition {
             key_lock = Some(self.key_locks.lock(&key).await);
             let held = self.storage.peek(key).await?;
-            let held = held.map(|held| self.clock.apply_expiry(held).stamp);
-            if held.is_some_and(|held| !precondition.allows(stamp, held)) {
+            let held = held.map(|held| self.clock.apply_expiry_to(held));
+            // Two changes of attributes that race may, rarely, come to the same version.
+            let has_changed = |held: FullRecord| {
+                !precondition.allows(stamp, held.stamp)
+                    || (held.stamp == stamp && held.attributes != attributes)
+            };
+            if held.is_some_and(has_changed) {
                 return Ok(Stored::Changed);
             }
         }
@@ -90,6 +101,25 @@ impl Writes {
             before: committed.before.map(|it| self.clock.apply_expiry(it).stamp),
             posted: timing == Some(Timing::Awaited) && committed.receipts.all_posted().await,
         })
+    }
+
+    /// The garbage-collection watermark, if it makes this version too old to store.
+    ///
+    /// A write that was stuck on its way may be older than a delete whose tombstone is collected. An
+    /// origin's file is always that old, but the tombstones that it must lose to are never collected.
+    fn watermark_above(&self, version: Version) -> Option<Version> {
+        let watermark = self.ledger.get().gc_watermark;
+        watermark.filter(|&watermark| version <= watermark && !version.is_of_origin())
+    }
+
+    /// Whether a write has the clock of the file that is here, as a change of its attributes does. It
+    /// then brings back nothing that was deleted, however old that clock is.
+    async fn is_revision(&self, key: &Key, stamp: Stamp) -> Result<bool, Error> {
+        let held = Box::pin(self.storage.peek(key.clone())).await?;
+        Ok(held.is_some_and(|held| {
+            let is_same_clock = held.stamp.version.clock == stamp.version.clock;
+            is_same_clock && (!held.stamp.deleted || stamp <= held.stamp)
+        }))
     }
 
     /// Returns once this node has a stamp synced, after pulling it if need be.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use thumbring_protocol::clock::{ClusterTime, Reading, SteadyClock, describe_offset};
 use thumbring_protocol::time::WallClock;
-use thumbring_ring::Record;
+use thumbring_ring::{FullRecord, Record};
 use tokio::time::Instant;
 
 /// How long a proxy's report of the other clocks is used.
@@ -69,6 +69,12 @@ impl NodeClock {
 
     /// A record as a reader sees it: an expired file is a tombstone.
     pub fn apply_expiry(&self, record: Record) -> Record {
+        let record = self.apply_expiry_to(FullRecord::plain(record));
+        record.into_record()
+    }
+
+    /// As [`NodeClock::apply_expiry`], for a record with its attributes.
+    pub fn apply_expiry_to(&self, record: FullRecord) -> FullRecord {
         if record.expires.is_none() {
             return record;
         }

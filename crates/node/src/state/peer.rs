@@ -7,7 +7,7 @@ use std::time::Duration;
 use thumbring_protocol::api::{ANY_EPOCH, Call};
 use thumbring_protocol::client::{self, Caller, Fetched, NodeClient};
 use thumbring_protocol::net::Network;
-use thumbring_ring::{Key, Member, NodeId};
+use thumbring_ring::{Attributes, Key, Member, NodeId};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
@@ -68,20 +68,16 @@ impl Peer {
     }
 
     /// Reads the whole file or only its record, through the circuit breaker.
-    pub async fn get(&self, key: &Key, whole: bool) -> Result<Fetched, Error> {
+    pub async fn get(&self, key: &Key, whole: bool) -> Result<(Fetched, Attributes), Error> {
         let is_unreachable = self.is_unreachable.load(Ordering::Relaxed);
         let trial = is_unreachable.then(|| self.trial.try_acquire());
         if let Some(Err(_)) = trial {
             return Err(Error::Peer(self.id().clone(), client::Error::Timeout));
         }
-        let client = &self.client;
-        match whole {
-            true => {
-                self.promptly(client.get(ANY_EPOCH, key, Some(0..u64::MAX)))
-                    .await
-            }
-            false => self.promptly(client.get(ANY_EPOCH, key, None)).await,
-        }
+        let read = self
+            .client
+            .get_full(ANY_EPOCH, key, whole.then_some(0..u64::MAX));
+        self.promptly(read).await
     }
 
     /// Runs one step of a read, and fails it if the peer stalls.

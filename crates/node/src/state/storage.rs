@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use thumbring_protocol::api::PAGE_ENTRIES;
-use thumbring_ring::{Digest, Key, Record, Span};
+use thumbring_ring::{Digest, FullRecord, Key, Record, Span};
 use thumbring_store::{Check, Store, Wait, state_file};
 
 use super::disk_watch::DiskWatch;
@@ -81,8 +81,9 @@ impl Storage {
     }
 
     /// A key's record as it is stored, which may not be synced yet.
-    pub async fn peek(self: &Arc<Self>, key: Key) -> Result<Option<Record>, Error> {
-        self.cached(move |store, wait| store.peek(&key, wait)).await
+    pub async fn peek(self: &Arc<Self>, key: Key) -> Result<Option<FullRecord>, Error> {
+        self.cached(move |store, wait| store.peek_full(&key, wait))
+            .await
     }
 
     pub async fn digests(self: &Arc<Self>, spans: Vec<Span>) -> Result<Vec<Digest>, Error> {

@@ -15,12 +15,16 @@ use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
+use super::source::{Content, SourceFailed, SourceReader};
 use crate::api::CHUNK_BYTES;
 use crate::link::FrameReader;
 use crate::net::{Network, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a node may leave one chunk of a streamed body unread.
+const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_READ_BYTES: usize = 32 * 1024;
+/// A record with the largest attributes takes 13 KiB of this.
 const MAX_HEAD_BYTES: usize = 16 * 1024;
 
 /// A request's body, which can be sent any number of times.
@@ -77,14 +81,23 @@ impl Connection {
     }
 
     /// Sends a request, and reads the head of its reply.
-    pub async fn exchange(&mut self, head: &[u8], payload: &Payload) -> io::Result<Head> {
-        match payload {
-            Payload::Memory(body) if body.is_empty() => self.stream.write_all(head).await?,
-            Payload::Memory(body) => {
+    pub async fn exchange(&mut self, head: &[u8], content: Content<'_>) -> io::Result<Head> {
+        match content {
+            Content::Payload(Payload::Memory(body)) if body.is_empty() => {
+                self.stream.write_all(head).await?;
+            }
+            Content::Payload(Payload::Memory(body)) => {
                 let mut both = Buf::chain(head, &body[..]);
                 self.stream.write_all_buf(&mut both).await?;
             }
-            Payload::Spooled { file, length } => {
+            Content::Streamed(source, length) => {
+                self.stream.write_all(head).await?;
+                let mut reader = SourceReader::new(source, length);
+                while let Some(chunk) = reader.next().await.map_err(SourceFailed::wrap)? {
+                    timeout(SEND_TIMEOUT, self.stream.write_all(&chunk)).await??;
+                }
+            }
+            Content::Payload(Payload::Spooled { file, length }) => {
                 self.stream.write_all(head).await?;
                 for offset in (0..*length).step_by(CHUNK_BYTES) {
                     let file = Arc::clone(file);

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use thumbring_ring::{Key, NodeId, Record, Stamp};
+use thumbring_ring::{Attributes, FullRecord, Key, NodeId, Record, Stamp};
 
-use super::{Body, Error, Fetched, NodeClient, Payload, error_of};
+use super::{Body, Content, Error, Fetched, NodeClient, Payload, error_of};
 use crate::link::{Confirm, Get, MAX_BODY_BYTES, Put, Reply, Request};
 use crate::put::{Announce, Precondition, PutOptions, Stored};
 
@@ -14,13 +14,32 @@ use crate::put::{Announce, Precondition, PutOptions, Stored};
 const LARGE_STREAK: u8 = 2;
 
 impl NodeClient {
-    /// Reads a range of a key's file, cut short at the file's end. `None` reads only its record.
+    /// As [`NodeClient::get_full`], but it refuses the bytes of a file with attributes, since a copy
+    /// would lack them.
     pub async fn get(
         &self,
         epoch: u64,
         key: &Key,
         part: Option<Range<u64>>,
     ) -> Result<Fetched, Error> {
+        let wants_bytes = part.is_some();
+        let (fetched, attributes) = self.get_full(epoch, key, part).await?;
+        match wants_bytes && !attributes.is_empty() {
+            true => Err(Error::Refused(format!(
+                "{key} has attributes; read it with NodeClient::get_full"
+            ))),
+            false => Ok(fetched),
+        }
+    }
+
+    /// Reads a range of a key's file, cut short at the file's end. `None` reads only its record and
+    /// attributes.
+    pub async fn get_full(
+        &self,
+        epoch: u64,
+        key: &Key,
+        part: Option<Range<u64>>,
+    ) -> Result<(Fetched, Attributes), Error> {
         let get = Get::new(epoch, key.clone(), part);
         let is_open_ended = get.part.as_ref().is_some_and(|part| part.end == u64::MAX);
         let seems_large = match is_open_ended {
@@ -31,20 +50,24 @@ impl NodeClient {
             true => None,
             false => self.over_link(Request::Get(get.clone())).await?,
         };
-        let fetched = match reply {
+        let (fetched, attributes) = match reply {
             Some(Reply::Found {
                 record,
                 stale,
                 behind,
                 gc_watermark,
                 body,
-            }) => Fetched {
-                horizon: gc_watermark,
-                record,
-                body: Body::received(body),
-                doubt: stale,
-                behind,
-            },
+            }) => {
+                let (record, attributes) = split(record);
+                let fetched = Fetched {
+                    horizon: gc_watermark,
+                    record,
+                    body: Body::received(body),
+                    doubt: stale,
+                    behind,
+                };
+                (fetched, attributes)
+            }
             // Boxed, so that a small read does not pay to move this future.
             None | Some(Reply::UseHttp) => Box::pin(self.get_over_http(&get)).await?,
             Some(_) => return Err(wrong_kind()),
@@ -56,14 +79,15 @@ impl NodeClient {
         if is_open_ended {
             self.note_read(fetched.body.left());
         }
-        Ok(fetched)
+        Ok((fetched, attributes))
     }
 
-    /// Stores a file, or a tombstone. `fallback_for` names the absent primary in a hinted handoff.
+    /// Stores a file with no attributes, or a tombstone. `fallback_for` names the absent primary in a
+    /// hinted handoff.
     pub async fn put(
         &self,
         epoch: u64,
-        file: (&Key, &Record, &Payload),
+        (key, record, payload): (&Key, &Record, &Payload),
         announce: Announce,
         fallback_for: Option<&NodeId>,
         precondition: Option<Precondition>,
@@ -71,29 +95,29 @@ impl NodeClient {
         let options = PutOptions::new(announce.into())
             .with_fallback_for(fallback_for.cloned())
             .with_precondition(precondition);
-        self.put_with(epoch, file, options).await
+        let put = Put::new(
+            epoch,
+            key.clone(),
+            FullRecord::plain(record.clone()),
+            options,
+        );
+        self.put_with(put, Content::Payload(payload)).await
     }
 
-    /// As [`NodeClient::put`], with every option.
-    pub async fn put_with(
-        &self,
-        epoch: u64,
-        (key, record, payload): (&Key, &Record, &Payload),
-        options: PutOptions,
-    ) -> Result<Stored, Error> {
-        let put = Put::new(epoch, key.clone(), record.clone(), options);
-        if !Record::allows_content_type(&record.content_type) {
+    /// As [`NodeClient::put`], with attributes and every option.
+    pub async fn put_with(&self, put: Put, content: Content<'_>) -> Result<Stored, Error> {
+        if !Record::allows_content_type(&put.record.content_type) {
             return Err(Error::Refused("the content type cannot be stored".into()));
         }
-        if let Payload::Memory(bytes) = payload
-            && fits_in_frame(payload.length())
+        if let Content::Payload(Payload::Memory(bytes)) = content
+            && fits_in_frame(content.length())
             && let Some(reply) = self
                 .over_link(Request::Put(put.clone(), bytes.clone()))
                 .await?
         {
             return stored(reply);
         }
-        Box::pin(self.put_over_http(&put, payload)).await
+        Box::pin(self.put_over_http(&put, content)).await
     }
 
     /// Has the node pull a stamp from `source`, unless it holds that or a later one already.
@@ -156,6 +180,12 @@ impl Body {
             received: bytes,
         }
     }
+}
+
+pub(super) fn split(found: Option<FullRecord>) -> (Option<Record>, Attributes) {
+    found.map_or((None, Attributes::NONE), |it| {
+        (Some(it.record), it.attributes)
+    })
 }
 
 fn length(part: Range<u64>) -> u64 {

@@ -2,25 +2,26 @@
 
 use std::str::FromStr;
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{Attributes, FullRecord, Key};
 
 use super::connection::Head;
-use super::{Error, Fetched, NodeClient, Payload, Request, refusal};
+use super::files::split;
+use super::{Content, Error, Fetched, NodeClient, Request, refusal};
 use crate::api::{FILES, header};
 use crate::link::{Confirm, Get, Put};
 use crate::put::Stored;
 
 impl NodeClient {
-    pub(super) async fn get_over_http(&self, get: &Get) -> Result<Fetched, Error> {
+    pub(super) async fn get_over_http(&self, get: &Get) -> Result<(Fetched, Attributes), Error> {
         let method = if get.part.is_some() { "GET" } else { "HEAD" };
         let part = get.part.clone().unwrap_or(0..u64::MAX);
         let request = self
             .file_request(method, &get.key, get.epoch)
             .maybe(header::OFFSET, Some(part.start).filter(|&start| start > 0))
             .maybe(header::END, Some(part.end).filter(|&end| end < u64::MAX));
-        let (head, body) = self.send(request, &Payload::EMPTY).await?;
+        let (head, body) = self.send(request, Content::EMPTY).await?;
         let record = match head.status {
-            200 | 410 => Some(required::<Record>(&head, header::RECORD)?),
+            200 | 410 => Some(required::<FullRecord>(&head, header::RECORD)?),
             // Any web server says 404. Only a node's counts as "never had it".
             404 if head.get(header::GC_WATERMARK).is_some() => None,
             _ => return Err(refusal(&head, body).await),
@@ -28,19 +29,21 @@ impl NodeClient {
         let watermark = record
             .is_none()
             .then(|| optional(&head, header::GC_WATERMARK));
-        Ok(Fetched {
+        let (record, attributes) = split(record);
+        let fetched = Fetched {
             record,
             body,
             doubt: head.get(header::STALE).is_some(),
             behind: head.get(header::BEHIND).is_some(),
             horizon: watermark.flatten(),
-        })
+        };
+        Ok((fetched, attributes))
     }
 
     pub(super) async fn put_over_http(
         &self,
         put: &Put,
-        payload: &Payload,
+        content: Content<'_>,
     ) -> Result<Stored, Error> {
         let request = self
             .file_request("PUT", &put.key, put.epoch)
@@ -48,7 +51,7 @@ impl NodeClient {
             .maybe(header::ANNOUNCE, put.options.announce.header_value())
             .maybe(header::FALLBACK_FOR, put.options.fallback_for.as_ref())
             .maybe(header::PRECONDITION, put.options.precondition);
-        self.store(request, payload).await
+        self.store(request, content).await
     }
 
     pub(super) async fn confirm_over_http(&self, confirm: &Confirm) -> Result<Stored, Error> {
@@ -57,15 +60,15 @@ impl NodeClient {
             .header(header::STAMP, confirm.stamp)
             .header(header::SOURCE, &confirm.source)
             .maybe(header::REPAIR, confirm.repair.then_some("yes"));
-        self.store(request, &Payload::EMPTY).await
+        self.store(request, Content::EMPTY).await
     }
 
     fn file_request(&self, method: &str, key: &Key, epoch: u64) -> Request {
         self.request(method, format_args!("{FILES}{key}"), epoch)
     }
 
-    async fn store(&self, request: Request, payload: &Payload) -> Result<Stored, Error> {
-        let (head, body) = self.send(request, payload).await?;
+    async fn store(&self, request: Request, content: Content<'_>) -> Result<Stored, Error> {
+        let (head, body) = self.send(request, content).await?;
         if head.status != 200 {
             return Err(refusal(&head, body).await);
         }

@@ -17,7 +17,8 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::connection::{Connection, Payload};
+use super::connection::Connection;
+use super::source::Content;
 use crate::link::{
     Frame, FrameReader, FrameWriter, MAX_BYTES_IN_FLIGHT, MAX_REQUESTS_IN_FLIGHT, NO_ID, PROTOCOL,
     Request,
@@ -179,7 +180,7 @@ async fn drive(link: &Link, dialer: &Dialer) -> io::Result<()> {
     let upgrade = async {
         let mut connection = Connection::open(&*dialer.network, &dialer.address).await?;
         let request = dialer.upgrade.as_bytes();
-        let head = connection.exchange(request, &Payload::EMPTY).await?;
+        let head = connection.exchange(request, Content::EMPTY).await?;
         io::Result::Ok((head, connection))
     };
     let (head, connection) = timeout(OPEN_TIMEOUT, upgrade).await??;

@@ -4,6 +4,7 @@
 //! limit, since only the caller can tell a frozen node from a large file.
 //!
 //! - `files`: reads, writes and confirmations, and whether each takes a link or HTTP
+//! - `source`: a body that is produced as it is sent
 //! - `links` and `link`: the shared connections that carry small requests as frames
 //! - `http`, `pool` and `connection`: one request at a time on each connection. Large files and JSON
 //!   calls go this way, so a probe never waits behind traffic.
@@ -14,6 +15,7 @@ mod http;
 mod link;
 mod links;
 mod pool;
+mod source;
 
 use std::fmt::{Display, Write};
 use std::io;
@@ -37,6 +39,8 @@ use connection::{Connection, Head};
 use link::Dialer;
 use links::Links;
 use pool::Pool;
+use source::SourceFailed;
+pub use source::{Content, Source, SourceReader};
 
 // A released name.
 #[doc(hidden)]
@@ -248,7 +252,7 @@ impl NodeClient {
         let malformed = |error| Error::Refused(format!("a malformed message: {error}"));
         let sent = Payload::Memory(serde_json::to_vec(call).map_err(malformed)?.into());
         let exchange = async {
-            let (head, body) = self.send(request, &sent).await?;
+            let (head, body) = self.send(request, Content::Payload(&sent)).await?;
             match head.status {
                 200 => body.whole(MAX_MESSAGE_BYTES).await,
                 _ => Err(refusal(&head, body).await),
@@ -271,12 +275,16 @@ impl NodeClient {
         Request { text, wants_body }.header(header::EPOCH, epoch)
     }
 
-    async fn send(&self, request: Request, payload: &Payload) -> Result<(Head, Body), Error> {
-        let length = Some(payload.length()).filter(|&length| length > 0);
+    async fn send(&self, request: Request, content: Content<'_>) -> Result<(Head, Body), Error> {
+        let length = Some(content.length()).filter(|&length| length > 0);
         let mut request = request.maybe("content-length", length);
         request.text.push_str("\r\n");
         let text = request.text.as_bytes();
-        let (head, connection) = self.0.pool.exchange(text, payload).await?;
+        let exchanged = self.0.pool.exchange(text, content).await;
+        let (head, connection) = exchanged.map_err(|error| match error {
+            _ if SourceFailed::is_cause_of(&error) => Error::Refused(error.to_string()),
+            _ => Error::Unreachable(error),
+        })?;
         let mut body = Body {
             connection: Some((connection, self.clone())),
             left: if request.wants_body { head.length } else { 0 },

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::connection::{Connection, Head, Payload};
+use super::connection::{Connection, Head};
+use super::source::{Content, SourceFailed};
 use crate::net::Network;
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
@@ -52,16 +53,21 @@ impl Pool {
     ///
     /// An idle connection may have died in a restart of the node, or of a timeout. So when one
     /// fails, the request goes once more on a new connection, and only that failure is reported.
-    pub async fn exchange(&self, head: &[u8], payload: &Payload) -> io::Result<(Head, Connection)> {
+    pub async fn exchange(
+        &self,
+        head: &[u8],
+        content: Content<'_>,
+    ) -> io::Result<(Head, Connection)> {
         let idle = self.idle.lock().pop();
         if let Some(mut connection) = idle {
-            match connection.exchange(head, payload).await {
+            match connection.exchange(head, content).await {
                 Ok(reply) => return Ok((reply, connection)),
+                Err(error) if SourceFailed::is_cause_of(&error) => return Err(error),
                 Err(error) => self.close_suspects(&error),
             }
         }
         let mut connection = Box::pin(Connection::open(&*self.network, &self.address)).await?;
-        Ok((connection.exchange(head, payload).await?, connection))
+        Ok((connection.exchange(head, content).await?, connection))
     }
 
     /// Takes back a connection whose reply has been read to its end.

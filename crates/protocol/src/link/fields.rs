@@ -1,25 +1,26 @@
 //! The values inside a frame. Numbers are little-endian.
 //!
-//! A stamp has room for an attribute revision, and a record for a block of attributes. This release
-//! writes both as empty. It refuses a frame that has either, because dropping them could make a
-//! private file public.
+//! A stamp has room for an attribute revision. This release writes it as 0, and refuses any other.
 
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, BytesMut};
-use thumbring_ring::{Key, MAX_FILE_BYTES, Namespace, NodeId, Record, Stamp, Version};
+use thumbring_ring::{
+    Attributes, AttributesError, FullRecord, Key, MAX_FILE_BYTES, Namespace, NodeId, Record, Stamp,
+    Version,
+};
 
 use super::frame::FrameError::{self, Malformed, Unsupported};
 use crate::put::Precondition;
 
-pub(super) trait Field: Sized {
+pub(crate) trait Field: Sized {
     fn put(&self, out: &mut BytesMut);
 
     /// Reads a value from the front of `from`, and leaves the rest there.
     fn take(from: &mut &[u8]) -> Result<Self, FrameError>;
 }
 
-pub(super) fn take<T: Field>(from: &mut &[u8]) -> Result<T, FrameError> {
+pub(crate) fn take<T: Field>(from: &mut &[u8]) -> Result<T, FrameError> {
     T::take(from)
 }
 
@@ -104,7 +105,7 @@ impl Field for Key {
         let number = u8::take(from)?;
         let namespace = Namespace::ALL.into_iter().find(|&it| it as u8 == number);
         let namespace = namespace.ok_or(Unsupported("an unknown namespace"))?;
-        Self::new(namespace, take_bytes(from)?).map_err(|_| Unsupported("a key that is too long"))
+        Self::exact(namespace, take_bytes(from)?).map_err(|_| Unsupported("a key that is too long"))
     }
 }
 
@@ -160,7 +161,28 @@ impl Field for Precondition {
     }
 }
 
-impl Field for Record {
+/// A block that is not empty is followed by its checksum.
+impl Field for Attributes {
+    fn put(&self, out: &mut BytesMut) {
+        put_bytes(self.as_bytes(), out);
+        if !self.is_empty() {
+            self.checksum().put(out);
+        }
+    }
+
+    fn take(from: &mut &[u8]) -> Result<Self, FrameError> {
+        let attributes = Self::from_bytes(take_bytes(from)?).map_err(|error| match error {
+            AttributesError::Critical(_) => Unsupported("a critical attribute"),
+            _ => Malformed("block of attributes"),
+        })?;
+        match attributes.is_empty() || u64::take(from)? == attributes.checksum() {
+            true => Ok(attributes),
+            false => Err(Malformed("checksum of attributes")),
+        }
+    }
+}
+
+impl Field for FullRecord {
     fn put(&self, out: &mut BytesMut) {
         self.stamp.put(out);
         self.length.put(out);
@@ -169,12 +191,12 @@ impl Field for Record {
         self.expires.unwrap_or(0).put(out);
         self.lasting.put(out);
         put_bytes(self.content_type.as_bytes(), out);
-        put_bytes(&[], out);
+        self.attributes.put(out);
     }
 
     /// Accepts the same records as the text form does.
     fn take(from: &mut &[u8]) -> Result<Self, FrameError> {
-        let record = Self {
+        let record = Record {
             stamp: take(from)?,
             length: take(from)?,
             checksum: take(from)?,
@@ -183,16 +205,13 @@ impl Field for Record {
             lasting: take(from)?,
             content_type: str::from_utf8(take_bytes(from)?)
                 .ok()
-                .filter(|text| Self::allows_content_type(text))
+                .filter(|text| Record::allows_content_type(text))
                 .ok_or(Malformed("content type"))?
                 .to_owned(),
         };
         if record.length > MAX_FILE_BYTES || (record.stamp.deleted && record.length > 0) {
             return Err(Malformed("file length"));
         }
-        match take_bytes(from)? {
-            [] => Ok(record),
-            _ => Err(Unsupported("a block of attributes")),
-        }
+        Ok(Self::new(record, take(from)?))
     }
 }

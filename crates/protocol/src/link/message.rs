@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
-use thumbring_ring::{Key, NodeId, Record, Stamp, Version};
+use thumbring_ring::{FullRecord, Key, NodeId, Stamp, Version};
 
 use super::fields::{Field, take};
 use super::frame::{Frame, FrameError, put_head};
@@ -46,7 +46,7 @@ pub struct Get {
 pub struct Put {
     pub epoch: u64,
     pub key: Key,
-    pub record: Record,
+    pub record: FullRecord,
     pub options: PutOptions,
 }
 
@@ -80,7 +80,7 @@ pub enum Request {
 pub enum Reply {
     /// The fields mean what they do in [`crate::client::Fetched`].
     Found {
-        record: Option<Record>,
+        record: Option<FullRecord>,
         stale: bool,
         behind: bool,
         gc_watermark: Option<Version>,
@@ -114,7 +114,7 @@ impl Get {
 }
 
 impl Put {
-    pub fn new(epoch: u64, key: Key, record: Record, options: PutOptions) -> Self {
+    pub fn new(epoch: u64, key: Key, record: FullRecord, options: PutOptions) -> Self {
         Self {
             epoch,
             key,

@@ -11,7 +11,7 @@
 //!
 //! The client's end is in `client/link.rs`, and the node's end is in the `node` crate.
 
-mod fields;
+pub(crate) mod fields;
 mod frame;
 mod message;
 mod stream;

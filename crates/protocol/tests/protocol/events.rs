@@ -55,9 +55,11 @@ fn format_2_is_read_and_is_written_only_for_an_upgraded_cluster() {
 
 #[test]
 fn format_2_takes_a_later_reason_and_refuses_what_cannot_be_stored() {
-    let read = |from, to| Event::from_fields(&fields_of(&FORMAT_2.replace(from, to)));
+    let read = |from, to: &str| Event::from_fields(&fields_of(&FORMAT_2.replace(from, to)));
     assert_eq!(read("fallback", "later").unwrap().reason, Reason::Upload);
-    let long_key = "k".repeat(1088);
+    let longest = "k".repeat(1088 - (event().key.name().len() - "albums".len()));
+    assert_eq!(read("albums", &longest).unwrap().key.name().len(), 1088);
+    let long_key = format!("{longest}k");
     for (from, to, cause) in [
         ("revision 0", "revision 7", "attribute revision 7"),
         ("revision 0", "revision -1", "revision field is malformed"),

@@ -11,15 +11,16 @@ use thumbring_protocol::link::{
     parse_all,
 };
 use thumbring_ring::{
-    Key, MAX_FILE_BYTES, MAX_KEY_BYTES, Namespace, NodeId, Record, Stamp, Version,
+    Attributes, FullRecord, Key, MAX_EXACT_KEY_BYTES, MAX_FILE_BYTES, Namespace, NodeId, Record,
+    Stamp, Version,
 };
 
 use crate::support::cases;
 
 fn key() -> impl Strategy<Value = Key> {
-    let name = prop_oneof![4 => vec(any::<u8>(), 0..20), 1 => Just(vec![0; MAX_KEY_BYTES])];
+    let name = prop_oneof![4 => vec(any::<u8>(), 0..20), 1 => Just(vec![0; MAX_EXACT_KEY_BYTES])];
     (select(Namespace::ALL.to_vec()), name)
-        .prop_map(|(space, name)| Key::new(space, &name).unwrap())
+        .prop_map(|(space, name)| Key::exact(space, &name).unwrap())
 }
 
 fn stamp() -> impl Strategy<Value = Stamp> {
@@ -29,7 +30,14 @@ fn stamp() -> impl Strategy<Value = Stamp> {
     })
 }
 
-fn record() -> impl Strategy<Value = Record> {
+fn record() -> impl Strategy<Value = FullRecord> {
+    let attributes = vec((0..128u8, vec(any::<u8>(), 0..8)), 0..3);
+    (plain_record(), attributes).prop_map(|(record, attributes)| {
+        FullRecord::new(record, Attributes::new(attributes).unwrap())
+    })
+}
+
+fn plain_record() -> impl Strategy<Value = Record> {
     let rest = (0..=MAX_FILE_BYTES, option::of(1..u64::MAX), "[ -~]{0,30}");
     (stamp(), any::<(u64, u64, bool)>(), rest).prop_map(
         |(stamp, (checksum, modified, lasting), (length, expires, content_type))| Record {
@@ -224,7 +232,11 @@ fn a_length_over_the_limit_is_refused_from_the_header_alone() {
 
 /// A write of `meow` in link protocol 1, with this attribute revision and these attributes.
 fn put_in_version_1(revision: u8, attributes: &[u8]) -> Vec<u8> {
-    let fields: [&[u8]; 10] = [
+    let checksum = match Attributes::from_bytes(attributes) {
+        Ok(it) if !it.is_empty() => it.checksum().to_le_bytes().to_vec(),
+        _ => Vec::new(),
+    };
+    let fields: [&[u8]; 11] = [
         b"\x09\0\0\0\0\0\0\0\0\x03\0cat",
         b"\x05\0\0\0\0\0\0\0\x06\0\0\0\0",
         &[revision, 0, 0, 0],
@@ -232,6 +244,7 @@ fn put_in_version_1(revision: u8, attributes: &[u8]) -> Vec<u8> {
         b"\x03\0a/b",
         &(attributes.len() as u16).to_le_bytes(),
         attributes,
+        &checksum,
         b"\x02",
         b"\x01\x01\0b",
         b"\x01\0",
@@ -262,8 +275,24 @@ fn the_bytes_of_version_1_stay_as_they_are() {
 }
 
 #[test]
-fn attributes_fit_in_a_frame_and_are_refused_rather_than_dropped() {
-    for bytes in [put_in_version_1(1, b""), put_in_version_1(0, &[1; 8192])] {
+fn the_largest_attributes_fit_in_a_frame_and_damage_to_them_is_noticed() {
+    let attributes = Attributes::new([(1, [7; 8189])]).unwrap();
+    let mut bytes = put_in_version_1(0, attributes.as_bytes());
+    let decode = |bytes: &[u8]| Request::decode(first_frame(bytes).unwrap().unwrap());
+    assert!(
+        matches!(decode(&bytes), Ok(Request::Put(put, _)) if put.record.attributes == attributes)
+    );
+
+    bytes[4000] ^= 1;
+    assert_eq!(
+        decode(&bytes),
+        Err(FrameError::Malformed("checksum of attributes"))
+    );
+}
+
+#[test]
+fn a_revision_or_a_critical_attribute_is_refused_rather_than_dropped() {
+    for bytes in [put_in_version_1(1, b""), put_in_version_1(0, b"\x80\0\0")] {
         let request = Request::decode(first_frame(&bytes).unwrap().unwrap());
         assert!(
             matches!(request, Err(FrameError::Unsupported(_))),

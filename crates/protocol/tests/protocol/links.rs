@@ -142,7 +142,7 @@ async fn serve_link(
 
 fn found(name: &[u8]) -> Reply {
     Reply::Found {
-        record: Some(record(name.len())),
+        record: Some(thumbring_ring::FullRecord::plain(record(name.len()))),
         stale: false,
         behind: false,
         gc_watermark: None,

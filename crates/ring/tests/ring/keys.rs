@@ -71,7 +71,7 @@ fn only_an_empty_name_or_a_trailing_slash_is_a_folder() {
 
 #[test]
 fn junk_is_not_a_key() {
-    let long = format!("public/{}", "a".repeat(1025));
+    let long = format!("public/{}", "a".repeat(1089));
     for text in ["", "public", "/a", "Public/a", "other/a", &long] {
         assert!(text.parse::<Key>().is_err(), "{text}");
     }

@@ -1,20 +1,19 @@
 //! The fields that a record in a segment and a stored file of format 2 both have.
 //!
-//! They have room for more than this release knows: longer names, other namespaces, a position that is
-//! not the name's own, an attribute revision, and a block of attributes. Using a key without understanding
+//! They have room for more than this release knows: other namespaces, a position that is not the
+//! name's own, an attribute revision, and critical attributes. Using a key without understanding
 //! those could serve a private file, so they are refused. That is not damage, and nothing is quarantined.
 
-use thumbring_ring::{Key, Namespace, Record, Stamp, Version};
+use thumbring_ring::{
+    Attributes, AttributesError, FullRecord, Key, Namespace, Record, Stamp, Version,
+};
 
 use crate::error::Error;
 
-pub(crate) const MAX_NAME_BYTES: usize = 1088;
-/// 8 KiB for an object's own attributes, and 1 KiB for those that a history entry adds to them.
-pub(crate) const MAX_ATTRIBUTE_BYTES: usize = 9 * 1024;
+pub(crate) const MAX_NAME_BYTES: usize = thumbring_ring::MAX_EXACT_KEY_BYTES;
+pub(crate) const MAX_ATTRIBUTE_BYTES: usize = thumbring_ring::MAX_STORED_ATTRIBUTE_BYTES;
 pub(crate) const DELETED: u8 = 1;
 pub(crate) const LASTING: u8 = 2;
-/// A reader that does not know an attribute with this bit in its tag must not use the key.
-const CRITICAL: u8 = 0x80;
 
 pub(crate) const MALFORMED: Error = Error::Damaged("its fields are malformed");
 
@@ -36,10 +35,10 @@ pub(crate) struct Fields<'a> {
 
 impl Fields<'_> {
     /// The caller checks the length.
-    pub fn interpret(&self) -> Result<(Key, Record), Error> {
+    pub fn interpret(&self) -> Result<(Key, FullRecord), Error> {
         let namespace = Namespace::ALL.get(usize::from(self.namespace));
         let namespace = namespace.ok_or_else(|| Error::unknown("an unknown namespace"))?;
-        let key = Key::new(*namespace, self.name).map_err(|_| Error::unknown("a longer key"))?;
+        let key = Key::exact(*namespace, self.name).map_err(|_| MALFORMED)?;
         if key.position() != self.position {
             return Err(Error::unknown("the position of another key"));
         } else if self.revision != 0 {
@@ -47,7 +46,10 @@ impl Fields<'_> {
         } else if self.flags & !(DELETED | LASTING) != 0 {
             return Err(Error::unknown("an unknown flag"));
         }
-        skip_attributes(self.attributes)?;
+        let attributes = Attributes::from_bytes(self.attributes).map_err(|error| match error {
+            AttributesError::Critical(_) => Error::unknown("an unknown critical attribute"),
+            _ => MALFORMED,
+        })?;
         let content_type = str::from_utf8(self.content_type).ok();
         let content_type = content_type.filter(|text| Record::allows_content_type(text));
         let record = Record {
@@ -62,22 +64,10 @@ impl Fields<'_> {
             lasting: self.flags & LASTING != 0,
             content_type: content_type.ok_or(MALFORMED)?.to_owned(),
         };
-        Ok((key, record))
+        Ok((key, FullRecord::new(record, attributes)))
     }
 }
 
 pub(crate) fn flags_of(record: &Record) -> u8 {
     (DELETED * u8::from(record.stamp.deleted)) | (LASTING * u8::from(record.lasting))
-}
-
-/// Each attribute is a tag, a length of two bytes, and a value. This release knows no tag.
-fn skip_attributes(mut attributes: &[u8]) -> Result<(), Error> {
-    while let [tag, low, high, rest @ ..] = attributes {
-        if tag & CRITICAL != 0 {
-            return Err(Error::unknown("an unknown critical attribute"));
-        }
-        let length = usize::from(u16::from_le_bytes([*low, *high]));
-        attributes = rest.get(length..).ok_or(MALFORMED)?;
-    }
-    attributes.is_empty().then_some(()).ok_or(MALFORMED)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use thumbring_ring::{BLOCK_BYTES, Checksummer, Key, Record};
+use thumbring_ring::{BLOCK_BYTES, Checksummer, FullRecord, Key, Record};
 
 use super::trailer;
 use crate::disk::{Disk, DiskFile, FileHandle, OsDisk, Wait, with_path};
@@ -16,9 +16,18 @@ pub(crate) const CHUNK_BYTES: usize = 4 * BLOCK_BYTES;
 
 pub(crate) const BAD_BLOCK: Error = Error::Damaged("its bytes fail their checksum");
 
+/// A file or tombstone that has no attributes.
 #[derive(Debug)]
 pub struct Opened {
     pub record: Record,
+    pub contents: Contents,
+}
+
+/// Any file or tombstone.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct OpenFile {
+    pub record: FullRecord,
     pub contents: Contents,
 }
 
@@ -113,10 +122,10 @@ pub fn inspect_on(disk: &dyn Disk, path: &Path) -> Result<(Key, Record), Error> 
     if let Contents::Large(reader) = &opened.contents {
         reader.for_each_chunk(|_| Ok(()))?;
     }
-    Ok((key, opened.record))
+    Ok((key, opened.record.into_record()))
 }
 
-pub(crate) fn read_trailer(file: &dyn DiskFile, wait: Wait) -> Result<(Key, Record), Error> {
+pub(crate) fn read_trailer(file: &dyn DiskFile, wait: Wait) -> Result<(Key, FullRecord), Error> {
     let size = file.metadata()?.length;
     let read_tail = |length: usize| {
         let length = size.min(length as u64);
@@ -130,7 +139,7 @@ pub(crate) fn read_trailer(file: &dyn DiskFile, wait: Wait) -> Result<(Key, Reco
     trailer::decode(&tail, size)
 }
 
-pub(crate) fn open(file: FileHandle, wait: Wait) -> Result<(Key, Opened), Error> {
+pub(crate) fn open(file: FileHandle, wait: Wait) -> Result<(Key, OpenFile), Error> {
     let size = file.metadata()?.length;
     let (key, record, contents);
     if size <= CHUNK_BYTES as u64 {
@@ -149,7 +158,7 @@ pub(crate) fn open(file: FileHandle, wait: Wait) -> Result<(Key, Opened), Error>
         let reader = Reader::open(Arc::new(file), &record, 0, record.length, wait)?;
         contents = Contents::Large(reader);
     }
-    Ok((key, Opened { record, contents }))
+    Ok((key, OpenFile { record, contents }))
 }
 
 pub(crate) fn read_at(

@@ -5,9 +5,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key, Record};
 
-use super::file::{self, Opened};
+use super::file::{self, OpenFile};
 use super::temporary::TemporaryFiles;
 use super::{debris, paths};
 use crate::directory::{BALLAST, DRAFTS, FILES, QUARANTINE};
@@ -54,12 +54,12 @@ impl HashedFolders {
     }
 
     /// Opens a key's file or tombstone.
-    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<Opened>, Error> {
+    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<OpenFile>, Error> {
         self.with_file(key, wait, |file| file::open(file, wait))
     }
 
     /// Reads only the trailer of a key's file or tombstone.
-    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<Record>, Error> {
+    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<FullRecord>, Error> {
         self.with_file(key, wait, |file| file::read_trailer(&*file, wait))
     }
 
@@ -85,7 +85,7 @@ impl HashedFolders {
             .open(path)
             .map_err(|error| file::open_error(error, path));
         match opened.and_then(|file| file::read_trailer(&*file, Wait::ForDisk)) {
-            Ok(entry) if self.path_of(&entry.0) == path => Ok(Some(entry)),
+            Ok((key, it)) if self.path_of(&key) == path => Ok(Some((key, it.into_record()))),
             Ok(_) => Err(Error::Damaged(ANOTHER_KEY)),
             Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),

@@ -5,11 +5,11 @@
 //! format 1 takes the extension for the name, finds the footer sound, and so reports a later format and
 //! not damage. `docs/formats.md` lists the fields.
 //!
-//! A file that needs nothing of format 2 is written in format 1. In this release, that is every file.
+//! A file that needs nothing of format 2 is written in format 1.
 
 use bytes::{Buf, BufMut};
 use thumbring_ring::{
-    BLOCK_BYTES, Key, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, MAX_KEY_BYTES, Record, Version,
+    BLOCK_BYTES, FullRecord, Key, MAX_CONTENT_TYPE_BYTES, MAX_FILE_BYTES, MAX_KEY_BYTES, Version,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -53,9 +53,23 @@ pub(crate) fn checksum_bytes(length: u64) -> usize {
 }
 
 /// Appends the part that follows the block checksums.
-pub(crate) fn encode(key: &Key, record: &Record, out: &mut Vec<u8>) {
-    let start = out.len();
-    out.put_slice(key.name());
+pub(crate) fn encode(key: &Key, record: &FullRecord, out: &mut Vec<u8>) {
+    let (name, attributes) = (key.name(), record.attributes.as_bytes());
+    let is_extended = !attributes.is_empty() || name.len() > MAX_KEY_BYTES;
+    let mut start = out.len();
+    out.put_slice(name);
+    if is_extended {
+        out.put_slice(attributes);
+        let checksum = xxh3_64(&out[start..]);
+        start = out.len();
+        out.put_u64_le(key.position());
+        // The attribute revision.
+        out.put_u32_le(0);
+        out.put_u16_le(name.len() as u16);
+        out.put_u16_le(attributes.len() as u16);
+        out.put_u64_le(checksum);
+    }
+    let name_bytes = out.len() - start;
     out.put_slice(record.content_type.as_bytes());
     out.put_u64_le(record.stamp.version.clock);
     out.put_u32_le(record.stamp.version.proxy);
@@ -65,9 +79,9 @@ pub(crate) fn encode(key: &Key, record: &Record, out: &mut Vec<u8>) {
     out.put_u64_le(record.checksum);
     out.put_u64_le(record.modified);
     out.put_u64_le(record.expires.unwrap_or(0));
-    out.put_u16_le(key.name().len() as u16);
+    out.put_u16_le(name_bytes as u16);
     out.put_u16_le(record.content_type.len() as u16);
-    out.put_u16_le(PLAIN);
+    out.put_u16_le(if is_extended { EXTENDED } else { PLAIN });
     let seal = xxh3_64(&out[start..]);
     out.put_u64_le(seal);
     out.put_slice(MAGIC);
@@ -81,7 +95,7 @@ pub(crate) fn tail_bytes(tail: &[u8]) -> Result<usize, Error> {
 /// Reads the key and record from the end of a file of `size` bytes.
 ///
 /// A sound trailer that uses a feature of a later release is an error, but not [`Error::Damaged`].
-pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, Record), Error> {
+pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, FullRecord), Error> {
     let footer = Footer::read(tail)?;
     let (tail_bytes, mut fields) = (footer.tail_bytes(), footer.fields);
     let length = fields.length;
@@ -89,7 +103,10 @@ pub(crate) fn decode(tail: &[u8], size: u64) -> Result<(Key, Record), Error> {
         return Err(Error::Damaged("its size differs from its trailer's"));
     }
     let Some(extension) = footer.extension else {
-        // Format 1 has no room for later releases.
+        // Format 1 has no room for long keys, or for later releases.
+        if fields.name.len() > MAX_KEY_BYTES {
+            return Err(MALFORMED);
+        }
         return fields.interpret().map_err(|_| MALFORMED);
     };
     let start = tail.len().checked_sub(tail_bytes).ok_or(BAD_TRAILER)?;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{Attributes, Key, Record};
 
 use crate::disk::{Disk, if_found};
 use crate::error::Error;
@@ -30,6 +30,7 @@ pub struct Logged {
     pub change: Change,
     pub key: Key,
     pub record: Record,
+    pub attributes: Attributes,
     pub segment: PathBuf,
     /// Where the whole record is in the segment. A stored file's bytes are at the end of this range,
     /// and have not been checked.
@@ -58,7 +59,8 @@ pub fn replay(
             visit(Logged {
                 change,
                 key: header.key,
-                record: header.record,
+                record: header.record.record,
+                attributes: header.record.attributes,
                 segment: root.join(path_of(id)),
                 bytes: at.offset.into()..u64::from(at.offset) + u64::from(at.length),
             })

@@ -14,7 +14,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key, Record};
 
 use crate::directory::{FILES, MARKER, OpenError, QUARANTINE, SEGMENTS, check_format};
 use crate::disk::{Disk, DiskFile, OsDisk, OsFile, Wait, if_found};
@@ -74,10 +74,10 @@ pub fn is_stored(path: &Path) -> bool {
 pub fn open(path: &Path) -> Result<(Key, Record, File), Error> {
     let file = OsFile(File::open(path)?);
     let (key, record) = describe(path, &file)?;
-    Ok((key, record, file.0))
+    Ok((key, record.into_record(), file.0))
 }
 
-fn describe(path: &Path, file: &dyn DiskFile) -> Result<(Key, Record), Error> {
+fn describe(path: &Path, file: &dyn DiskFile) -> Result<(Key, FullRecord), Error> {
     let (key, record) = read_trailer(file, Wait::ForDisk)?;
     match (1..=3).any(|depth| path.ends_with(paths::file(&key, depth))) {
         true => Ok((key, record)),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use thumbring_ring::{Key, Namespace, Record, Span};
+use thumbring_ring::{FullRecord, Key, Namespace, Span};
 
 use super::Store;
 use crate::directory::FORMAT;
@@ -160,14 +160,15 @@ impl Store {
     }
 
     /// Up to `limit` files and tombstones whose names begin with `prefix` and are not below `from`,
-    /// in the order of their names' bytes. `None` in format 1, or until the store is indexed.
+    /// in the order of their names' bytes. `None` in format 1, or until the store is indexed. It reads
+    /// only the index.
     pub fn list_by_name(
         &self,
         namespace: Namespace,
         prefix: &[u8],
         from: &[u8],
         limit: usize,
-    ) -> Result<Option<Vec<(Key, Record)>>, Error> {
+    ) -> Result<Option<Vec<(Key, FullRecord)>>, Error> {
         if !self.is_indexed() {
             return Ok(None);
         }

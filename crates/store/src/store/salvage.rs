@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use thumbring_ring::{Key, Record, Span};
+use thumbring_ring::{FullRecord, Key, Record, Span};
 
 use super::{Sealed, Store};
 use crate::disk::{FileHandle, Wait, if_found};
 use crate::error::{ANOTHER_KEY, Error};
 use crate::hashed::engine::Check;
-use crate::hashed::file::{Contents, Opened, open, read_trailer};
+use crate::hashed::file::{Contents, OpenFile, open, read_trailer};
 use crate::hashed::quarantine::{Quarantined, Slice};
 use crate::packed::segment::read::SegmentFile;
 
@@ -48,7 +48,7 @@ impl Store {
             None => read_trailer(&*opened, Wait::ForDisk)?,
         };
         match file.is_of(&found.0) {
-            true => Ok(Some(found)),
+            true => Ok(Some((found.0, found.1.into_record()))),
             false => Err(Error::Damaged(ANOTHER_KEY)),
         }
     }
@@ -57,7 +57,7 @@ impl Store {
     /// A copy does not depend on the sectors that failed once.
     pub fn salvage(&self, file: &Quarantined) -> Result<Sealed, Error> {
         let opened = self.hashed.open_quarantined(file)?;
-        let (key, Opened { record, contents }) = match file.slice() {
+        let (key, OpenFile { record, contents }) = match file.slice() {
             Some(slice) => {
                 let segment = segment(opened, slice);
                 let (key, _) = describe(&segment, slice)?;
@@ -67,10 +67,10 @@ impl Store {
             None => open(opened, Wait::ForDisk)?,
         };
         match contents {
-            _ if record.stamp.deleted => self.seal_tombstone(&key, &record),
-            Contents::Whole(bytes) => self.draft(key, record)?.seal(&bytes),
+            _ if record.stamp.deleted => self.seal_bytes(key, record, Vec::new()),
+            Contents::Whole(bytes) => self.draft_full(key, record)?.seal(&bytes),
             Contents::Large(reader) => {
-                let mut draft = self.draft(key, record)?;
+                let mut draft = self.draft_full(key, record)?;
                 reader.for_each_chunk(|chunk| draft.write(chunk))?;
                 draft.seal(&[])
             }
@@ -105,7 +105,7 @@ fn segment(file: FileHandle, slice: Slice) -> SegmentFile {
     }
 }
 
-fn describe(segment: &SegmentFile, slice: Slice) -> Result<(Key, Record), Error> {
+fn describe(segment: &SegmentFile, slice: Slice) -> Result<(Key, FullRecord), Error> {
     let header = segment
         .header(slice.offset, slice.length, Wait::ForDisk)?
         .header;

@@ -3,8 +3,10 @@
 //!
 //! A file that goes into a segment waits in memory for its commit. Any other waits in `tmp/`.
 
+use std::io;
+
 use bytes::Bytes;
-use thumbring_ring::{Key, Record, Stamp};
+use thumbring_ring::{FullRecord, Key, Record, Stamp};
 
 use super::Store;
 use crate::error::{Error, Outcome};
@@ -18,7 +20,7 @@ use crate::packed::engine::folders::Large;
 pub struct Draft(Drafting);
 
 enum Drafting {
-    Memory(Key, Record, Vec<u8>),
+    Memory(Key, FullRecord, Vec<u8>),
     File(hashed::Draft),
 }
 
@@ -41,29 +43,35 @@ impl Store {
     pub fn seal_bytes(
         &self,
         key: Key,
-        record: Record,
+        record: FullRecord,
         chunks: Vec<Bytes>,
     ) -> Result<Sealed, Error> {
         if self.packs(&record) {
             return Ok(Sealed(Held::Memory(Small::new(key, record, chunks)?)));
         }
         if record.stamp.deleted {
+            self.check_format(&key, &record)?;
             return Ok(Sealed(Held::File(
                 self.hashed.seal_tombstone(&key, &record)?,
             )));
         }
-        let mut draft = self.draft(key, record)?;
+        let mut draft = self.draft_full(key, record)?;
         chunks.iter().try_for_each(|chunk| draft.write(chunk))?;
         draft.seal_unsynced(&[])
     }
 
     /// Seals a tombstone, even on a disk that another program has filled.
     pub fn seal_tombstone(&self, key: &Key, record: &Record) -> Result<Sealed, Error> {
-        self.seal_bytes(key.clone(), record.clone(), Vec::new())
+        self.seal_bytes(key.clone(), FullRecord::plain(record.clone()), Vec::new())
+    }
+
+    /// Begins the file that `record` describes, with no attributes.
+    pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
+        self.draft_full(key, FullRecord::plain(record))
     }
 
     /// Begins the file that `record` describes.
-    pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
+    pub fn draft_full(&self, key: Key, record: FullRecord) -> Result<Draft, Error> {
         if !self.packs(&record) {
             return self.draft_on_disk(key, record);
         }
@@ -73,9 +81,16 @@ impl Store {
         Ok(Draft(Drafting::Memory(key, record, Vec::new())))
     }
 
-    /// As [`Store::draft`], but the file takes no memory and goes to the hashed folders, whatever its size.
-    pub fn draft_on_disk(&self, key: Key, record: Record) -> Result<Draft, Error> {
+    /// As [`Store::draft_full`], but the file takes no memory and goes to the hashed folders, whatever its size.
+    pub fn draft_on_disk(&self, key: Key, record: FullRecord) -> Result<Draft, Error> {
+        self.check_format(&key, &record)?;
         Ok(Draft(Drafting::File(self.hashed.draft(key, record)?)))
+    }
+
+    /// A directory in format 1 must stay readable by the first release.
+    fn check_format(&self, key: &Key, record: &FullRecord) -> Result<(), Error> {
+        let checked = record.check_format(key, self.format());
+        checked.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error).into())
     }
 
     /// Makes a file the key's own, unless the key already has that stamp or a higher one. Returns

@@ -86,7 +86,11 @@ impl Responder {
             return Ok(None);
         };
         page.is_cut_short = found.len() > limit;
-        page.entries = found.into_iter().take(limit).map(entry).collect();
+        page.entries = found
+            .into_iter()
+            .take(limit)
+            .map(|(key, it)| entry((key, it.record)))
+            .collect();
         page.stale.extend(self.stale_keys.within(Span::ALL));
         let quarantined = store.quarantined().into_iter().map(|file| file.position);
         page.stale

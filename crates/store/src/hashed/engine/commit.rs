@@ -12,7 +12,7 @@ use std::io;
 use std::path::PathBuf;
 
 use parking_lot::MutexGuard;
-use thumbring_ring::Span;
+use thumbring_ring::{FullRecord, Span};
 
 use super::Hashed;
 use super::draft::Sealed;
@@ -142,7 +142,7 @@ impl Hashed {
         if let (true, Ok(before), Some((_, bucket))) = (is_undone, before, lock) {
             let now = self.disk().now();
             self.index
-                .replace(bucket, &key, Some(&record), before.as_ref(), now);
+                .replace(bucket, &key, Some(&record.record), before.as_ref(), now);
         }
         let folder = path.parent().unwrap_or(&path);
         self.durability.suspect.mark(folder, Some(draft));
@@ -178,7 +178,7 @@ impl Hashed {
             ..
         } = &mut change.sealed;
         self.durability.rewrite_folders_of(key)?;
-        let before = self.record_in(bucket, key)?;
+        let before = self.record_in(bucket, key)?.map(FullRecord::into_record);
         if before.as_ref().is_some_and(|it| it.stamp >= record.stamp) {
             return Ok(before);
         }
@@ -209,7 +209,7 @@ impl Hashed {
         folders.insert(folder.to_owned());
         let now = self.disk().now();
         self.index
-            .replace(bucket, key, before.as_ref(), Some(record), now);
+            .replace(bucket, key, before.as_ref(), Some(&record.record), now);
         Ok(before)
     }
 

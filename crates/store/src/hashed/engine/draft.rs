@@ -4,7 +4,7 @@
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
-use thumbring_ring::{Checksummer, Key, Record};
+use thumbring_ring::{Checksummer, FullRecord, Key};
 
 use super::Hashed;
 use crate::disk::FileHandle;
@@ -16,7 +16,7 @@ use crate::hashed::trailer;
 /// A file being received. Dropping it leaves nothing behind.
 pub(crate) struct Draft {
     key: Key,
-    record: Record,
+    record: FullRecord,
     file: FileHandle,
     temporary: Temporary,
     checksummer: Checksummer,
@@ -29,7 +29,7 @@ pub(crate) struct Draft {
 /// A whole and checked file that is not yet visible.
 pub(crate) struct Sealed {
     pub key: Key,
-    pub record: Record,
+    pub record: FullRecord,
     pub(super) temporary: Temporary,
     /// The file, while it still needs a sync.
     unsynced: Option<(FileHandle, Arc<FailedSyncs>)>,
@@ -39,7 +39,7 @@ pub(crate) struct Sealed {
 
 impl Hashed {
     /// Begins the file that `record` describes.
-    pub fn draft(&self, key: Key, record: Record) -> Result<Draft, Error> {
+    pub fn draft(&self, key: Key, record: FullRecord) -> Result<Draft, Error> {
         if !record.stamp.deleted {
             self.ensure_room(record.length)?;
         }
@@ -60,7 +60,7 @@ impl Hashed {
     }
 
     /// Seals a tombstone, even on a disk that another program has filled.
-    pub fn seal_tombstone(&self, key: &Key, record: &Record) -> Result<Sealed, Error> {
+    pub fn seal_tombstone(&self, key: &Key, record: &FullRecord) -> Result<Sealed, Error> {
         self.with_ballast(|| self.draft(key.clone(), record.clone())?.seal(&[]))
     }
 }

@@ -1,27 +1,27 @@
 //! Reading a key's file, or only its record.
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key};
 
 use super::Hashed;
 use crate::disk::Wait;
 use crate::error::Error;
-use crate::hashed::file::Opened;
+use crate::hashed::file::OpenFile;
 
 impl Hashed {
     /// Opens a key's file or tombstone. After [`Error::Damaged`], call [`Hashed::verified`], which
     /// moves the file to quarantine.
-    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<Opened>, Error> {
+    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<OpenFile>, Error> {
         self.folders.read(key, wait)
     }
 
     /// A key's record, without reading its bytes. The file may not be synced yet: see
     /// [`Hashed::durable_record`].
-    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<Record>, Error> {
+    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<FullRecord>, Error> {
         self.folders.peek(key, wait)
     }
 
     /// A key's record, once its file is synced. A file with a damaged trailer goes to quarantine.
-    pub fn durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn durable_record(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         let mut bucket = self.lock_bucket(key.position())?;
         self.durability.rewrite_folders_of(key)?;
         let record = self.record_in(&mut bucket, key)?;
@@ -32,7 +32,7 @@ impl Hashed {
     }
 
     /// As [`Hashed::durable_record`], and quicker for a key that has no file.
-    pub fn find(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn find(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         match self.peek(key, Wait::ForDisk) {
             Ok(None) => Ok(None),
             _ => self.durable_record(key),
@@ -40,7 +40,7 @@ impl Hashed {
     }
 
     /// As [`Hashed::durable_record`], but it fails rather than wait for the disk or for a write.
-    pub fn try_durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn try_durable_record(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         // A file that is not visible is surely not there. A visible file is synced if its bucket is
         // unlocked afterwards, since a commit holds the lock from before its rename until after its
         // sync. A commit that fails marks its folders as suspect before it releases the lock.
@@ -59,7 +59,7 @@ impl Hashed {
     }
 
     /// As [`Hashed::durable_record`], but every byte is checked too.
-    pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn verified(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         let Some(record) = self.durable_record(key)? else {
             return Ok(None);
         };

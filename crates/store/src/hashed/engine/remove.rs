@@ -87,7 +87,7 @@ impl Hashed {
         action(&self.folders.path_of(key))?;
         let now = self.disk().now();
         self.index
-            .replace(&mut bucket, key, Some(&record), None, now);
+            .replace(&mut bucket, key, Some(&record.record), None, now);
         Ok(true)
     }
 }

@@ -7,7 +7,7 @@ use std::io;
 use std::path::PathBuf;
 
 use parking_lot::MutexGuard;
-use thumbring_ring::{Digest, Key, Record, Span};
+use thumbring_ring::{Digest, FullRecord, Key, Record, Span};
 
 use super::Hashed;
 use crate::disk::Wait;
@@ -37,7 +37,7 @@ impl Hashed {
         &self,
         bucket: &mut Bucket,
         key: &Key,
-    ) -> Result<Option<Record>, Error> {
+    ) -> Result<Option<FullRecord>, Error> {
         match self.folders.peek(key, Wait::ForDisk) {
             Err(Error::Damaged(_)) => {
                 self.rescan(bucket, key.position())?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use tempfile::TempDir;
-use thumbring_ring::{Checksummer, Digest, Key, Record, Version};
+use thumbring_ring::{Checksummer, Digest, FullRecord, Key, Record, Version};
 
 use super::{Hashed, Sealed};
 use crate::directory::DRAFTS;
@@ -42,13 +42,13 @@ fn dog() -> Key {
     Key::public(b"dog.jpg")
 }
 
-fn record(clock: u64) -> Record {
+fn record(clock: u64) -> FullRecord {
     let mut checksummer = Checksummer::default();
     checksummer.update(b"body");
     let mut record = Record::tombstone(Version { clock, proxy: 1 }, 1);
     record.stamp.deleted = false;
     (record.length, record.checksum) = (4, Checksummer::combine(&checksummer.finish()));
-    record
+    FullRecord::plain(record)
 }
 
 fn seal(store: &Hashed, key: Key, clock: u64) -> Sealed {
@@ -103,7 +103,7 @@ fn a_commit_whose_sync_fails_is_taken_back() {
     // The retries are stored anew, rather than found to be there.
     assert_eq!(commit(&store, seal(&store, dog(), 2)).unwrap(), None);
     let before = commit(&store, seal(&store, cat(), 3)).unwrap();
-    assert_eq!(before, Some(record(1)));
+    assert_eq!(before, Some(record(1).into_record()));
     assert_eq!(count(&folder.path().join(DRAFTS)), 0);
 }
 

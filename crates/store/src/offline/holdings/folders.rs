@@ -70,7 +70,7 @@ pub(super) fn find(root: &Path, key: &Key) -> Result<Option<Held>, Failure> {
     for depth in 1..=3 {
         if let Some(mut held) = open(root.join(FILES).join(paths::file(key, depth)))? {
             let failed = |error: crate::Error| (held.path.clone(), error.to_string());
-            held.described = Some(held.describe().map_err(failed)?);
+            held.described = Some(held.describe_full().map_err(failed)?);
             return Ok(Some(held));
         }
     }

@@ -21,7 +21,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key, Record};
 
 use self::folders::KeyId;
 use crate::disk::{FileHandle, OsDisk, Wait};
@@ -56,7 +56,7 @@ pub struct Held {
     /// Where in `file` its bytes begin.
     start: u64,
     /// `None` if the trailer has yet to be read.
-    described: Option<(Key, Record)>,
+    described: Option<(Key, FullRecord)>,
 }
 
 impl Held {
@@ -65,8 +65,14 @@ impl Held {
         &self.path
     }
 
-    /// This may read the disk, so that several threads can share that work.
+    /// As [`Held::describe_full`], without the attributes.
     pub fn describe(&self) -> Result<(Key, Record), Error> {
+        let (key, record) = self.describe_full()?;
+        Ok((key, record.into_record()))
+    }
+
+    /// This may read the disk, so that several threads can share that work.
+    pub fn describe_full(&self) -> Result<(Key, FullRecord), Error> {
         match &self.described {
             Some(described) => Ok(described.clone()),
             None => super::describe(&self.path, &**self.file),

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use thumbring_ring::{Checksummer, Key, Record, Stamp};
+use thumbring_ring::{Checksummer, FullRecord, Key, Record, Stamp};
 
 use super::Engine;
 use super::log::{Append, Log};
@@ -17,7 +17,7 @@ use crate::packed::segment::record::{FIXED_BYTES, Kind};
 /// A whole file or a tombstone in memory, which matches its record.
 pub(crate) struct Small {
     pub key: Key,
-    pub record: Record,
+    pub record: FullRecord,
     checksums: Vec<u8>,
     chunks: Vec<Bytes>,
 }
@@ -32,7 +32,7 @@ pub(super) enum Rule {
 }
 
 impl Small {
-    pub fn new(key: Key, record: Record, mut chunks: Vec<Bytes>) -> Result<Self, Error> {
+    pub fn new(key: Key, record: FullRecord, mut chunks: Vec<Bytes>) -> Result<Self, Error> {
         chunks.retain(|chunk| !chunk.is_empty());
         let mut checksummer = Checksummer::default();
         chunks.iter().for_each(|chunk| checksummer.update(chunk));
@@ -58,7 +58,8 @@ impl Small {
     }
 
     fn bytes(&self) -> u64 {
-        self.record.length + (FIXED_BYTES + self.key.name().len()) as u64
+        let described = self.key.name().len() + self.record.attributes.as_bytes().len();
+        self.record.length + (FIXED_BYTES + described) as u64
     }
 }
 
@@ -82,7 +83,7 @@ impl Engine {
                 self.reconcile_key(&file.key)?;
                 before = self.commit_by(Rule::Newer, &[file]).remove(0);
             }
-            Ok(before?.map(|entry| entry.record))
+            Ok(before?.map(|entry| entry.record.into_record()))
         };
         files.iter().zip(befores).map(conclude).collect()
     }

@@ -9,7 +9,7 @@
 
 use std::collections::BTreeSet;
 
-use thumbring_ring::{Digest, Key, Record, Span};
+use thumbring_ring::{Digest, FullRecord, Key, Record, Span};
 
 use super::{Engine, unavailable};
 use crate::error::{Error, Outcome};
@@ -24,7 +24,7 @@ const FILES_AT_ONCE: usize = 512;
 /// A file for the hashed folders. If the engine stops during its commit, the next engine can finish.
 pub(crate) struct Large {
     key: Key,
-    record: Record,
+    record: FullRecord,
     /// `None` once the hashed engine has taken it.
     sealed: Option<Sealed>,
     /// What the key had before that.
@@ -54,7 +54,7 @@ impl Engine {
         for (at, file) in files.iter().enumerate() {
             let held = self
                 .reconcile(&file.key)
-                .map(|entry| entry.map(|it| it.record));
+                .map(|entry| entry.map(|it| it.record.into_record()));
             outcomes.push(held.and_then(|held| {
                 let is_newer = held.as_ref().is_none_or(|it| it.stamp < file.record.stamp);
                 match (&file.sealed, is_newer) {
@@ -101,7 +101,7 @@ impl Engine {
     /// Logs an intent for each key, durably. The caller holds their stripes.
     pub(super) fn announce_changes<'a>(
         &self,
-        changes: impl IntoIterator<Item = (&'a Key, &'a Record)>,
+        changes: impl IntoIterator<Item = (&'a Key, &'a FullRecord)>,
     ) -> Result<(), Error> {
         let intents: Vec<_> = changes
             .into_iter()
@@ -322,7 +322,7 @@ impl Engine {
     }
 
     /// A key's file in the folders, if a record in a segment has made it needless.
-    fn superseded_file(&self, key: &Key) -> Result<Option<Record>, Error> {
+    fn superseded_file(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         let Some(entry) = self.reconcile(key)?.filter(|it| !it.place.is_folder()) else {
             return Ok(None);
         };

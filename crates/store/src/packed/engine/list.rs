@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use thumbring_ring::{Digest, Key, Namespace, Record, Span};
+use thumbring_ring::{Digest, FullRecord, Key, Namespace, Span};
 
 use super::Engine;
 use super::folders::rest_of;
@@ -87,14 +87,14 @@ impl Engine {
             match check == Check::Trailers
                 || self.check(&key, &entry, check == Check::Quarantine)?
             {
-                true => listing.entries.push((key, entry.record)),
+                true => listing.entries.push((key, entry.record.into_record())),
                 // The index had all of a damaged tombstone, and has written it again.
                 false
                     if check == Check::Quarantine
                         && entry.record.stamp.deleted
                         && !entry.place.is_folder() =>
                 {
-                    listing.entries.push((key, entry.record));
+                    listing.entries.push((key, entry.record.into_record()));
                 }
                 false => listing.damaged.push(key.position()),
             }
@@ -118,7 +118,7 @@ impl Engine {
         prefix: &[u8],
         from: &[u8],
         limit: usize,
-    ) -> Result<Vec<(Key, Record)>, Error> {
+    ) -> Result<Vec<(Key, FullRecord)>, Error> {
         let found = self.index.by_name(namespace, prefix, from, limit);
         found.map_err(|error| self.index_failed(error))
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use thumbring_ring::{Key, Record, Version};
+use thumbring_ring::{FullRecord, Key, Record, Version};
 
 use super::{Engine, Stop, unavailable};
 use crate::disk::{DiskFile, FileHandle, if_found};
@@ -78,8 +78,13 @@ impl Log {
 
 impl Engine {
     /// A record with no payload.
-    pub(super) fn note(&self, kind: Kind, key: &Key, record: &Record) -> Append<'static> {
-        let (key, record, written) = (key.clone(), record.clone(), self.context.now());
+    pub(super) fn note(&self, kind: Kind, key: &Key, record: &FullRecord) -> Append<'static> {
+        let record = match kind {
+            Kind::Data | Kind::Pointer => record.clone(),
+            // A removal outlives its file, and must not keep what a user said about that file.
+            Kind::Removal | Kind::Intent | Kind::Mark => FullRecord::plain(record.record.clone()),
+        };
+        let (key, written) = (key.clone(), self.context.now());
         Append {
             header: Header {
                 kind,
@@ -195,7 +200,7 @@ impl Engine {
         if active.synced < active.length {
             return self.sync(log);
         }
-        let nothing = Record::tombstone(Version::default(), 0);
+        let nothing = FullRecord::plain(Record::tombstone(Version::default(), 0));
         let mark = [self.note(Kind::Mark, &Key::public(b""), &nothing)];
         match u64::from(active.length + mark[0].header.record_bytes()) > self.context.segment_bytes
         {

@@ -1,11 +1,11 @@
 //! Reading a key, checking it, and moving a damaged record to quarantine.
 
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key};
 
 use super::Engine;
 use crate::disk::Wait;
 use crate::error::{Error, UNREADABLE};
-use crate::hashed::file::{Opened, read_at};
+use crate::hashed::file::{OpenFile, read_at};
 use crate::hashed::quarantine::Slice;
 use crate::hashed::trailer::{self, checksum_bytes};
 use crate::packed::index::entry::{Entry, Place};
@@ -18,7 +18,7 @@ const MAX_ATTEMPTS: usize = 8;
 const GONE: &str = "its record is no longer in its segment";
 
 impl Engine {
-    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<Opened>, Error> {
+    pub fn read(&self, key: &Key, wait: Wait) -> Result<Option<OpenFile>, Error> {
         let in_segment =
             |file: &SegmentFile, at: Location| file.open(key, at.offset, at.length, wait);
         let in_folder = || self.context.hashed.read(key, wait);
@@ -32,7 +32,7 @@ impl Engine {
         })
     }
 
-    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<Record>, Error> {
+    pub fn peek(&self, key: &Key, wait: Wait) -> Result<Option<FullRecord>, Error> {
         let in_folder = || self.context.hashed.peek(key, wait);
         if wait == Wait::Never {
             return self.read_cached(key, |file, at| header_of(key, file, at), in_folder);
@@ -40,12 +40,12 @@ impl Engine {
         self.with_entry(key, in_folder, |entry, _| Ok(Some(entry.record.clone())))
     }
 
-    pub fn try_durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn try_durable_record(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         // A file in the folders is durable before the log says so, and only the log is sure of it.
         self.read_cached(key, |file, at| header_of(key, file, at), || Ok(None))
     }
 
-    pub fn durable_record(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn durable_record(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         Ok(self.durable_entry(key)?.map(|entry| entry.record))
     }
 
@@ -123,7 +123,7 @@ impl Engine {
     }
 
     /// As [`Engine::durable_record`], but every byte is checked too.
-    pub fn verified(&self, key: &Key) -> Result<Option<Record>, Error> {
+    pub fn verified(&self, key: &Key) -> Result<Option<FullRecord>, Error> {
         let entry = self.durable_entry(key)?;
         // The segment may be open and yet have lost its name.
         if let Some(Place::Segment(at)) = entry.as_ref().map(|it| it.place) {
@@ -220,7 +220,7 @@ impl Engine {
     pub(super) fn copy_to_quarantine(
         &self,
         key: &Key,
-        record: &Record,
+        record: &FullRecord,
         at: Location,
         flaw: Option<&'static str>,
     ) -> Result<(), Error> {
@@ -264,6 +264,6 @@ impl Engine {
     }
 }
 
-fn header_of(key: &Key, file: &SegmentFile, at: Location) -> Result<Record, Error> {
+fn header_of(key: &Key, file: &SegmentFile, at: Location) -> Result<FullRecord, Error> {
     data_of(key, file.header(at.offset, at.length, Wait::Never)?)
 }

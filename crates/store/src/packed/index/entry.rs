@@ -5,7 +5,7 @@
 use std::io;
 
 use bytes::{Buf, BufMut, TryGetError};
-use thumbring_ring::{Key, Namespace, Record, Stamp, Version};
+use thumbring_ring::{Attributes, FullRecord, Key, Namespace, Record, Stamp, Version};
 
 use crate::packed::segment::Location;
 
@@ -16,10 +16,11 @@ const BY_NAME: u8 = b'n';
 const DELETED: u8 = 1;
 const LASTING: u8 = 2;
 const EXPIRES: u8 = 4;
+const HAS_ATTRIBUTES: u8 = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Entry {
-    pub record: Record,
+    pub record: FullRecord,
     pub place: Place,
 }
 
@@ -63,16 +64,24 @@ pub(super) fn key_in(bytes: &[u8]) -> io::Result<Key> {
     };
     let parse = || {
         let (namespace, name) = bytes.get(skipped..)?.split_first()?;
-        Key::new(*Namespace::ALL.get(usize::from(*namespace))?, name).ok()
+        Key::exact(*Namespace::ALL.get(usize::from(*namespace))?, name).ok()
     };
     parse().ok_or_else(malformed)
 }
 
-pub(super) fn encode_record(record: &Record, out: &mut Vec<u8>) {
+/// The most that [`encode_record`] writes for this record.
+pub(super) fn most_bytes(record: &FullRecord) -> usize {
+    47 + record.attributes.as_bytes().len() + record.content_type.len()
+}
+
+/// The attributes are here too, so that a listing reads no file.
+pub(super) fn encode_record(record: &FullRecord, out: &mut Vec<u8>) {
+    let attributes = record.attributes.as_bytes();
     let flags = [
         (DELETED, record.stamp.deleted),
         (LASTING, record.lasting),
         (EXPIRES, record.expires.is_some()),
+        (HAS_ATTRIBUTES, !attributes.is_empty()),
     ];
     out.put_u8(flags.iter().filter(|it| it.1).map(|it| it.0).sum());
     out.put_u64_le(record.stamp.version.clock);
@@ -81,14 +90,18 @@ pub(super) fn encode_record(record: &Record, out: &mut Vec<u8>) {
     out.put_u64_le(record.checksum);
     out.put_u64_le(record.modified);
     out.extend(record.expires.iter().flat_map(|at| at.to_le_bytes()));
+    if !attributes.is_empty() {
+        out.put_u16_le(attributes.len() as u16);
+        out.put_slice(attributes);
+    }
     out.put_slice(record.content_type.as_bytes());
 }
 
-pub(super) fn decode_record(mut bytes: &[u8]) -> io::Result<Record> {
+pub(super) fn decode_record(mut bytes: &[u8]) -> io::Result<FullRecord> {
     let mut parse = || {
         let flags = bytes.try_get_u8()?;
         let (clock, proxy) = (bytes.try_get_u64_le()?, bytes.try_get_u32_le()?);
-        Ok::<_, TryGetError>(Record {
+        let record = Record {
             stamp: Stamp {
                 version: Version { clock, proxy },
                 deleted: flags & DELETED != 0,
@@ -100,15 +113,25 @@ pub(super) fn decode_record(mut bytes: &[u8]) -> io::Result<Record> {
                 .then(|| bytes.try_get_u64_le())
                 .transpose()?,
             lasting: flags & LASTING != 0,
-            content_type: String::from_utf8_lossy(bytes).into_owned(),
-        })
+            content_type: String::new(),
+        };
+        let attribute_bytes = match flags & HAS_ATTRIBUTES {
+            0 => 0,
+            _ => bytes.try_get_u16_le()?,
+        };
+        Ok::<_, TryGetError>((record, usize::from(attribute_bytes)))
     };
-    parse().map_err(|_| malformed())
+    let (mut record, attribute_bytes) = parse().map_err(|_| malformed())?;
+    let rest = bytes.split_at_checked(attribute_bytes);
+    let (attributes, content_type) = rest.ok_or_else(malformed)?;
+    let attributes = Attributes::from_bytes(attributes).map_err(|_| malformed())?;
+    record.content_type = String::from_utf8_lossy(content_type).into_owned();
+    Ok(FullRecord::new(record, attributes))
 }
 
 impl Entry {
     pub(super) fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(62 + self.record.content_type.len());
+        let mut out = Vec::with_capacity(17 + most_bytes(&self.record));
         out.put_u8(match self.place {
             Place::Folder(None) => 0,
             Place::Folder(Some(_)) => 1,

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
-use thumbring_ring::{Key, Namespace, Record, Span};
+use thumbring_ring::{FullRecord, Key, Namespace, Span};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use self::buffer::{BufferedTree, Change};
@@ -101,8 +101,8 @@ impl Index {
         let record = after.map(|entry| &entry.record);
         let is_move = before.map(|entry| &entry.record) == record;
         let by_name = (!is_move).then(|| {
-            let encode = |record: &Record| {
-                let mut value = Vec::with_capacity(45 + record.content_type.len());
+            let encode = |record: &FullRecord| {
+                let mut value = Vec::with_capacity(entry::most_bytes(record));
                 entry::encode_record(record, &mut value);
                 value
             };
@@ -137,7 +137,7 @@ impl Index {
         prefix: &[u8],
         from: &[u8],
         limit: usize,
-    ) -> io::Result<Vec<(Key, Record)>> {
+    ) -> io::Result<Vec<(Key, FullRecord)>> {
         let mut until = name_key(namespace, prefix);
         while until.pop_if(|last| *last == u8::MAX).is_some() {}
         until.last_mut().into_iter().for_each(|last| *last += 1);
@@ -165,7 +165,7 @@ impl Index {
     ) -> io::Result<Vec<(Key, T)>> {
         let (mut found, mut next) = (Vec::new(), Some(from));
         while let Some(from) = next.filter(|from| found.len() < limit && from[..] < *until) {
-            let page = self.map.page(&from, until, limit.clamp(64, PAGE_ENTRIES))?;
+            let page = self.map.page(&from, until, limit.clamp(8, PAGE_ENTRIES))?;
             for (key, value) in page.entries.iter().take(limit - found.len()) {
                 found.push((key_in(key)?, decode(value)?));
             }

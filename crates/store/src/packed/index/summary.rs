@@ -54,7 +54,7 @@ impl Bucket {
             modified,
             expires,
             ..
-        } = entry.record;
+        } = *entry.record;
         let (digest, in_folders) = (
             Digest::of(key, &entry.record),
             entry.place.is_folder().into(),

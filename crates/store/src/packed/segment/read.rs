@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use thumbring_ring::{Key, Record};
+use thumbring_ring::{FullRecord, Key};
 
 use super::record::{self, Anchor, Decoded, FIXED_BYTES, Kind};
 use crate::disk::{FileHandle, Wait};
 use crate::error::{ANOTHER_KEY, Error};
-use crate::hashed::file::{CHUNK_BYTES, Contents, Opened, Reader, read_at};
+use crate::hashed::file::{CHUNK_BYTES, Contents, OpenFile, Reader, read_at};
 use crate::hashed::trailer::checksum_bytes;
 
 /// Enough for most headers.
@@ -44,13 +44,13 @@ impl SegmentFile {
     }
 
     /// Opens the file or tombstone in a record of a known length. A small one takes one read.
-    pub fn open(&self, key: &Key, offset: u32, length: u32, wait: Wait) -> Result<Opened, Error> {
+    pub fn open(&self, key: &Key, offset: u32, length: u32, wait: Wait) -> Result<OpenFile, Error> {
         if length as usize <= CHUNK_BYTES + HEADER_GUESS {
             let (found, bytes) = self.whole(offset, length, wait)?;
             let record = data_of(key, found)?;
             let body = bytes.len() - record.length as usize;
             let contents = Contents::Whole(Bytes::from(bytes).slice(body..));
-            return Ok(Opened { record, contents });
+            return Ok(OpenFile { record, contents });
         }
         let found = self.header(offset, length, wait)?;
         let checksums_at = u64::from(offset) + u64::from(found.header_bytes);
@@ -58,7 +58,7 @@ impl SegmentFile {
         let body_at = checksums_at + checksum_bytes(record.length) as u64;
         let reader = Reader::open(Arc::clone(&self.file), &record, body_at, checksums_at, wait)?;
         let contents = Contents::Large(reader);
-        Ok(Opened { record, contents })
+        Ok(OpenFile { record, contents })
     }
 
     fn anchor(&self, offset: u32) -> Anchor {
@@ -68,7 +68,7 @@ impl SegmentFile {
 }
 
 /// The record in a header, which must be that of this key's file or tombstone.
-pub(crate) fn data_of(key: &Key, found: Decoded) -> Result<Record, Error> {
+pub(crate) fn data_of(key: &Key, found: Decoded) -> Result<FullRecord, Error> {
     match found.header.kind == Kind::Data && found.header.key == *key {
         true => Ok(found.header.record),
         false => Err(Error::Damaged(ANOTHER_KEY)),

@@ -4,7 +4,7 @@
 //! header is 92 fixed bytes, the key's name, the content type and a block of attributes.
 
 use bytes::{Buf, BufMut};
-use thumbring_ring::{Checksummer, Key, MAX_FILE_BYTES, Record, Version};
+use thumbring_ring::{Checksummer, FullRecord, Key, MAX_FILE_BYTES, Record, Version};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::error::Error;
@@ -38,7 +38,7 @@ pub(crate) enum Kind {
 pub(crate) struct Header {
     pub kind: Kind,
     pub key: Key,
-    pub record: Record,
+    pub record: FullRecord,
     /// When this node wrote the record, in milliseconds since 1970.
     pub written: u64,
 }
@@ -71,7 +71,9 @@ impl Header {
 
     /// The size of the whole record, as this release writes it.
     pub fn record_bytes(&self) -> u32 {
-        let header = FIXED_BYTES + self.key.name().len() + self.record.content_type.len();
+        let (record, name) = (&self.record, self.key.name());
+        let attributes = record.attributes.as_bytes();
+        let header = FIXED_BYTES + name.len() + record.content_type.len() + attributes.len();
         header as u32 + self.payload_bytes()
     }
 
@@ -81,8 +83,7 @@ impl Header {
         // The checksum, the offset and `synced`, which `anchor_at` fills in.
         out.put_bytes(0, 16);
         out.put_u16_le(key.name().len() as u16);
-        // The length of the attributes.
-        out.put_u16_le(0);
+        out.put_u16_le(record.attributes.as_bytes().len() as u16);
         out.put_u8(record.content_type.len() as u8);
         out.put_u8(self.kind as u8);
         out.put_u8(flags_of(record));
@@ -99,6 +100,7 @@ impl Header {
         out.put_u64_le(self.written);
         out.put_slice(key.name());
         out.put_slice(record.content_type.as_bytes());
+        out.put_slice(record.attributes.as_bytes());
         anchor_at(&mut out[start..], anchor, synced);
     }
 }

@@ -189,7 +189,7 @@ fn an_uploaded_segment_is_never_read_as_records() {
     rig.drop_key(&cat());
     let upload = rig.seal_bytes(
         key("backup"),
-        record(2, &own_segment),
+        thumbring_ring::FullRecord::plain(record(2, &own_segment)),
         vec![own_segment.into()],
     );
     rig.commit(upload.unwrap()).unwrap();

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
-use thumbring_ring::{Digest, Key, Namespace, Record, Span};
+use thumbring_ring::{Digest, FullRecord, Key, Namespace, Record, Span};
 use thumbring_store::{Check, Error, Wait};
 
 use super::rig::{PACK_UNDER, Rig, body, cut, flip, key};
@@ -69,10 +69,11 @@ impl Run {
             } else {
                 record(clock, &body)
             };
-            sealed.push(
-                self.rig
-                    .seal_bytes(key.clone(), file.clone(), vec![body.into()])?,
-            );
+            sealed.push(self.rig.seal_bytes(
+                key.clone(),
+                FullRecord::plain(file.clone()),
+                vec![body.into()],
+            )?);
             self.maybe.push((key.clone(), Some(file.clone())));
             files.push((key, file));
         }
@@ -156,7 +157,8 @@ impl Run {
             expected.retain(|it| it.0.name().starts_with(b"1") && it.0.name() >= &b"12"[..]);
             expected.sort_by(|a, b| a.0.name().cmp(b.0.name()));
             expected.truncate(5);
-            assert_eq!(by_name, expected);
+            let by_name = by_name.into_iter().map(|(key, it)| (key, it.record));
+            assert_eq!(Vec::from_iter(by_name), expected);
         }
         rig.assert_no_alarm();
     }

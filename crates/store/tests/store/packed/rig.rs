@@ -112,7 +112,8 @@ impl Rig {
 
     pub fn sealed(&self, key: &Key, clock: u64, length: usize) -> Result<Sealed, Error> {
         let body = body(clock, length);
-        self.seal_bytes(key.clone(), record(clock, &body), vec![body.into()])
+        let record = thumbring_ring::FullRecord::plain(record(clock, &body));
+        self.seal_bytes(key.clone(), record, vec![body.into()])
     }
 
     pub fn try_put(&self, key: &Key, clock: u64, length: usize) -> Result<Option<Record>, Error> {

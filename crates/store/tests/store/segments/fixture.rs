@@ -47,7 +47,7 @@ fn assert_holds_entries(store: &Store) {
     assert!(store.format() == 2 && !store.has_lost_records());
     for (key, (record, body)) in entries() {
         assert_eq!(store.verified(&key).unwrap(), Some(record));
-        let opened = store.read(&key, Wait::ForDisk).unwrap().unwrap();
+        let opened = store.read_full(&key, Wait::ForDisk).unwrap().unwrap();
         assert_eq!(drain(opened.contents).unwrap(), body, "{key}");
     }
 }

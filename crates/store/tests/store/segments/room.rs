@@ -56,7 +56,6 @@ fn of_later_releases() -> Vec<(Raw, &'static str)> {
         (with(|it| it.namespace = 2), "namespace"),
         (with(|it| it.position ^= 1), "position"),
         (with(|it| it.flags |= 4), "flag"),
-        (with(|it| it.name = vec![b'n'; 1088]), "longer key"),
         (history_entry(), "namespace"),
     ]
 }
@@ -124,7 +123,7 @@ fn a_log_of_a_later_release_is_not_exported() {
 }
 
 #[test]
-fn other_attributes_are_skipped_in_a_stored_file() {
+fn other_attributes_are_accepted_in_a_stored_file() {
     // The last of these is read in chunks, and its trailer takes two reads.
     for raw in [plain(0), plain(10), full(10), full(300_000)] {
         assert_eq!(inspect(&raw.stored_file()).unwrap(), (cat(), raw.record));
@@ -132,7 +131,7 @@ fn other_attributes_are_skipped_in_a_stored_file() {
 }
 
 #[test]
-fn other_attributes_are_skipped_in_a_segment_and_survive_compaction() {
+fn other_attributes_in_a_segment_survive_compaction() {
     let (folder, raw) = (TempDir::new().unwrap(), full(50));
     let (root, segment) = (folder.path(), segment_with(&raw));
     upgrade(&open(root));
@@ -145,8 +144,9 @@ fn other_attributes_are_skipped_in_a_segment_and_survive_compaction() {
 
     compact(&store, 0);
 
-    let opened = store.read(&cat(), Wait::ForDisk).unwrap().unwrap();
-    assert_eq!(opened.record, raw.record);
+    let opened = store.read_full(&cat(), Wait::ForDisk).unwrap().unwrap();
+    assert_eq!(*opened.record, raw.record);
+    assert_eq!(opened.record.attributes.as_bytes(), raw.attributes);
     assert_eq!(drain(opened.contents).unwrap(), raw.body);
     // Only the preamble, and the first fields of the header, tie a record to its place.
     let compacted = fs::read(path).unwrap();
