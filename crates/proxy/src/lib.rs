@@ -18,7 +18,7 @@
 //! | [`config`] | `proxy.yaml` |
 //! | `lifecycle`, `reload` | starting, upgrading and stopping; applying new settings |
 //! | [`preflight`], `writable` | whether a start would work |
-//! | `access_log`, `metrics` | what the proxy reports |
+//! | `access_log`, `metrics`, `cut_short` | what the proxy reports |
 //!
 //! # Adding a front end
 //!
@@ -37,6 +37,7 @@
 mod access_log;
 mod admin;
 pub mod config;
+mod cut_short;
 mod http;
 mod lifecycle;
 mod metrics;

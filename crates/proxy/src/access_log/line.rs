@@ -22,6 +22,12 @@ pub struct RequestInfo<'a> {
     pub cache: Option<&'static str>,
 }
 
+impl<'a> RequestInfo<'a> {
+    pub fn new(client: IpAddr, id: &'a [u8], cache: Option<&'static str>) -> Self {
+        Self { client, id, cache }
+    }
+}
+
 #[derive(Serialize)]
 struct JsonLine<'a> {
     bytes: u64,

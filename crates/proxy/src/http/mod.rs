@@ -8,13 +8,17 @@
 //! |---|---|
 //! | `head`, `refusal` | a reply's status and headers, and a reply that reports an error |
 //! | `ranges`, `content_md5` | the headers that they are named for |
+//! | `form` | a body that is a browser's form |
+//! | `client`, `rate` | who is asking, and how often they may |
 //! | `sockets`, `tls` | the listening sockets, and their certificate |
 //! | `in_flight` | counting connections and requests, and draining them |
 //! | `frames` | finding the body bytes in HTTP/2's output |
 
+pub mod client;
 mod close;
 pub mod content_md5;
 pub mod exchange;
+pub mod form;
 mod frames;
 pub mod handler;
 mod head;
@@ -24,6 +28,7 @@ pub mod in_flight;
 mod limited_stream;
 pub mod progress;
 pub mod ranges;
+pub mod rate;
 pub mod refusal;
 pub mod server;
 pub mod sockets;

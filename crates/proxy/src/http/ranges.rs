@@ -3,6 +3,12 @@
 
 use std::ops::Range;
 
+use http::{HeaderValue, Method, StatusCode, header};
+use thumbring_protocol::client::CHUNK_BYTES;
+
+use super::exchange::Exchange;
+use super::refusal::Refusal;
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Selection {
     Whole,
@@ -32,6 +38,36 @@ pub fn select(header: &[u8], length: u64, max_ranges: usize) -> Selection {
         0 => Selection::Unsatisfiable,
         total if total > length => Selection::Whole,
         _ => Selection::Parts(parts),
+    }
+}
+
+/// A request that may want only part of a large file does not start a node sending all of it.
+pub fn likely_part(exchange: &Exchange) -> Option<Range<u64>> {
+    let partial = [
+        header::RANGE,
+        header::IF_NONE_MATCH,
+        header::IF_MODIFIED_SINCE,
+    ];
+    let end = match partial.iter().any(|name| exchange.header(name).is_some()) {
+        true => CHUNK_BYTES as u64,
+        false => u64::MAX,
+    };
+    (exchange.method() == Method::GET).then_some(0..end)
+}
+
+/// The `Content-Range` of a part that is not empty.
+pub fn content_range(part: &Range<u64>, length: u64) -> String {
+    format!("bytes {}-{}/{length}", part.start, part.end - 1)
+}
+
+pub fn unsatisfiable(length: u64) -> Refusal {
+    let whole = HeaderValue::try_from(format!("bytes */{length}")).ok();
+    Refusal {
+        header: whole.map(|whole| (header::CONTENT_RANGE, whole)),
+        ..Refusal::new(
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            "the range is malformed or outside the file",
+        )
     }
 }
 

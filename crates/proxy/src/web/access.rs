@@ -1,11 +1,12 @@
 //! Reading a request's credentials, for the access rules to check.
 
-use http::{Method, StatusCode};
+use http::{Method, StatusCode, header};
 use thumbring_objects::{AccessRules, Credentials};
 use thumbring_protocol::time::now_millis;
 use thumbring_ring::Key;
 
 use super::{Request, cors};
+use crate::http::rate::Client;
 use crate::http::refusal::Refusal;
 
 impl<'a> Request<'a> {
@@ -19,6 +20,17 @@ impl<'a> Request<'a> {
             [] => credentials,
             query => credentials.with_query(method.as_str(), query, now_millis() / 1000),
         }
+    }
+
+    /// Whose rate limit the request counts against.
+    pub(super) fn charged_to(&self) -> Client {
+        let given = self.exchange.header(header::AUTHORIZATION);
+        let given = given.unwrap_or_default();
+        let tokens = [&self.config.uploads.token, &self.config.read_token];
+        let token = tokens
+            .iter()
+            .position(|token| token.as_ref().is_some_and(|it| it.authorizes(given)));
+        token.map_or_else(|| Client::Address(self.client()), Client::Token)
     }
 
     pub(super) fn check_write(&self, key: &Key) -> Result<(), Refusal> {

@@ -2,14 +2,7 @@
 //!
 //! The whole form is read before any file is stored, so a bad one changes nothing.
 
-use std::future::poll_fn;
-use std::pin::pin;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::task::Poll;
-
-use futures_util::stream;
 use http::{HeaderMap, StatusCode, header};
-use multer::Multipart;
 use serde::Serialize;
 use thumbring_objects::{Attributes, Objects, Spooled};
 use thumbring_ring::{Key, Namespace};
@@ -18,46 +11,11 @@ use super::{Request, Web, upload_headers};
 use crate::http::COPIES;
 use crate::http::content_md5::ContentMd5;
 use crate::http::exchange::check_length;
+use crate::http::form::Form;
 use crate::http::refusal::Refusal;
 
 const MAX_FILES: usize = 100;
 const MAX_FIELDS: usize = 1000;
-/// The parser holds a part's headers, and any preamble, in memory until they end.
-const MAX_UNPARSED_BYTES: usize = 512 * 1024;
-
-/// The parser takes all the input that is ready before it gives any back. So that it cannot buffer
-/// a whole body, it is fed a chunk only when it has shown that it needs one.
-#[derive(Default)]
-struct Feed {
-    wanted: AtomicBool,
-    unparsed: AtomicUsize,
-}
-
-impl Feed {
-    /// Needs no waker, since [`Feed::parse`] polls again as soon as it asks for more.
-    async fn wait_until_wanted(&self) {
-        poll_fn(|_| match self.wanted.load(Ordering::Relaxed) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
-        })
-        .await;
-    }
-
-    async fn parse<T>(&self, step: impl Future<Output = multer::Result<T>>) -> Result<T, Refusal> {
-        let mut step = pin!(step);
-        let parsed = poll_fn(|cx| {
-            loop {
-                match step.as_mut().poll(cx) {
-                    Poll::Pending if !self.wanted.swap(true, Ordering::Relaxed) => {}
-                    polled => return polled,
-                }
-            }
-        });
-        let parsed = parsed.await;
-        self.unparsed.store(0, Ordering::Relaxed);
-        parsed.map_err(refusal)
-    }
-}
 
 struct Part<'a> {
     key: Key,
@@ -86,28 +44,8 @@ impl Web {
         upload_headers::check_body(exchange, objects)?;
         let attributes = upload_headers::attributes(exchange)?;
         let mut md5 = ContentMd5::of(exchange)?;
-        let boundary = multer::parse_boundary(upload_headers::content_type(exchange));
-        let boundary =
-            boundary.map_err(|_| Refusal::bad_request("a POST takes multipart/form-data"))?;
-
-        let feed = &Feed::default();
-        let state = (&mut *exchange, &mut md5, 0);
-        let body = stream::try_unfold(state, |(exchange, md5, mut length)| async move {
-            feed.wait_until_wanted().await;
-            let Some(chunk) = exchange.receive().await? else {
-                return Ok(None);
-            };
-            length += chunk.len() as u64;
-            check_length(length, max_size)?;
-            if feed.unparsed.fetch_add(chunk.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
-                return Err(Refusal::bad_request("the form's part headers are too long"));
-            }
-            md5.update(&chunk);
-            feed.wanted.store(false, Ordering::Relaxed);
-            Ok(Some((chunk, (exchange, md5, length))))
-        });
-        let form = Multipart::new(body, boundary);
-        let parts = read_parts(objects, folder, &attributes, form, feed).await?;
+        let form = Form::new(exchange, max_size, |chunk| md5.update(chunk))?;
+        let parts = read_parts(objects, folder, &attributes, form).await?;
         let mut epilogue = 0;
         while let Some(chunk) = exchange.receive().await? {
             epilogue += chunk.len() as u64;
@@ -144,11 +82,10 @@ async fn read_parts<'a>(
     objects: &'a Objects,
     folder: &Key,
     attributes: &Attributes,
-    mut form: Multipart<'_>,
-    feed: &Feed,
+    mut form: Form<'_>,
 ) -> Result<Vec<Part<'a>>, Refusal> {
     let mut parts = Vec::<Part<'_>>::new();
-    while let Some(mut field) = feed.parse(form.next_field()).await? {
+    while let Some(mut field) = form.next_field().await? {
         if field.index() == MAX_FIELDS {
             let cause = format!("the form has more than {MAX_FIELDS} fields");
             return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
@@ -163,7 +100,7 @@ async fn read_parts<'a>(
         let content_type = String::from_utf8_lossy(content_type.map_or(&[], |it| it.as_bytes()));
         let attributes = attributes.clone().with_content_type(&content_type)?;
         let mut spool = objects.spool();
-        while let Some(chunk) = feed.parse(field.chunk()).await? {
+        while let Some(chunk) = form.chunk(&mut field).await? {
             if key.is_some() {
                 spool.push(chunk).await?;
             }
@@ -216,17 +153,4 @@ fn key_in(folder: &Key, file_name: &str) -> Result<Key, Refusal> {
         Namespace::Public,
         &[folder.name(), name.as_bytes()].concat(),
     )?)
-}
-
-fn refusal(error: multer::Error) -> Refusal {
-    match error {
-        multer::Error::StreamReadFailed(cause) => match cause.downcast::<Refusal>() {
-            Ok(refusal) => *refusal,
-            Err(cause) => match cause.downcast::<multer::Error>() {
-                Ok(inner) => refusal(*inner),
-                Err(cause) => Refusal::bad_request(cause),
-            },
-        },
-        _ => Refusal::bad_request(format_args!("the form is malformed: {error}")),
-    }
 }

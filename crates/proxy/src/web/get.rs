@@ -1,12 +1,10 @@
 //! `GET` and `HEAD`.
 
 use std::borrow::Cow;
-use std::ops::Range;
 
-use http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use http::{HeaderName, HeaderValue, StatusCode, header};
 use thumbring_objects::origin::{ABSENT, USER_AGENT};
 use thumbring_objects::{Lookup, Rule};
-use thumbring_protocol::client::CHUNK_BYTES;
 use thumbring_ring::Key;
 use thumbring_variants::Request as VariantRequest;
 
@@ -14,6 +12,7 @@ use super::reply::Reply;
 use super::{Request, Web};
 use crate::config::ProxyConfig;
 use crate::http::exchange::{Exchange, Head};
+use crate::http::ranges::likely_part;
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
 
@@ -78,20 +77,6 @@ impl Web {
         };
         reply.send(exchange, object).await
     }
-}
-
-/// A request that may want only part of a large file does not start a node sending all of it.
-fn likely_part(exchange: &Exchange) -> Option<Range<u64>> {
-    let partial = [
-        header::RANGE,
-        header::IF_NONE_MATCH,
-        header::IF_MODIFIED_SINCE,
-    ];
-    let end = match partial.iter().any(|name| exchange.header(name).is_some()) {
-        true => CHUNK_BYTES as u64,
-        false => u64::MAX,
-    };
-    (exchange.method() == Method::GET).then_some(0..end)
 }
 
 /// Sends the rule's placeholder, if it has one.

@@ -1,6 +1,6 @@
 //! The front end of the public listener, on which every path is a key.
 //!
-//! A request is identified (`client`), rate-limited (`rate`), given its `cors` headers, and routed
+//! A request is identified, rate-limited, given its `cors` headers, and routed
 //! by its method. The handler then checks `access`, parses the request, calls the objects API, and
 //! writes the reply.
 //!
@@ -9,18 +9,14 @@
 //! | `get` | `GET` and `HEAD`. `variant` and `card` read the query, and `reply` sends the object |
 //! | `put` | `PUT` and `DELETE`. `import` has the header that `thumbring import` adds |
 //! | `form` | `POST` of a form. It shares `upload_headers` with `put` |
-//! | `cut_short` | a reply that did not reach its end |
 
 mod access;
 mod card;
-mod client;
 mod cors;
-mod cut_short;
 mod form;
 mod get;
 mod import;
 mod put;
-mod rate;
 mod reply;
 mod upload_headers;
 mod variant;
@@ -35,12 +31,13 @@ use thumbring_variants::Variants;
 
 use crate::access_log::{AccessLog, RequestInfo};
 use crate::config::{Limits, LiveConfig, LogTarget, Snapshot};
+use crate::cut_short;
+use crate::http::client::{self, REQUEST_ID};
 use crate::http::exchange::Exchange;
 use crate::http::handler::Handler;
+use crate::http::rate::RateLimiter;
 use crate::http::refusal::Refusal;
 use crate::metrics::METRICS;
-
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub struct Web {
     config: LiveConfig,
@@ -48,7 +45,7 @@ pub struct Web {
     /// `None` unless `render` is configured.
     variants: Option<Arc<Variants>>,
     log: Arc<AccessLog>,
-    rate_limiter: rate::RateLimiter,
+    rate_limiter: RateLimiter,
     cut_short: cut_short::Reporter,
 }
 
@@ -72,7 +69,7 @@ impl Web {
             objects,
             variants,
             log,
-            rate_limiter: rate::RateLimiter::default(),
+            rate_limiter: RateLimiter::default(),
             cut_short: cut_short::Reporter::default(),
         }
     }
@@ -97,24 +94,23 @@ impl Web {
                 Box::pin(request.exchange.refuse(refusal)).await;
             }
         }
+        let info = || RequestInfo::new(request.client(), id.as_bytes(), request.cache);
         if let Some(cause) = request.exchange.cut_short() {
-            self.cut_short.report(&request, &id, cause);
+            self.cut_short.report(request.exchange, &info(), cause);
         }
         let (method, status) = (request.exchange.method(), request.exchange.status());
         let took = request.exchange.began().elapsed();
         METRICS.requests.served(method, request.cache, status, took);
         if config.access_log.to != LogTarget::Off {
-            let info = RequestInfo {
-                client: request.client(),
-                id: id.as_bytes(),
-                cache: request.cache,
-            };
-            self.log.record(&config.access_log, request.exchange, &info);
+            self.log
+                .record(&config.access_log, request.exchange, &info());
         }
     }
 
     async fn route(&self, request: &mut Request<'_>) -> Result<(), Refusal> {
-        self.rate_limiter.admit(request)?;
+        let (limits, began) = (&request.config.limits, request.exchange.began());
+        self.rate_limiter
+            .admit(limits, began, || request.charged_to())?;
         let key = Key::from_path(request.exchange.target().0)?;
         // All but reads are boxed, so that a read does not pay to move their larger state about.
         match *request.exchange.method() {

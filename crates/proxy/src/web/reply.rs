@@ -40,7 +40,7 @@ impl Reply<'_> {
                     Box::pin(self.send_parts(exchange, object, parts, length)).await;
                     return Ok(());
                 }
-                Selection::Unsatisfiable => return Err(unsatisfiable(length)),
+                Selection::Unsatisfiable => return Err(ranges::unsatisfiable(length)),
                 _ => {}
             }
         }
@@ -63,8 +63,7 @@ impl Reply<'_> {
         length: u64,
     ) {
         let metadata = object.metadata();
-        let content_range =
-            |part: &Range<u64>| format!("bytes {}-{}/{length}", part.start, part.end - 1);
+        let content_range = |part: &Range<u64>| ranges::content_range(part, length);
         let partial = |content_type| self.head(StatusCode::PARTIAL_CONTENT, metadata, content_type);
         if let [part] = &parts[..] {
             let head = partial(Some(metadata.content_type.clone()))
@@ -126,17 +125,6 @@ impl Reply<'_> {
         };
         let head = head.maybe(header::CACHE_CONTROL, cache_control);
         with_headers(head, &rule.headers, time_left.is_none())
-    }
-}
-
-fn unsatisfiable(length: u64) -> Refusal {
-    let whole = HeaderValue::try_from(format!("bytes */{length}")).ok();
-    Refusal {
-        header: whole.map(|whole| (header::CONTENT_RANGE, whole)),
-        ..Refusal::new(
-            StatusCode::RANGE_NOT_SATISFIABLE,
-            "the range is malformed or outside the file",
-        )
     }
 }
 

@@ -1,6 +1,6 @@
 //! Rate limits for each client address and each token, by the generic cell rate algorithm (GCRA).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -8,19 +8,19 @@ use http::{HeaderValue, StatusCode, header};
 use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
-use super::Request;
-use crate::http::refusal::Refusal;
+use super::refusal::Refusal;
+use crate::config::Limits;
 
 /// Past this the least active clients are forgotten, which can only be in their favour.
 const MAX_CLIENTS: usize = 65_536;
 const SECOND: u64 = 1_000_000_000;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Client {
+/// Whom a request is charged to.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Client {
+    /// One of the operator's tokens, by its place in a list.
     Token(usize),
     Address(IpAddr),
-    /// One IPv6 client has a whole /64 to pick addresses from.
-    Network(u64),
 }
 
 pub struct RateLimiter {
@@ -39,36 +39,29 @@ impl Default for RateLimiter {
 }
 
 impl RateLimiter {
-    /// A second's worth of requests may come at once.
-    pub fn admit(&self, request: &Request<'_>) -> Result<(), Refusal> {
-        let limits = &request.config.limits;
+    /// A second's worth of requests may come at once. `identify` is called only if there is a limit.
+    pub fn admit(
+        &self,
+        limits: &Limits,
+        began: Instant,
+        identify: impl FnOnce() -> Client,
+    ) -> Result<(), Refusal> {
         if limits.requests_per_second == 0 && limits.token_requests_per_second == 0 {
             return Ok(());
         }
-        let given = request
-            .exchange
-            .header(header::AUTHORIZATION)
-            .unwrap_or_default();
-        let tokens = [&request.config.uploads.token, &request.config.read_token];
-        let token = tokens
-            .iter()
-            .position(|token| token.as_ref().is_some_and(|t| t.authorizes(given)));
-        let (client, rate) = match (token, request.client()) {
-            (Some(token), _) => (Client::Token(token), limits.token_requests_per_second),
-            (_, IpAddr::V6(address)) => (
-                Client::Network((address.to_bits() >> 64) as u64),
-                limits.requests_per_second,
-            ),
-            (_, address) => (Client::Address(address), limits.requests_per_second),
+        let (client, rate) = match identify() {
+            // One IPv6 client has a whole /64 to pick addresses from.
+            Client::Address(IpAddr::V6(address)) => {
+                let network = Ipv6Addr::from_bits(address.to_bits() >> 64 << 64);
+                (Client::Address(network.into()), limits.requests_per_second)
+            }
+            address @ Client::Address(_) => (address, limits.requests_per_second),
+            known => (known, limits.token_requests_per_second),
         };
         let Some(cost) = SECOND.checked_div(rate.into()) else {
             return Ok(());
         };
-        let now = request
-            .exchange
-            .began()
-            .saturating_duration_since(self.zero)
-            .as_nanos() as u64;
+        let now = began.saturating_duration_since(self.zero).as_nanos() as u64;
         let Ok(paid_by) = self.paid_by.get_or_insert_with(&client, || {
             Ok::<_, std::convert::Infallible>(Arc::default())
         });

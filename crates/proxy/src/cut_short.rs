@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use http::HeaderValue;
 use parking_lot::Mutex;
 
-use super::Request;
+use crate::access_log::RequestInfo;
+use crate::http::exchange::Exchange;
 use crate::http::progress::CutShort;
 use crate::metrics::METRICS;
 
@@ -17,7 +17,7 @@ const LINES_A_SECOND: u32 = 20;
 pub struct Reporter(Mutex<[Option<(Instant, u32)>; CutShort::ALL.len()]>);
 
 impl Reporter {
-    pub fn report(&self, request: &Request<'_>, id: &HeaderValue, cause: CutShort) {
+    pub fn report(&self, exchange: &Exchange, info: &RequestInfo<'_>, cause: CutShort) {
         METRICS.requests.cut_short(cause);
         if !self.may_log(cause) {
             return;
@@ -31,10 +31,10 @@ impl Reporter {
         // The query is left out, since it may hold a signature.
         tracing::info!(
             "the reply to {} for {} was cut short after {} bytes: {why} (request {})",
-            request.client(),
-            request.exchange.target().0.escape_ascii(),
-            request.exchange.bytes_sent(),
-            id.as_bytes().escape_ascii(),
+            info.client,
+            exchange.target().0.escape_ascii(),
+            exchange.bytes_sent(),
+            info.id.escape_ascii(),
         );
     }
 

@@ -2,12 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::HeaderValue;
+use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 
-use super::REQUEST_ID;
-use crate::http::exchange::Exchange;
+use super::exchange::Exchange;
 
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_ID_BYTES: usize = 128;
 
 /// Walks `X-Forwarded-For` from the nearest hop, and stops at the first that is not trusted.
