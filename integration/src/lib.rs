@@ -9,8 +9,8 @@
 //! # }
 //! ```
 //!
-//! [`Cluster`] owns the processes and does things to them. [`Client`], [`Admin`] and [`Cli`] talk
-//! to them as a user would, [`Disk`] looks at what they stored, [`Relay`] breaks the links between
+//! [`Cluster`] owns the processes and does things to them. [`Client`], [`S3Client`], [`Admin`] and
+//! [`Cli`] talk to them as a user would, [`Disk`] looks at what they stored, [`Relay`] breaks the links between
 //! them, and [`Load`] keeps traffic flowing meanwhile. [`chaos`] is the seeded fault suite.
 //!
 //! [`Builder::in_process`] runs the same cluster inside the test's process, on a paused clock.
@@ -33,6 +33,7 @@ mod port;
 mod process;
 mod raw;
 mod relay;
+mod s3;
 mod wait;
 
 pub use admin::{Admin, Metrics, NodeStatus, Owner, Progress, RingStatus, Status};
@@ -49,4 +50,5 @@ pub use port::Port;
 pub use process::{Process, is_running};
 pub use raw::RawConnection;
 pub use relay::{Fault, Relay};
+pub use s3::{S3_MAIN, S3_OTHER, S3Client, S3Request};
 pub use wait::{PATIENCE, eventually, eventually_within, throughout, wait_until};

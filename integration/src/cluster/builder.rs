@@ -14,6 +14,7 @@ use crate::in_process::World;
 use crate::layout::DiskLayout;
 use crate::port::Port;
 use crate::relay::Relay;
+use crate::s3::S3Client;
 
 /// A cluster yet to be started.
 ///
@@ -115,6 +116,13 @@ impl Builder {
         self
     }
 
+    /// Gives every proxy an S3 listener, and adds to its `s3` section. Unless `credentials` is set,
+    /// they are [`S3_MAIN`](crate::S3_MAIN) and [`S3_OTHER`](crate::S3_OTHER).
+    pub fn s3(mut self, yaml: &str) -> Self {
+        self.shared.s3.get_or_insert_default().add(yaml);
+        self
+    }
+
     /// Sets an environment variable for one node or proxy.
     pub fn env(mut self, name: &str, variable: &str, value: &str) -> Self {
         self.own(name)
@@ -183,10 +191,12 @@ impl Builder {
             let (port, admin_port) = (Port::reserve(), Port::reserve());
             let public = client(&port).with_token(UPLOAD_TOKEN);
             let admin = Admin::through(client(&admin_port), ADMIN_TOKEN);
+            let s3_port = self.shared.s3.is_some().then(Port::reserve);
             let role = Role::Proxy(Box::new(Listeners {
                 public,
                 admin,
                 admin_port,
+                s3: s3_port.map(|port| (S3Client::new(port.address()), port)),
             }));
             member(format!("proxy{index}"), role, port)
         }));
@@ -232,6 +242,7 @@ impl Builder {
         own.nodes_yaml = self.shared.nodes_yaml.overlaid(&own.nodes_yaml);
         own.proxy_yaml = self.shared.proxy_yaml.clone();
         own.uploads = self.shared.uploads.clone();
+        own.s3.clone_from(&self.shared.s3);
         own.binary.clone_from(&self.shared.binary);
         own
     }

@@ -13,6 +13,7 @@ use crate::cli::Cli;
 use crate::in_process::{Task, World};
 use crate::layout::DiskLayout;
 use crate::relay::Relay;
+use crate::s3::{S3_MAIN, S3_OTHER};
 
 /// How one process differs from the defaults.
 #[derive(Debug, Clone, Default)]
@@ -20,6 +21,7 @@ pub(super) struct Settings {
     pub nodes_yaml: Yaml,
     pub proxy_yaml: Yaml,
     pub uploads: Yaml,
+    pub s3: Option<Yaml>,
     pub env: BTreeMap<String, String>,
     pub wrapper: Vec<String>,
     /// Runs instead of the binary under test.
@@ -62,6 +64,11 @@ impl Yaml {
         }
     }
 
+    /// The inside of the mapping in flow style.
+    fn on_one_line(&self) -> String {
+        self.to_string().trim().replace('\n', ", ")
+    }
+
     pub fn overlaid(&self, other: &Self) -> Self {
         Self(self.0.clone().into_iter().chain(other.0.clone()).collect())
     }
@@ -88,6 +95,12 @@ impl Cluster {
     /// Adds to one process's `nodes.yaml`, from its next start on.
     pub fn set_nodes_yaml(&mut self, name: &str, yaml: &str) {
         self.member_mut(name).settings.nodes_yaml.add(yaml);
+    }
+
+    /// Adds to one proxy's `proxy.yaml`, and writes the file now, so that a reload finds it.
+    pub fn set_proxy_yaml(&mut self, name: &str, yaml: &str) {
+        self.member_mut(name).settings.proxy_yaml.add(yaml);
+        self.write_config(name);
     }
 
     /// Sets an environment variable of one node or proxy, from its next start on.
@@ -237,7 +250,15 @@ fn proxy_yaml(listeners: &Listeners, settings: &Settings) -> Yaml {
         uploads: {{ {} }}"#,
         listeners.public.address(),
         listeners.admin_port.address(),
-        uploads.to_string().trim().replace('\n', ", "),
+        uploads.on_one_line(),
     );
-    Yaml::parse(&defaults).overlaid(&settings.proxy_yaml)
+    let mut yaml = Yaml::parse(&defaults);
+    if let Some(((_, port), extra)) = listeners.s3.as_ref().zip(settings.s3.as_ref()) {
+        let s3 = Yaml::parse(&format!(r#"listen: "{}""#, port.address())).overlaid(extra);
+        let credentials = [S3_MAIN, S3_OTHER]
+            .map(|(id, secret)| format!("{{ id: {id}, secret: {secret}, create_buckets: true }}"));
+        yaml.add(&format!("s3: {{ {} }}", s3.on_one_line()));
+        yaml.add(&format!("credentials: [{}]", credentials.join(", ")));
+    }
+    yaml.overlaid(&settings.proxy_yaml)
 }

@@ -33,6 +33,7 @@ use crate::placement::Placement;
 use crate::port::Port;
 use crate::process::Process;
 use crate::relay::Relay;
+use crate::s3::S3Client;
 
 /// The cluster's name, and so the prefix of its Redis keys.
 pub const CLUSTER: &str = "thumbs";
@@ -90,6 +91,7 @@ struct Listeners {
     public: Client,
     admin: Admin,
     admin_port: Port,
+    s3: Option<(S3Client, Port)>,
 }
 
 impl Cluster {
@@ -131,6 +133,12 @@ impl Cluster {
     /// A client of the admin listener of proxy number `index`.
     pub fn admin(&self, index: usize) -> &Admin {
         &self.listeners(index).admin
+    }
+
+    /// A client of the S3 listener of proxy number `index`. See [`Builder::s3`].
+    pub fn s3(&self, index: usize) -> &S3Client {
+        let listener = self.listeners(index).s3.as_ref();
+        &listener.expect("the cluster was built with `s3`").0
     }
 
     /// A client of a node's own listener, with the cluster's secret.
