@@ -24,7 +24,7 @@ MAY_USE = {
     "protocol": "ring config store",
     "node": "ring config store protocol",
     "cluster": "ring config store protocol",
-    "objects": "ring config store protocol cluster",
+    "objects": "ring config store protocol cluster s3",
     "variants": "ring config protocol render cluster objects",
     "proxy": "ring config store protocol render cluster objects variants s3",
     "transfer": "ring config store protocol",

@@ -2,6 +2,7 @@
 //!
 //! `If-Modified-Since` must match exactly, as it must for NGINX by default. An upload may set an
 //! earlier `Last-Modified` than the object that it replaces, and "not later" would then hide it.
+//! [`Conditions::for_s3`] follows Amazon instead.
 
 use std::time::SystemTime;
 
@@ -16,6 +17,7 @@ pub struct Conditions<'a> {
     headers: Option<&'a HeaderMap>,
     /// Whether the origin's copy counts as the object, for a key that the nodes never had.
     pub(crate) includes_origin: bool,
+    is_for_s3: bool,
 }
 
 impl<'a> Conditions<'a> {
@@ -23,6 +25,7 @@ impl<'a> Conditions<'a> {
     pub const NONE: Self = Self {
         headers: None,
         includes_origin: true,
+        is_for_s3: false,
     };
 
     /// Takes all of a request's headers. None is looked at until it is needed.
@@ -37,6 +40,18 @@ impl<'a> Conditions<'a> {
     pub fn ignoring_origin(self) -> Self {
         Self {
             includes_origin: false,
+            ..self
+        }
+    }
+
+    /// Evaluates them as Amazon S3 does:
+    ///
+    /// - An ETag may come without its quotes.
+    /// - `If-Modified-Since` holds if the object is later than that.
+    /// - `If-Match` on a key with no object is [`Error::NoSuchObject`]. A delete then succeeds.
+    pub fn for_s3(self) -> Self {
+        Self {
+            is_for_s3: true,
             ..self
         }
     }
@@ -60,7 +75,11 @@ impl<'a> Conditions<'a> {
         let by_etag = self.lists(header::IF_NONE_MATCH, Some(object), true);
         Ok(by_etag.unwrap_or_else(|| {
             let since = self.header(header::IF_MODIFIED_SINCE).and_then(date);
-            since.is_some() && since == modified(object)
+            let both = since.zip(modified(object));
+            both.is_some_and(|(since, modified)| match self.is_for_s3 {
+                true => modified <= since,
+                false => modified == since,
+            })
         }))
     }
 
@@ -86,6 +105,7 @@ impl<'a> Conditions<'a> {
     fn check_unchanged(&self, object: Option<&Metadata>) -> Result<(), Error> {
         let by_etag = self.lists(header::IF_MATCH, object, false);
         match (by_etag, self.header(header::IF_UNMODIFIED_SINCE)) {
+            (Some(false), _) if self.is_for_s3 && object.is_none() => Err(Error::NoSuchObject),
             (Some(false), _) => Err(failed("If-Match does not match")),
             (None, Some(since)) if object.and_then(modified) > date(since) => {
                 Err(failed("the file has changed since If-Unmodified-Since"))
@@ -103,10 +123,13 @@ impl<'a> Conditions<'a> {
         };
         let etag = object.etag.as_ref();
         let ours = etag.and_then(|etag| comparable(etag.as_bytes(), weak));
+        let unquoted = ours.filter(|_| self.is_for_s3);
+        let unquoted = unquoted.and_then(|it| it.strip_prefix(b"\"")?.strip_suffix(b"\""));
         let mut tags = lines
             .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
             .map(<[u8]>::trim_ascii);
-        Some(tags.any(|tag| tag == b"*" || (ours.is_some() && comparable(tag, weak) == ours)))
+        let is_ours = |tag: &[u8]| ours.is_some() && comparable(tag, weak) == ours;
+        Some(tags.any(|tag| tag == b"*" || is_ours(tag) || Some(tag) == unquoted))
     }
 
     fn header(&self, name: HeaderName) -> Option<&'a HeaderValue> {
@@ -133,4 +156,38 @@ fn comparable(tag: &[u8], weak: bool) -> Option<&[u8]> {
 /// Old browsers add `; length=…` to the date.
 fn date(value: &HeaderValue) -> Option<SystemTime> {
     httpdate::parse_http_date(value.to_str().ok()?.split(';').next()?).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use thumbring_ring::{Key, Record, Version};
+
+    use super::*;
+
+    #[test]
+    fn s3_takes_a_bare_etag_and_a_later_date_and_tells_a_missing_object_apart() {
+        let mut object = Metadata::of(
+            &Key::public(b"a"),
+            &Record::tombstone(Version::default(), 0),
+        );
+        object.etag = Some(HeaderValue::from_static("\"abc\""));
+        let one = |name, value| HeaderMap::from_iter([(name, HeaderValue::from_static(value))]);
+        for headers in [
+            one(header::IF_NONE_MATCH, "abc"),
+            one(header::IF_MODIFIED_SINCE, "Fri, 02 Jan 1970 00:00:00 GMT"),
+        ] {
+            let plain = Conditions::of(&headers);
+            assert!(!plain.is_not_modified(&object).unwrap());
+            assert!(plain.for_s3().is_not_modified(&object).unwrap());
+        }
+
+        let headers = one(header::IF_MATCH, "abc");
+        let (plain, s3) = (Conditions::of(&headers), Conditions::of(&headers).for_s3());
+        assert!(s3.check_write(Some(&object)).is_ok());
+        assert!(matches!(s3.check_write(None), Err(Error::NoSuchObject)));
+        for found in [Some(&object), None] {
+            let refused = plain.check_write(found);
+            assert!(matches!(refused, Err(Error::PreconditionFailed(_))));
+        }
+    }
 }

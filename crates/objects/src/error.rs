@@ -4,7 +4,9 @@ use std::io;
 
 use thumbring_cluster::{ListError, Unavailable, WriteError};
 use thumbring_config::Size;
-use thumbring_ring::MAX_CONTENT_TYPE_BYTES;
+use thumbring_ring::{
+    MAX_ATTRIBUTE_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_EXACT_KEY_BYTES, NeedsUpgrade,
+};
 
 use crate::signing::SignatureError;
 
@@ -21,6 +23,24 @@ pub enum Error {
     /// No credential would help.
     #[error("{0}")]
     Forbidden(&'static str),
+    /// The [`Caller`](crate::Caller) has no right to this. Another caller may have.
+    #[error("{0}")]
+    AccessDenied(&'static str),
+    /// The bucket does not exist, or cannot be created or deleted.
+    #[error(transparent)]
+    Bucket(#[from] BucketError),
+    /// The operation needs an object, and the key has none.
+    #[error("there is no such object")]
+    NoSuchObject,
+    /// The bucket's prefix and the object's name do not fit in a key.
+    #[error("with its bucket's prefix, the key is longer than {MAX_EXACT_KEY_BYTES} bytes")]
+    KeyTooLong,
+    /// The object's [`Properties`](crate::Properties) cannot be stored.
+    #[error("the headers, metadata and tags take more than {MAX_ATTRIBUTE_BYTES} bytes together")]
+    PropertiesTooLarge,
+    /// The cluster is still in a format that cannot store this.
+    #[error(transparent)]
+    NeedsUpgrade(#[from] NeedsUpgrade),
     /// The upload's content type cannot be stored.
     #[error("Content-Type must be at most {MAX_CONTENT_TYPE_BYTES} printable ASCII characters")]
     BadContentType,
@@ -66,6 +86,12 @@ impl Error {
             Self::Unauthenticated(_)
             | Self::Signature(_)
             | Self::Forbidden(_)
+            | Self::AccessDenied(_)
+            | Self::Bucket(_)
+            | Self::NoSuchObject
+            | Self::KeyTooLong
+            | Self::PropertiesTooLarge
+            | Self::NeedsUpgrade(_)
             | Self::BadContentType
             | Self::TooLarge(_)
             | Self::PreconditionFailed(_)
@@ -87,9 +113,48 @@ impl From<WriteError> for Error {
         match error {
             WriteError::PreconditionFailed => Self::PreconditionFailed(error.to_string()),
             WriteError::Full => Self::NodesFull,
+            WriteError::NeedsUpgrade(needed) => Self::NeedsUpgrade(needed),
             _ => Self::NotStored(error),
         }
     }
+}
+
+/// Why an operation on a bucket was refused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BucketError {
+    /// The bucket was never created, or has been deleted.
+    #[error("there is no such bucket")]
+    NotFound,
+    /// No bucket can have this name.
+    #[error("a bucket's name is 3 to 63 lower-case letters, digits, dots and dashes")]
+    BadName,
+    /// The bucket exists, and the caller owns it or has rights in it.
+    #[error("the bucket exists, and you can use it")]
+    AlreadyOwned,
+    /// The bucket exists, and is someone else's.
+    #[error("the bucket exists, and is someone else's; choose another name")]
+    Taken,
+    /// The name's prefix has another use. The field is a clause that says which.
+    #[error(
+        "the bucket cannot be created, because {0}; choose another name, or bind it in `s3.buckets`"
+    )]
+    Reserved(&'static str),
+    /// There are objects under the bucket's prefix.
+    #[error("the bucket is not empty; delete its objects first")]
+    NotEmpty,
+    /// The config binds the bucket, so only a change to the config removes it.
+    #[error("the bucket is bound in `s3.buckets`; remove it there")]
+    Bound,
+    /// There are as many buckets as this limit allows.
+    #[error("there may be {0} buckets; delete one, or raise `s3.max_buckets`")]
+    TooMany(usize),
+    /// The setting's document is over the limit for a stored setting.
+    #[error("the setting is too large to store")]
+    SettingTooLarge,
+    /// Another request changed the bucket at the same moment.
+    #[error("another request changed the bucket at the same moment; try again")]
+    Changed,
 }
 
 /// Why a bearer token was not accepted. The field names the token, such as `upload`.

@@ -27,10 +27,13 @@
 //! |---|---|
 //! | `read` | [`Objects::get`]: from the cache, the nodes or the origin, whichever has the key |
 //! | `write` | [`Objects::put`] and [`Objects::delete`], and the lock for conditional writes |
+//! | `revise` | [`Objects::revise`]: changing an object's ACL or tags |
+//! | `buckets`, `bucket_list` | prefixes with an owner and settings, and which of them governs a key |
+//! | `directory` | creating and deleting buckets, and how every proxy learns of them |
 //! | `list` | [`Objects::list`] |
 //! | `purge` | dropping a key from every proxy's cache, and telling the [`Observer`] |
-//! | `object`, `metadata` | what a read returns |
-//! | `access`, [`signing`], `conditions` | whether a request may go ahead, as pure functions |
+//! | `object`, `metadata`, `properties` | what a read returns |
+//! | `access`, [`signing`], `conditions` | who a request is from, and whether it may go ahead |
 //! | `cache` | the memory cache, and how long its entries may be served |
 //! | [`origin`] | the old server that is asked for keys that the cluster never had |
 //! | `spool`, `spill` | uploads and replies that are too large to hold in memory. `share` counts their bytes |
@@ -38,15 +41,20 @@
 #![warn(missing_docs)]
 
 mod access;
+mod bucket_list;
+mod buckets;
 mod cache;
 mod conditions;
+mod directory;
 mod error;
 mod list;
 mod metadata;
 mod object;
 pub mod origin;
+mod properties;
 mod purge;
 mod read;
+mod revise;
 mod settings;
 mod share;
 pub mod signing;
@@ -61,15 +69,20 @@ use thumbring_cluster::{Cluster, ClusterClock};
 use thumbring_protocol::key_locks::KeyLocks;
 use thumbring_ring::{Key, Namespace};
 
-pub use access::{AccessRules, Credentials, Paths, Rule};
+pub use access::{AccessRules, Action, Caller, Credential, Credentials, Paths, Right, Rule};
+pub use bucket_list::BucketList;
+pub use buckets::{Binding, Bucket, BucketId, BucketSetting, Document, Policy, S3Settings};
 use cache::Cache;
 pub use cache::CacheConfig;
 pub use conditions::Conditions;
-pub use error::{Error, OriginError, TokenError};
+use directory::Directory;
+pub use error::{BucketError, Error, OriginError, TokenError};
 pub use list::Listing;
+pub use metadata::media_type::is_active;
 pub use metadata::{Freshness, Metadata, Provenance};
 pub use object::Object;
 use origin::{Origin, OriginUrl, Transport};
+pub use properties::{Md5Etag, Properties, STORED_HEADERS};
 pub use purge::Observer;
 use purge::PurgePublisher;
 pub use read::{Generation, Lookup, OriginStatus};
@@ -83,12 +96,14 @@ pub use write::{Attributes, Deleted, Stored};
 /// A proxy's objects, wherever they are kept. Make one with [`Objects::builder`], and keep
 /// [`Objects::run`] running beside it.
 ///
-/// The methods check no credentials. Call those of [`AccessRules`] first.
+/// Reads check by themselves that the [`Caller`] may see an object in a bucket. For all else, call
+/// [`Objects::check`] or the checks of [`AccessRules`] first.
 pub struct Objects {
     settings: ArcSwap<Settings>,
     /// `None` for a proxy that only caches its origin.
     cluster: Option<Arc<Cluster>>,
     clock: ClusterClock,
+    buckets: Directory,
     cache: Option<Cache>,
     origin: Option<Origin>,
     observer: Option<Arc<dyn Observer>>,
@@ -147,6 +162,7 @@ impl Objects {
     /// An origin's redirect is also checked by the new rules. A front end that let a read through
     /// because the key was public must therefore check it again after a miss.
     pub fn reload(&self, settings: Arc<Settings>) {
+        self.buckets.configure(settings.s3.as_ref());
         self.settings.store(settings);
     }
 
@@ -176,10 +192,12 @@ impl Objects {
         self.cluster.as_ref().ok_or(Error::NoNodes)
     }
 
-    /// The origin is never asked for the cluster's own files, such as templates.
+    /// The origin is never asked for the cluster's own files, such as templates, nor for a key in a
+    /// bucket that was created through S3.
     fn origin_of(&self, key: &Key) -> Option<&Origin> {
+        let origin = self.origin.as_ref()?;
         let is_public = key.namespace() == Namespace::Public;
-        self.origin.as_ref().filter(|_| is_public)
+        (is_public && !self.buckets.list().is_in_created(key)).then_some(origin)
     }
 }
 
@@ -213,6 +231,7 @@ impl Builder {
         let clock = clock.unwrap_or_default();
         let origin = |(url, transport)| Origin::new(url, transport, cluster.clone(), clock.clone());
         Arc::new(Objects {
+            buckets: Directory::new(self.settings.s3.as_ref()),
             settings: ArcSwap::new(self.settings),
             origin: self.origin.map(origin),
             cluster,

@@ -34,8 +34,11 @@ impl Object {
     }
 
     pub(crate) fn from_nodes(key: &Key, download: Box<Download>) -> Self {
-        let metadata = Box::new(Metadata::of(key, &download.record));
-        Self(Source::Streamed(metadata, Stream::Nodes(download)))
+        let metadata = Metadata::with_attributes(key, &download.record, &download.attributes);
+        Self(Source::Streamed(
+            Box::new(metadata),
+            Stream::Nodes(download),
+        ))
     }
 
     pub(crate) fn from_origin(object: OriginObject) -> Self {

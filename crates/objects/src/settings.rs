@@ -6,6 +6,7 @@ use thumbring_cluster::Durability;
 use thumbring_config::Size;
 
 use crate::access::AccessRules;
+use crate::buckets::S3Settings;
 
 /// What [`Objects::reload`](crate::Objects::reload) replaces.
 #[derive(Debug, Clone)]
@@ -21,6 +22,10 @@ pub struct Settings {
     pub upload_budget: Size,
     /// Where bodies that do not fit in memory are kept, in files with no name.
     pub spool_folder: PathBuf,
+    /// `None` for a proxy with no `s3` section, which treats every bucket as private.
+    pub s3: Option<S3Settings>,
+    /// Where the proxy keeps its copy of the buckets' files. Only its value at the start counts.
+    pub bucket_file: Option<PathBuf>,
 }
 
 impl Settings {
@@ -32,6 +37,8 @@ impl Settings {
             max_size,
             upload_budget,
             spool_folder,
+            s3: None,
+            bucket_file: None,
         }
     }
 }

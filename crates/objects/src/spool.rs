@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
+use thumbring_config::Size;
 use thumbring_protocol::client::{CHUNK_BYTES, Payload};
 use thumbring_ring::{Checksummer, Record, Stamp, Version};
 
@@ -24,13 +25,40 @@ const MEMORY_BYTES: u64 = 32 << 20;
 #[derive(Default)]
 pub(crate) struct UploadBudget {
     all: AtomicU64,
+    /// S3 has a budget of its own, so that its large uploads cannot shut out the plain listener's.
+    of_s3: AtomicU64,
     in_memory: AtomicU64,
+}
+
+#[derive(Clone, Copy)]
+struct Limits {
+    /// For one upload.
+    max_size: Size,
+    /// For all uploads in flight.
+    budget: Size,
+}
+
+impl Limits {
+    fn of_plain(settings: &Settings) -> Self {
+        Self {
+            max_size: settings.max_size,
+            budget: settings.upload_budget,
+        }
+    }
+
+    /// The budget always has room for one upload of the largest size.
+    fn up_to(max_size: Size, settings: &Settings) -> Self {
+        let budget = settings.s3.as_ref().map(|s3| s3.upload_budget);
+        let budget = budget.unwrap_or(settings.upload_budget).max(max_size);
+        Self { max_size, budget }
+    }
 }
 
 /// Collects the body of an upload. It keeps one chunk in memory, and the rest in a file with no
 /// name, which no crash can leave behind.
 pub struct Spool<'a> {
     settings: Arc<Settings>,
+    limits: Limits,
     file: Option<File>,
     unwritten: Vec<u8>,
     checksummer: Checksummer,
@@ -48,32 +76,56 @@ pub struct Spooled<'a> {
 impl Objects {
     /// Starts to collect an upload.
     pub fn spool(&self) -> Spool<'_> {
+        let settings = self.settings();
+        self.spool_within(
+            Limits::of_plain(&settings),
+            &self.upload_budget.all,
+            settings,
+        )
+    }
+
+    /// Starts to collect an upload with the caller's own size limit. It counts against S3's budget.
+    pub fn spool_up_to(&self, max_size: Size) -> Spool<'_> {
+        let settings = self.settings();
+        let limits = Limits::up_to(max_size, &settings);
+        self.spool_within(limits, &self.upload_budget.of_s3, settings)
+    }
+
+    fn spool_within<'a>(
+        &'a self,
+        limits: Limits,
+        in_flight: &'a AtomicU64,
+        settings: Arc<Settings>,
+    ) -> Spool<'a> {
         Spool {
-            settings: self.settings(),
+            settings,
+            limits,
             file: None,
             unwritten: Vec::new(),
             checksummer: Checksummer::default(),
-            all: Share::of(&self.upload_budget.all),
+            all: Share::of(in_flight),
             in_memory: Share::of(&self.upload_budget.in_memory),
         }
     }
 
     /// Fails if an upload of this length would not fit, so that its client need not send it.
     pub fn check_upload_length(&self, length: u64) -> Result<(), Error> {
-        check_room(&self.settings.load(), &self.upload_budget.all, 0, length)
+        let limits = Limits::of_plain(&self.settings.load());
+        check_room(limits, &self.upload_budget.all, 0, length)
+    }
+
+    /// As [`Objects::check_upload_length`], for [`Objects::spool_up_to`].
+    pub fn check_length_up_to(&self, length: u64, max_size: Size) -> Result<(), Error> {
+        let limits = Limits::up_to(max_size, &self.settings.load());
+        check_room(limits, &self.upload_budget.of_s3, 0, length)
     }
 }
 
 /// Whether an upload of `so_far` bytes may grow by `more`.
-fn check_room(
-    settings: &Settings,
-    in_flight: &AtomicU64,
-    so_far: u64,
-    more: u64,
-) -> Result<(), Error> {
-    if so_far + more > settings.max_size.0 {
-        Err(Error::TooLarge(settings.max_size))
-    } else if in_flight.load(Ordering::Relaxed).saturating_add(more) > settings.upload_budget.0 {
+fn check_room(limits: Limits, in_flight: &AtomicU64, so_far: u64, more: u64) -> Result<(), Error> {
+    if so_far + more > limits.max_size.0 {
+        Err(Error::TooLarge(limits.max_size))
+    } else if in_flight.load(Ordering::Relaxed).saturating_add(more) > limits.budget.0 {
         Err(Error::Overloaded("too many bytes of uploads are in flight"))
     } else {
         Ok(())
@@ -89,7 +141,7 @@ impl<'a> Spool<'a> {
     /// Adds the next piece of the body.
     pub async fn push(&mut self, chunk: Bytes) -> Result<(), Error> {
         let length = chunk.len() as u64;
-        check_room(&self.settings, self.all.total(), self.length(), length)?;
+        check_room(self.limits, self.all.total(), self.length(), length)?;
         self.all.grow(length);
         self.checksummer.update(&chunk);
         self.unwritten.extend_from_slice(&chunk);

@@ -10,13 +10,14 @@ use http::HeaderValue;
 use thumbring_cluster::{Found, Write, Written};
 use thumbring_protocol::client::{Payload, Precondition};
 use thumbring_protocol::key_locks::KeyGuard;
-use thumbring_ring::{Key, Record, Version};
+use thumbring_ring::{Key, Record, Stamp, Version};
 
 use crate::Objects;
 use crate::conditions::Conditions;
 use crate::error::Error;
 use crate::metadata::{Metadata, etag};
 use crate::object::Object;
+use crate::properties::Properties;
 use crate::spool::Spooled;
 
 /// What an upload stores besides its bytes.
@@ -27,6 +28,8 @@ pub struct Attributes {
     pub modified: Option<u64>,
     /// How long after the write the object expires. By default it never does.
     pub lifetime: Option<Duration>,
+    /// The default suits a plain upload. If its key lies in a bucket, it gets that bucket's id.
+    pub properties: Properties,
     /// Empty if the key's extension decides.
     content_type: String,
 }
@@ -34,15 +37,25 @@ pub struct Attributes {
 impl Attributes {
     /// Sets the content type. A generic type is not stored, since the key's extension is then the
     /// better guide.
-    pub fn with_content_type(mut self, given: &str) -> Result<Self, Error> {
+    pub fn with_content_type(self, given: &str) -> Result<Self, Error> {
+        match Record::allows_content_type(given) && !Record::is_specific_type(given) {
+            true => self.with_exact_content_type(""),
+            false => self.with_exact_content_type(given),
+        }
+    }
+
+    /// Sets the content type, even a generic one. Only an empty one leaves it to the extension.
+    pub fn with_exact_content_type(mut self, given: &str) -> Result<Self, Error> {
         if !Record::allows_content_type(given) {
             return Err(Error::BadContentType);
         }
-        self.content_type = match Record::is_specific_type(given) {
-            true => given.to_owned(),
-            false => String::new(),
-        };
+        given.clone_into(&mut self.content_type);
         Ok(self)
+    }
+
+    /// Empty if the key's extension decides.
+    pub fn content_type(&self) -> &str {
+        &self.content_type
     }
 }
 
@@ -76,16 +89,49 @@ impl Objects {
         &self,
         key: &Key,
         body: &Spooled<'_>,
-        attributes: Attributes,
+        mut attributes: Attributes,
         conditions: Conditions<'_>,
     ) -> Result<Stored, Error> {
+        match attributes.properties.bucket {
+            Some(id) => self.confirm_bucket(key, id).await?,
+            None => attributes.properties.bucket = self.bucket_for_plain_upload(key).await,
+        }
+        let encoded = attributes.properties.encode()?;
         let (_lock, precondition) = self.lock_and_check(key, conditions).await?.unzip();
+        let record = self.new_record(&attributes, body.payload.length(), body.checksum);
+        let write = Write::new(key, record, &body.payload).with_attributes(encoded);
+        let written = self.write(write.with_precondition(precondition)).await?;
+        self.finish_upload(key, written, &attributes.properties)
+            .await
+    }
+
+    /// The record of an upload that has no version yet.
+    pub(crate) fn new_record(&self, attributes: &Attributes, length: u64, checksum: u64) -> Record {
         let modified = attributes.modified;
-        let modified = modified.unwrap_or_else(|| self.clock.now_millis());
-        let mut record = body.record(attributes.content_type, modified);
-        record.expires = attributes.lifetime.map(|it| self.clock.expiry_after(it));
-        let write = Write::new(key, record, &body.payload).with_precondition(precondition);
-        let written = self.write(write).await?;
+        Record {
+            stamp: Stamp {
+                version: Version::default(),
+                deleted: false,
+            },
+            length,
+            checksum,
+            modified: modified.unwrap_or_else(|| self.clock.now_millis()),
+            expires: attributes.lifetime.map(|it| self.clock.expiry_after(it)),
+            lasting: false,
+            content_type: attributes.content_type.clone(),
+        }
+    }
+
+    /// The last step of every upload. It fails if the object's bucket was deleted meanwhile.
+    pub(crate) async fn finish_upload(
+        &self,
+        key: &Key,
+        written: Written,
+        properties: &Properties,
+    ) -> Result<Stored, Error> {
+        if let Some(id) = properties.bucket {
+            self.keep_bucket(key, id, &written).await?;
+        }
         if let Some(observer) = &self.observer {
             observer.uploaded(key);
         }
@@ -93,13 +139,22 @@ impl Objects {
             copies: written.copies,
             replaced: written.replaced(),
             length: written.record.length,
-            etag: etag(&written.record),
+            etag: etag(&written.record, properties.etag),
         })
     }
 
     /// Stores a tombstone, even for a key that has no object.
     pub async fn delete(&self, key: &Key, conditions: Conditions<'_>) -> Result<Deleted, Error> {
-        let (_lock, precondition) = self.lock_and_check(key, conditions).await?.unzip();
+        self.confirm_same_bucket(key).await?;
+        let (_lock, precondition) = match self.lock_and_check(key, conditions).await {
+            Err(Error::NoSuchObject) => {
+                return Ok(Deleted {
+                    copies: 0,
+                    existed: false,
+                });
+            }
+            checked => checked?.unzip(),
+        };
         let tombstone = Record::tombstone(Version::default(), self.clock.now_millis());
         let no_bytes = Payload::EMPTY;
         let write = Write::new(key, tombstone, &no_bytes).with_precondition(precondition);
@@ -132,7 +187,7 @@ impl Objects {
 
     async fn find_latest(&self, key: &Key, with_origin: bool) -> Result<Option<Metadata>, Error> {
         Ok(match self.cluster()?.read_highest(key).await? {
-            Found::File(download) => Some(Metadata::of(key, &download.record)),
+            Found::File(download) => Some(Object::from_nodes(key, download).into_metadata()),
             Found::Nothing if with_origin => {
                 let object = Box::pin(self.fill_for_write(key)).await?;
                 object.map(Object::into_metadata)
@@ -143,7 +198,7 @@ impl Objects {
 
     /// `None` for an unconditional write. Otherwise returns the key's lock, and the version that
     /// the first owner must still hold when the write reaches it.
-    async fn lock_and_check(
+    pub(crate) async fn lock_and_check(
         &self,
         key: &Key,
         conditions: Conditions<'_>,
@@ -158,7 +213,7 @@ impl Objects {
     }
 
     /// Stores an object or a tombstone, and purges its key.
-    async fn write(&self, mut write: Write<'_>) -> Result<Written, Error> {
+    pub(crate) async fn write(&self, mut write: Write<'_>) -> Result<Written, Error> {
         let key = write.key;
         // If the key's tombstone were garbage-collected, the origin's copy would come back.
         if self.origin_of(key).is_some() {

@@ -27,7 +27,7 @@
 //!    checks none itself.
 //! 3. Turn `thumbring_objects::Error` into the protocol's own replies in one `match`, and override
 //!    `Handler::refuse`. `http::refusal` gives plain text, as `web` and `admin` want.
-//! 4. Add the listener's address to [`config`], to `ProxyConfig::listeners`, and to the settings that
+//! 4. Add the listener's address to [`config`], to `Config::listeners`, and to the settings that
 //!    need a restart in `reload`. Start serving it in `lifecycle`.
 //!
 //! The access log, the request metrics and the rate limit are each front end's own choice.

@@ -15,7 +15,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::access_log::AccessLog;
 use crate::admin::Admin;
-use crate::config::{ProxyConfig, Snapshot};
+use crate::config::{Config, ProxyConfig, Snapshot};
 use crate::http::in_flight::InFlight;
 use crate::http::refusal::describe_render_error;
 use crate::http::server::serve;
@@ -48,10 +48,11 @@ pub enum Order {
 
 /// Runs a proxy. With `take_over`, it gets its sockets from a running one.
 pub async fn run(
-    config: ProxyConfig,
+    config: impl Into<Config>,
     take_over: bool,
     mut orders: mpsc::Receiver<Order>,
 ) -> io::Result<()> {
+    let config = config.into();
     if !take_over {
         // Before any task runs, so that nothing is logged after the cause of a failed start.
         preflight::listeners(&config, &[])?;

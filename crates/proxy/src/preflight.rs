@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use thumbring_protocol::listen;
 use thumbring_store::{OsDisk, state_file};
 
-use crate::config::{LogTarget, ProxyConfig};
+use crate::config::{Config, LogTarget};
 use crate::http::sockets::LISTENERS;
 pub use crate::writable::folder;
 use crate::{access_log, writable};
@@ -22,7 +22,7 @@ const MAX_LINKS: usize = 40;
 
 /// Fails as a start would. The addresses in `held` count as free, as do those of a proxy that runs
 /// on this state folder, so this also says whether a running proxy could reload.
-pub fn proxy(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
+pub fn proxy(config: &Config, held: &[SocketAddr]) -> io::Result<()> {
     folder(&config.state)?;
     if let LogTarget::File(path) = &config.access_log.to
         && !access_log::is_stderr(path)
@@ -40,7 +40,7 @@ pub fn proxy(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
 }
 
 /// The addresses in `held` may be in use.
-pub(crate) fn listeners(config: &ProxyConfig, held: &[SocketAddr]) -> io::Result<()> {
+pub(crate) fn listeners(config: &Config, held: &[SocketAddr]) -> io::Result<()> {
     let mut earlier = Vec::new();
     for address in config.listeners() {
         let resolved = listen::resolve(&address.0)?;

@@ -7,7 +7,7 @@ use thumbring_objects::Objects;
 use thumbring_variants::Variants;
 
 use crate::access_log::AccessLog;
-use crate::config::{LiveConfig, ProxyConfig, Snapshot};
+use crate::config::{Config, LiveConfig, ProxyConfig, Snapshot};
 use crate::http::tls::Certificate;
 use crate::metrics::METRICS;
 
@@ -33,7 +33,7 @@ impl Reloader {
     pub fn reload(&self) {
         let (_lock, started_with) = (self.one_at_a_time.lock(), &self.started_with);
         let load = || -> Result<_, Box<dyn std::error::Error>> {
-            let (config, warnings) = ProxyConfig::load_with_warnings(&started_with.path)?;
+            let (config, warnings) = Config::load_with_warnings(&started_with.path)?;
             self.log.reopen(&config.access_log.to)?;
             Ok((config, warnings))
         };
@@ -52,7 +52,11 @@ impl Reloader {
                 "a change to `{name}` needs a restart or an upgrade, and is not applied"
             );
         }
-        config.state.clone_from(&started_with.state);
+        config.base.state.clone_from(&started_with.state);
+        // S3's listeners stay open until a restart, so their buckets and limits stay too.
+        if config.s3.is_none() && started_with.s3.is_some() {
+            config.s3.clone_from(&self.config.load().s3);
+        }
         if let Some((certificate, tls)) = self.certificate.as_ref().zip(config.tls.as_ref()) {
             certificate.replace(Arc::clone(&tls.key));
         }
@@ -67,17 +71,18 @@ impl Reloader {
 }
 
 /// The names of the settings.
-fn changes_that_need_a_restart(
-    old: &ProxyConfig,
-    new: &ProxyConfig,
-) -> impl Iterator<Item = &'static str> {
+fn changes_that_need_a_restart(old: &Config, new: &Config) -> impl Iterator<Item = &'static str> {
     let tls_listen = |config: &ProxyConfig| config.tls.as_ref().map(|tls| tls.listen.clone());
+    let s3_listen = |config: &Config| config.s3.as_ref()?.listen.clone();
+    let s3_tls_listen = |config: &Config| Some(config.s3.as_ref()?.tls.as_ref()?.listen.clone());
     let nodes = |config: &ProxyConfig| config.nodes.as_ref().map(|nodes| nodes.0.clone());
     let capacity = |config: &ProxyConfig| config.render.as_ref().map(|it| it.capacity.clone());
     let fixed = [
         ("listen", new.listen != old.listen),
         ("admin.listen", new.admin.listen != old.admin.listen),
         ("tls.listen", tls_listen(new) != tls_listen(old)),
+        ("s3.listen", s3_listen(new) != s3_listen(old)),
+        ("s3.tls.listen", s3_tls_listen(new) != s3_tls_listen(old)),
         ("nodes", nodes(new) != nodes(old)),
         ("state", new.state != old.state),
         ("cache", new.cache != old.cache),

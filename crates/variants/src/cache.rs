@@ -1,7 +1,8 @@
 //! The variant cache: memory first, then the disk, then a render.
 //!
 //! A lookup starts from the current generation of each file in the request, so a variant is exactly
-//! as fresh as its files would be. Concurrent misses for one variant share one render.
+//! as fresh as its files would be, and only a caller who may read them all can find it. Concurrent
+//! misses for one variant share one render.
 
 use std::sync::Arc;
 
@@ -30,9 +31,9 @@ pub struct VariantCache {
 enum Fill {
     Cached(Variant),
     Rendered(Variant),
-    /// A file was replaced between the lookup and the render. The variant shows the newer file and
-    /// has its metadata, so it is served but not cached.
-    Superseded(Variant, Arc<Metadata>),
+    /// A file was replaced between the lookup and the render. The variant shows the newer files, so
+    /// it comes with their metadata, and is served but not cached.
+    Superseded(Variant, Arc<Inputs<Metadata>>),
     /// The original was deleted between the lookup and the render.
     Gone,
 }
@@ -70,8 +71,10 @@ impl VariantCache {
             }
             return Ok(Lookup::new(None, false));
         };
-        if let Some(object) = self.in_memory(request, &generations) {
-            return Ok(Lookup::new(Some(object), true));
+        let mut lookup = Lookup::new(self.in_memory(request, &generations), true);
+        lookup.is_private = generations.iter().any(Generation::is_private);
+        if lookup.object.is_some() {
+            return Ok(lookup);
         }
         let name = Name::of(request, &generations);
         let fill = || async {
@@ -89,15 +92,23 @@ impl VariantCache {
         };
         let fill = self.fills.run(name, fill).await??;
         let inherited = request.inherited_metadata(&generations, Generation::metadata);
-        let (variant, inherited, hit) = match &fill {
-            Fill::Cached(variant) => (variant, &*inherited, true),
-            Fill::Rendered(variant) => (variant, &*inherited, false),
-            Fill::Superseded(variant, newer) => (variant, &**newer, false),
+        let (variant, inherited) = match &fill {
+            Fill::Cached(variant) | Fill::Rendered(variant) => (variant, inherited),
+            Fill::Superseded(variant, newer) => {
+                for (key, metadata) in request.keys().zip(newer.iter()) {
+                    let check = self
+                        .objects
+                        .check_read(&request.caller, key, Some(metadata));
+                    lookup.is_private |= check?;
+                }
+                (variant, request.inherited_metadata(&**newer, |it| it))
+            }
             Fill::Gone => return Ok(Lookup::new(None, false)),
         };
-        let metadata = variant.metadata(inherited);
-        let object = generations.original.derive(metadata, variant.bytes.clone());
-        Ok(Lookup::new(Some(object), hit))
+        let metadata = variant.metadata(&inherited);
+        lookup.object = Some(generations.original.derive(metadata, variant.bytes.clone()));
+        lookup.hit = matches!(fill, Fill::Cached(_));
+        Ok(lookup)
     }
 
     fn in_memory(&self, request: &Request<'_>, generations: &Inputs<Generation>) -> Option<Object> {
@@ -158,8 +169,7 @@ impl VariantCache {
             return Ok(Fill::Gone);
         };
         if !sources.iter().map(Metadata::identity).eq(identities) {
-            let newer = request.inherited_metadata(&sources, |metadata| metadata);
-            return Ok(Fill::Superseded(variant, Arc::new(newer.into_owned())));
+            return Ok(Fill::Superseded(variant, Arc::new(sources)));
         }
         if let Some(entry) = entry {
             entry.write(variant.clone()).await;

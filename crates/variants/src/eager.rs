@@ -1,4 +1,6 @@
 //! Rendering the `eager` presets of each upload before anyone asks for them.
+//!
+//! These requests are anonymous, so a private object in a bucket is not rendered ahead.
 
 use std::future::pending;
 use std::sync::Arc;

@@ -60,10 +60,20 @@ impl Error {
         }
     }
 
-    /// Names the asset that the error is about. Throttling is about the tenant, and stays as it is.
+    /// Whether the caller may not read one of the files. That is no failure of a render.
+    pub(crate) fn is_denial(&self) -> bool {
+        matches!(
+            self,
+            Self::Object(thumbring_objects::Error::AccessDenied(_))
+        )
+    }
+
+    /// Names the asset that the error is about. Throttling is about the tenant, and a denial is
+    /// about the caller, so those stay as they are.
     pub(crate) fn in_asset(self, asset: &Asset) -> Self {
         match self {
             Self::Throttled { .. } => self,
+            _ if self.is_denial() => self,
             _ => Self::InAsset(asset.clone(), Box::new(self)),
         }
     }

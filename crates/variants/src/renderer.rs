@@ -33,7 +33,10 @@ impl Renderer {
         tenant: &Tenant,
     ) -> Result<Option<Inputs<Generation>>, Error> {
         let generations = self.fetcher(request, tenant).generations().await;
-        generations.inspect_err(|error| self.tenants.record(tenant, request.key, Some(error)))
+        if let Some(error) = generations.as_ref().err().filter(|it| !it.is_denial()) {
+            self.tenants.record(tenant, request.key, Some(error));
+        }
+        generations
     }
 
     /// `None` if there is no original.

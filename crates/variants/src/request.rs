@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use thumbring_objects::{Metadata, Provenance};
+use thumbring_objects::{Caller, Metadata, Provenance};
 use thumbring_render::{Asset, Card, Recipe};
 use thumbring_ring::{Key, Stamp};
 
@@ -14,6 +14,7 @@ pub struct Request<'a> {
     pub(crate) key: &'a Key,
     pub(crate) recipe: Recipe,
     pub(crate) card: Option<Box<CardRequest>>,
+    pub(crate) caller: Caller,
 }
 
 /// A template with its variables filled in, from [`Variants::card`](crate::Variants::card).
@@ -37,13 +38,14 @@ impl<T> Inputs<T> {
 
 impl CardRequest {
     /// The fonts and pictures that the card needs beside the requested picture. The front end must
-    /// check that the client may see those pictures.
+    /// check that no private prefix hides those pictures from the client.
     pub fn assets(&self) -> &[Asset] {
         self.card.assets()
     }
 }
 
 impl<'a> Request<'a> {
+    /// An anonymous request, which fails if one of its files is a private object in a bucket.
     pub fn new(
         config: &'a RenderConfig,
         key: &'a Key,
@@ -55,7 +57,19 @@ impl<'a> Request<'a> {
             key,
             recipe,
             card,
+            caller: Caller::Anonymous,
         }
+    }
+
+    /// The same request, from a caller who may have the right to private objects.
+    #[must_use]
+    pub fn by(self, caller: Caller) -> Self {
+        Self { caller, ..self }
+    }
+
+    /// The key of each file, in the order of [`Inputs::iter`].
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
+        std::iter::once(self.key).chain(self.assets().iter().map(Asset::key))
     }
 
     pub(crate) fn assets(&self) -> &[Asset] {
@@ -77,6 +91,9 @@ impl<'a> Request<'a> {
         let mut inherited = original.clone();
         // Uploaders choose a file's time, so not even the latest time rises with every change.
         inherited.modified = None;
+        // The card changes with its template and its other files, so the picture's own cache terms
+        // do not hold for it.
+        inherited.properties = None;
         if let Some(unstorable) = unstorable {
             inherited.provenance = unstorable.provenance.clone();
         } else if expires.is_some() {

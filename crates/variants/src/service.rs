@@ -116,7 +116,7 @@ impl Variants {
         self.templates.fill(template, query).await
     }
 
-    /// The variant, if it is in memory and can be served without waiting for anything.
+    /// The variant, if it is in memory and anyone may see it. This waits for nothing.
     pub fn cached(&self, request: &Request<'_>, now: Instant) -> Option<Object> {
         self.cache.cached(request, now)
     }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all, try_join_all};
-use thumbring_objects::{Generation, Metadata, Object, Objects};
+use thumbring_objects::{Caller, Generation, Metadata, Object, Objects};
 use thumbring_render::{Asset, Error as RenderError, Kind};
 use thumbring_ring::Key;
 use tokio::time::Instant;
@@ -31,7 +31,7 @@ struct Opened {
 }
 
 impl<'a> Fetcher<'a> {
-    /// `None` if there is no original.
+    /// `None` if there is no original. It fails if the caller may not read one of the files.
     pub async fn generations(self) -> Result<Option<Inputs<Generation>>, Error> {
         let generation = |key, _| async move {
             if let Some(generation) = self.objects.cached_generation(key, Instant::now()) {
@@ -40,7 +40,8 @@ impl<'a> Fetcher<'a> {
             // With an origin, this may fetch the whole file.
             let policy = &self.request.config.patience;
             (self.tenants).admit(self.tenant, Stage::Fetch, policy, Instant::now())?;
-            Ok(self.charged(self.objects.generation(key)).await?)
+            let generation = self.objects.generation(&self.request.caller, key);
+            Ok(self.charged(generation).await?)
         };
         self.each_file(generation).await
     }
@@ -92,7 +93,11 @@ impl<'a> Fetcher<'a> {
     }
 
     async fn open(self, key: &Key, asset: Option<&Asset>) -> Result<Option<Opened>, Error> {
-        let Some(object) = self.objects.get(key, Some(0..u64::MAX)).await?.object else {
+        // Several callers share a render, so the cache checks each one's rights to what it shows.
+        let get = self
+            .objects
+            .get_as(&Caller::Operator, key, Some(0..u64::MAX));
+        let Some(object) = get.await?.object else {
             return Ok(None);
         };
         let bytes = Vec::new();

@@ -29,6 +29,7 @@ impl Variant {
         metadata.length = Some(self.bytes.len() as u64);
         metadata.content_type = HeaderValue::from_static(self.format.media_type());
         metadata.active = false;
+        metadata.properties = metadata.properties.map(|own| own.for_derived().into());
         metadata.etag = HeaderValue::try_from(etag).ok();
         metadata
     }

@@ -20,7 +20,7 @@ use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use thumbring_cluster::{AdminError, Cluster};
 use thumbring_config::{Secret, Setting, Source};
-use thumbring_objects::{Attributes, Conditions, Credentials, Error, Objects, Spooled};
+use thumbring_objects::{Attributes, Conditions, Credentials, Error, Objects, Right, Spooled};
 use thumbring_protocol::admin::Pace;
 use thumbring_protocol::config::read_layout;
 use thumbring_protocol::{Host, query};
@@ -81,7 +81,12 @@ impl FrontEnd {
                 None => text(404, "no such object"),
             });
         }
-        access.check_write(&key, credentials(head))?;
+        let writer = access.identify_writer(&key, credentials(head))?;
+        let right = match head.method {
+            Method::DELETE => Right::Delete,
+            _ => Right::Write,
+        };
+        objects.check_plain_write(&writer, right, &key).await?;
         let conditions = Conditions::of(&head.headers);
         let (status, copies) = match head.method {
             Method::PUT => {
@@ -162,7 +167,7 @@ fn credentials(head: &Parts) -> Credentials<'_> {
 
 fn refusal(error: Error) -> Reply {
     let status = match error {
-        Error::Unauthenticated(_) => 401,
+        Error::Unauthenticated(_) | Error::AccessDenied(_) => 401,
         Error::PreconditionFailed(_) => 412,
         Error::Unavailable(_) | Error::NotStored(_) => 503,
         _ => 500,

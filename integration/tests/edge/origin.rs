@@ -1,6 +1,7 @@
 //! A cluster that fills itself from the server that it replaces.
 
 mod bodies;
+mod buckets;
 mod distrust;
 mod loops;
 mod redirects;

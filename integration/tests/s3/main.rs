@@ -3,8 +3,10 @@
 mod bad_input;
 mod buckets;
 mod copies;
+mod directory;
 mod forms;
 mod listener;
 mod multipart;
 mod objects;
+mod plain;
 mod support;

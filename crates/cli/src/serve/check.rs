@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use thumbring_config::Source;
 use thumbring_protocol::config::{NodeEntry, NodesConfig};
 use thumbring_protocol::listen;
-use thumbring_proxy::config::ProxyConfig;
+use thumbring_proxy::config::Config;
 use thumbring_proxy::preflight;
 use thumbring_store::{Directory, OpenError, OsDisk, state_file};
 
@@ -50,7 +50,7 @@ fn warn_all(warnings: impl IntoIterator<Item = impl Display>) {
 }
 
 fn proxy(path: &Path) -> Result<String, Failure> {
-    let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
+    let (config, warnings) = Config::load_with_warnings(path)?;
     warn_all(warnings);
     warn_all(open_files::prepare_proxy(&config));
     preflight::proxy(&config, &running_proxies::listeners_of_proxies(path))?;

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use thumbring_protocol::Host;
 use thumbring_protocol::config::{NodeEntry, NodesFile};
-use thumbring_proxy::config::ProxyConfig;
+use thumbring_proxy::config::Config;
 use thumbring_store::OsDisk;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -45,7 +45,7 @@ pub fn runtime() -> io::Result<Runtime> {
 
 pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
     let orders = signals::proxy_orders()?;
-    let (config, warnings) = ProxyConfig::load_with_warnings(path)?;
+    let (config, warnings) = Config::load_with_warnings(path)?;
     log_warnings(warnings);
     log_warnings(open_files::prepare_proxy(&config));
     tokio::spawn(open_files::watch());

@@ -1,13 +1,30 @@
-//! Whether a request may write a key, or read a private one. These functions do no I/O.
+//! Who a request is from, and whether it may write a key or read a private one.
+//!
+//! This file checks what a request on the plain listener offers as proof. It does no I/O.
+//!
+//! - `paths`: rules by prefix, which say what is private
+//! - `credential`: a named secret, with rights by prefix
+//! - `rights`: what a caller may do with buckets and their objects
 
+mod credential;
 mod paths;
+mod rights;
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use subtle::ConstantTimeEq;
 use thumbring_config::Secret;
-use thumbring_ring::Key;
+use thumbring_protocol::query;
+use thumbring_ring::{Key, Namespace};
 
 use crate::error::{Error, TokenError};
 use crate::signing;
+pub use credential::{Credential, Right};
 pub use paths::{Paths, Rule};
+pub use rights::{Action, Caller};
 
 /// The default lets anyone read, and nobody write.
 #[derive(Debug, Clone, Default)]
@@ -23,6 +40,8 @@ pub struct AccessRules {
     pub read_token: Option<Secret>,
     /// A URL that any of these has signed may do what it names.
     pub signing_keys: Vec<Secret>,
+    /// By id. Each has its own rights, on every listener but the admin's.
+    pub credentials: BTreeMap<String, Arc<Credential>>,
 }
 
 /// What a request offers as proof of its rights.
@@ -90,14 +109,67 @@ impl AccessRules {
         Ok(rule)
     }
 
-    /// Succeeds if the request may write or delete the key.
-    pub fn check_write(&self, key: &Key, credentials: Credentials<'_>) -> Result<(), Error> {
-        if self.anonymous_uploads {
-            return Ok(());
+    /// The credential with this access key id.
+    pub fn credential(&self, id: &str) -> Option<&Arc<Credential>> {
+        self.credentials.get(id)
+    }
+
+    /// The credential that the request bears, as a bearer token or by Basic authentication.
+    pub fn credential_in(&self, credentials: Credentials<'_>) -> Option<&Arc<Credential>> {
+        let header = credentials.authorization?;
+        let (scheme, encoded) = header.split_at_checked(6)?;
+        if !scheme.eq_ignore_ascii_case(b"basic ") {
+            let mut all = self.credentials.values();
+            return all.find(|credential| credential.secret.authorizes(header));
         }
-        credentials
+        let pair = String::from_utf8(STANDARD.decode(encoded.trim_ascii()).ok()?).ok()?;
+        let (id, password) = pair.split_once(':')?;
+        let credential = self.credential(id)?;
+        let secret = credential.secret.expose().as_bytes();
+        bool::from(secret.ct_eq(password.as_bytes())).then_some(credential)
+    }
+
+    /// Who is reading the key. The error says why the request counts as anonymous.
+    ///
+    /// A signature speaks for the key, and for each path that the URL names in `reveal`.
+    pub fn identify_reader(
+        &self,
+        key: &Key,
+        credentials: Credentials<'_>,
+    ) -> Result<Caller, Error> {
+        let Err(error) = self.check_read_token(credentials) else {
+            return Ok(Caller::Operator);
+        };
+        let signature = self.check_signature(key, credentials);
+        if let (Some(Ok(())), Some(url)) = (&signature, credentials.url) {
+            let revealed = query::values(url.query, "reveal").filter_map(|path| {
+                Key::exact(Namespace::Public, query::decode(path).strip_prefix(b"/")?).ok()
+            });
+            return Ok(Caller::Signed(revealed.chain([key.clone()]).collect()));
+        }
+        let credential = self.credential_in(credentials).cloned();
+        let error = signature.and_then(Result::err).unwrap_or(error);
+        credential.map(Caller::Credential).ok_or(error)
+    }
+
+    /// Who is writing or deleting the key. Unless that is the operator, it remains for
+    /// [`Objects::check_plain_write`](crate::Objects::check_plain_write) to check their rights.
+    pub fn identify_writer(
+        &self,
+        key: &Key,
+        credentials: Credentials<'_>,
+    ) -> Result<Caller, Error> {
+        let by_operator = credentials
             .check_token("upload", &self.upload_token)
-            .or_else(|error| self.check_signature(key, credentials).unwrap_or(Err(error)))
+            .or_else(|error| self.check_signature(key, credentials).unwrap_or(Err(error)));
+        let Err(error) = by_operator else {
+            return Ok(Caller::Operator);
+        };
+        match self.credential_in(credentials) {
+            Some(credential) => Ok(Caller::Credential(Arc::clone(credential))),
+            None if self.anonymous_uploads => Ok(Caller::Anonymous),
+            None => Err(error),
+        }
     }
 
     /// Succeeds if the request bears a token that reads every private key.
@@ -155,7 +227,7 @@ mod tests {
         let key = Key::public(b"private/a");
         (
             rules.check_read(&key, || credentials).is_ok(),
-            rules.check_write(&key, credentials).is_ok(),
+            rules.identify_writer(&key, credentials).is_ok(),
         )
     }
 
@@ -175,6 +247,26 @@ mod tests {
     }
 
     #[test]
+    fn a_credential_is_known_as_a_bearer_token_and_by_basic_authentication() {
+        let mut rules = rules();
+        let app = Credential::new("app".into(), Secret::parse("a:secret").unwrap());
+        rules.credentials.insert(app.id.clone(), Arc::new(app));
+        let is_known = |header: &str| {
+            let credentials = Credentials::new(Some(header.as_bytes()));
+            rules.credential_in(credentials).is_some()
+        };
+        let basic = |pair: &str| format!("basic {}", STANDARD.encode(pair));
+
+        assert!(is_known("Bearer a:secret") && is_known(&basic("app:a:secret")));
+        for pair in ["app:a", "app:", "app", "other:a:secret", ":a:secret"] {
+            assert!(!is_known(&basic(pair)), "{pair}");
+        }
+        for header in ["Bearer app", "Basic a:secret", "Basic", "a:secret", ""] {
+            assert!(!is_known(header), "{header}");
+        }
+    }
+
+    #[test]
     fn a_signature_covers_one_key_and_method_until_it_expires() {
         let (rules, key) = (rules(), Key::public(b"private/a"));
         let url = signing::sign(&rules.signing_keys[0], "GET", &key, "", 100);
@@ -190,7 +282,7 @@ mod tests {
         assert_eq!(read(&key, 99), None);
         assert_eq!(read(&key, 100), Some(SignatureError::Expired));
         assert_eq!(read(&other, 99), Some(SignatureError::Wrong));
-        let write = rules.check_write(&key, signed("PUT", 99));
+        let write = rules.identify_writer(&key, signed("PUT", 99)).map(drop);
         assert_eq!(fault(write), Some(SignatureError::Wrong));
     }
 }

@@ -48,6 +48,17 @@ impl Paths {
         }
     }
 
+    /// The prefixes that have rules of their own, and the empty one.
+    pub(crate) fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(|(prefix, _)| &prefix[..])
+    }
+
+    /// Whether any key that begins with the prefix is private.
+    pub(crate) fn has_private_under(&self, prefix: &[u8]) -> bool {
+        let mut longer = self.0.iter().filter(|(other, _)| other.starts_with(prefix));
+        self.rule_for_name(prefix).private || longer.any(|(_, rule)| rule.private)
+    }
+
     /// Whether any prefix is private.
     pub fn has_private(&self) -> bool {
         self.0.iter().any(|(_, rule)| rule.private)

@@ -25,7 +25,9 @@ struct Policy;
 
 impl Weighter<u64, Value> for Policy {
     fn weight(&self, _: &u64, Value { entry, .. }: &Value) -> u64 {
-        allocated(entry.body.len() as u64) + entry.key.name().len() as u64 + ENTRY_OVERHEAD_BYTES
+        let properties = entry.metadata.properties.as_ref();
+        let beside = entry.key.name().len() + properties.map_or(0, |it| it.memory());
+        allocated(entry.body.len() as u64) + beside as u64 + ENTRY_OVERHEAD_BYTES
     }
 }
 

@@ -69,12 +69,17 @@ impl Default for Coverage {
 impl Coverage {
     pub fn allows(&self, lease: &Lease, now: Instant) -> bool {
         now < lease.until
-            && (!lease.follows_purges || now < lease.since + LAG || {
-                // `to` is read first and written last, so a new span is never seen with an old start.
-                let to = self.to.load(Ordering::Acquire);
-                self.micros(now) < to + LAG.as_micros() as u64
-                    && self.micros(lease.since) >= self.from.load(Ordering::Acquire)
-            })
+            && (!lease.follows_purges
+                || now < lease.since + LAG
+                || self.is_unbroken(lease.since, now))
+    }
+
+    /// Whether every purge has been received, from `since` until a moment before `now`.
+    pub fn is_unbroken(&self, since: Instant, now: Instant) -> bool {
+        // `to` is read first and written last, so a new span is never seen with an old start.
+        let to = self.to.load(Ordering::Acquire);
+        self.micros(now) < to + LAG.as_micros() as u64
+            && self.micros(since) >= self.from.load(Ordering::Acquire)
     }
 
     pub fn micros(&self, time: Instant) -> u64 {

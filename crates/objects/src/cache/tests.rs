@@ -29,6 +29,7 @@ fn entry(length: u64) -> Arc<Entry> {
             active: false,
             etag: None,
             modified: None,
+            properties: None,
             provenance: Provenance::Cluster {
                 stamp,
                 expires: None,

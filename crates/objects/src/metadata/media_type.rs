@@ -45,6 +45,8 @@ pub fn by_extension(key: &Key) -> HeaderValue {
     HeaderValue::from_static(known().unwrap_or("application/octet-stream"))
 }
 
+/// Whether a browser might run scripts in a file of this type.
+///
 /// Uploaders choose the type, so only those known to be inert count as such.
 pub fn is_active(content_type: &HeaderValue) -> bool {
     let text = content_type.to_str().unwrap_or_default();

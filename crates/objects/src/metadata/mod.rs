@@ -6,19 +6,22 @@
 pub(crate) mod freshness;
 pub(crate) mod media_type;
 
+use std::fmt;
 use std::io::Write;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http::HeaderValue;
 use thumbring_cluster::ClusterClock;
 use thumbring_protocol::public::{self, LATEST_SECOND};
-use thumbring_ring::{Key, Record, Stamp};
+use thumbring_ring::{Attributes, Key, Record, Stamp};
 
+use crate::properties::{Md5Etag, Properties};
 pub use freshness::Freshness;
 
-/// The longest ETag has 35 bytes, and an HTTP date has 29.
-const VALIDATOR_BYTES: usize = 64;
+/// The longest ETag has 40 bytes, and an HTTP date has 29.
+const VALIDATOR_BYTES: usize = 72;
 
 /// An object's length, type and validators. The header values are built once, so that a cache hit
 /// only clones them.
@@ -37,6 +40,8 @@ pub struct Metadata {
     pub modified: Option<(SystemTime, HeaderValue)>,
     /// Where the object came from.
     pub provenance: Provenance,
+    /// `None` for an object that has none, as a plain file outside every bucket does.
+    pub properties: Option<Arc<Properties>>,
 }
 
 /// Where an object came from, which decides how long it may be kept.
@@ -55,11 +60,18 @@ pub enum Provenance {
 }
 
 impl Metadata {
-    /// For an object that the nodes hold.
+    /// For an object that the nodes hold, and that has no attributes.
     pub fn of(key: &Key, record: &Record) -> Self {
+        Self::with_attributes(key, record, &Attributes::NONE)
+    }
+
+    /// For an object that the nodes hold.
+    pub fn with_attributes(key: &Key, record: &Record, attributes: &Attributes) -> Self {
+        let properties = (!attributes.is_empty()).then(|| Arc::new(Properties::decode(attributes)));
+        let md5 = properties.as_ref().and_then(|properties| properties.etag);
         let modified =
             UNIX_EPOCH + Duration::from_secs((record.modified / 1000).min(LATEST_SECOND));
-        let (etag, date) = validators(record, modified);
+        let (etag, date) = validators(record, md5, modified);
         let given = HeaderValue::from_str(&record.content_type).ok();
         let content_type = given
             .filter(|given| !given.is_empty())
@@ -74,6 +86,7 @@ impl Metadata {
                 stamp: record.stamp,
                 expires: record.expires,
             },
+            properties,
         }
     }
 
@@ -120,26 +133,40 @@ impl Metadata {
     pub fn identity(&self) -> Option<String> {
         let modified = self.modified.as_ref().map(|modified| &modified.1);
         let is_known = self.is_storable() && (self.etag.is_some() || modified.is_some());
-        is_known.then(|| format!("{:?} {modified:?}", self.etag))
+        is_known.then(|| format!("{:?} {modified:?} {:?}", self.etag, self.upload_clock()))
+    }
+
+    /// The clock of the upload's version, if the ETag does not show it. An uploader can give two
+    /// objects the same MD5 and time, but not the same clock. A change of ACL or tags keeps it.
+    pub fn upload_clock(&self) -> Option<u64> {
+        self.properties.as_ref()?.etag?;
+        Some(self.stamp()?.version.clock)
     }
 }
 
-/// Made from the record alone, so it is the same from every node and proxy.
-pub(crate) fn etag(record: &Record) -> HeaderValue {
-    let etag = public::etag(record.stamp.version, record.checksum);
-    header_value(etag.to_string().into())
+/// Made from what is stored alone, so it is the same from every node and proxy.
+pub(crate) fn etag(record: &Record, md5: Option<Md5Etag>) -> HeaderValue {
+    header_value(etag_text(record, md5).to_string().into())
+}
+
+fn etag_text(record: &Record, md5: Option<Md5Etag>) -> impl fmt::Display {
+    let by_version = public::etag(record.stamp.version, record.checksum);
+    fmt::from_fn(move |f| match md5 {
+        Some(md5) => write!(f, "\"{md5}\""),
+        None => write!(f, "{by_version}"),
+    })
 }
 
 /// The ETag and the date. They share one allocation with their count of references, because in a
 /// large cache each allocation that a hit touches is a miss in the processor's caches.
-fn validators(record: &Record, modified: SystemTime) -> (HeaderValue, HeaderValue) {
+fn validators(
+    record: &Record,
+    md5: Option<Md5Etag>,
+    modified: SystemTime,
+) -> (HeaderValue, HeaderValue) {
     let mut text = [0; VALIDATOR_BYTES];
     let mut room = &mut text[..];
-    let _ = write!(
-        room,
-        "{}",
-        public::etag(record.stamp.version, record.checksum)
-    );
+    let _ = write!(room, "{}", etag_text(record, md5));
     let etag_end = VALIDATOR_BYTES - room.len();
     let _ = write!(room, "{}", httpdate::HttpDate::from(modified));
     let date_end = VALIDATOR_BYTES - room.len();
@@ -163,10 +190,17 @@ mod tests {
         let mut record = Record::tombstone(Version::default(), u64::MAX);
         (record.stamp.version.clock, record.checksum) = (u64::MAX, u64::MAX);
 
-        let metadata = Metadata::of(&Key::public(b"cat.png"), &record);
+        for md5 in [None, Some(Md5Etag::new([0xff; 16], Some(u16::MAX)))] {
+            let mut properties = Properties::default();
+            properties.etag = md5;
+            let attributes = properties.encode().unwrap();
 
-        assert_eq!(metadata.etag, Some(etag(&record)));
-        let (time, date) = metadata.modified.unwrap();
-        assert_eq!(date, httpdate::fmt_http_date(time));
+            let metadata =
+                Metadata::with_attributes(&Key::public(b"cat.png"), &record, &attributes);
+
+            assert_eq!(metadata.etag, Some(etag(&record, md5)));
+            let (time, date) = metadata.modified.unwrap();
+            assert_eq!(date, httpdate::fmt_http_date(time));
+        }
     }
 }

@@ -75,6 +75,7 @@ pub fn reply(
         etag: headers.get(header::ETAG).map(detached),
         modified: modified.zip(headers.get(header::LAST_MODIFIED).map(detached)),
         provenance: Provenance::Origin(Box::new(freshness)),
+        properties: None,
     };
     Ok((metadata, usability))
 }

@@ -31,9 +31,13 @@ impl Objects {
         self.purge_everywhere(key, None);
     }
 
-    /// Publishes this proxy's purges, and applies those of the others. It never returns, so drop it
-    /// to stop it.
+    /// Publishes this proxy's purges, applies those of the others, and follows the buckets. It never
+    /// returns, so drop it to stop it.
     pub async fn run(self: Arc<Self>) {
+        tokio::join!(self.exchange_purges(), Box::pin(self.follow_buckets()));
+    }
+
+    async fn exchange_purges(&self) {
         if let Some(cluster) = &self.cluster
             && let Some(bus) = cluster.bus().map(|bus| bus.separate())
         {
@@ -41,7 +45,10 @@ impl Objects {
             let follow = async {
                 if self.cache.is_some() || self.observer.is_some() {
                     let unused = Coverage::default();
-                    let apply = |purge: &Purge| self.purge_here(purge);
+                    let apply = |purge: &Purge| {
+                        self.purge_here(purge);
+                        self.buckets.note_purge(purge.position);
+                    };
                     stream::follow(coverage.unwrap_or(&unused), cluster, &bus, apply).await;
                 }
             };

@@ -12,14 +12,15 @@ use thumbring_ring::Key;
 use tokio::time::Instant;
 
 use crate::Objects;
+use crate::access::Caller;
 use crate::cache::{Cache, Entry, Lease, Outcome};
 use crate::error::Error;
 use crate::metadata::Metadata;
 use crate::object::{Object, Source};
 
 /// One version of a key, without its bytes.
-// The entry's body is the id.
-pub struct Generation(Arc<Entry>);
+// The entry's body is the id, and the flag is `is_private`.
+pub struct Generation(Arc<Entry>, bool);
 
 impl Generation {
     /// Where the cache keeps the generation of the key at this ring position.
@@ -30,6 +31,11 @@ impl Generation {
     /// The metadata of the object.
     pub fn metadata(&self) -> &Metadata {
         &self.0.metadata
+    }
+
+    /// Whether the caller needed its rights to see this. What is made from it is then private too.
+    pub fn is_private(&self) -> bool {
+        self.1
     }
 
     /// Random bytes that stay the same, in this process, until the object changes or is purged.
@@ -44,31 +50,42 @@ impl Generation {
 }
 
 impl Objects {
-    /// The fast path of [`Objects::generation`].
+    /// The fast path of [`Objects::generation`], for an object that anyone may read.
     pub fn cached_generation(&self, key: &Key, now: Instant) -> Option<Generation> {
         let slot = Generation::slot(key.position());
-        self.fresh_entry(slot, key, now).map(Generation)
+        Some(Generation(self.public_entry(slot, key, now)?, false))
     }
 
-    /// `None` if the key has no object.
+    /// `None` if the key has no object. It fails if the caller may not read the object.
     ///
     /// Only an `Objects` with an [`Observer`](crate::Observer) purges generations, so do not call
     /// this on any other.
-    pub async fn generation(&self, key: &Key) -> Result<Option<Generation>, Error> {
-        if let Some(generation) = self.cached_generation(key, Instant::now()) {
-            return Ok(Some(generation));
+    pub async fn generation(
+        &self,
+        caller: &Caller,
+        key: &Key,
+    ) -> Result<Option<Generation>, Error> {
+        let entry = self.find_generation(key).await?;
+        let found = entry.as_ref().map(|entry| &entry.metadata);
+        let is_private = self.admit(caller, key, found).await?;
+        Ok(entry.map(|entry| Generation(entry, is_private)))
+    }
+
+    async fn find_generation(&self, key: &Key) -> Result<Option<Arc<Entry>>, Error> {
+        let slot = Generation::slot(key.position());
+        if let Some(entry) = self.fresh_entry(slot, key, Instant::now()) {
+            return Ok(Some(entry));
         }
         let Some(cache) = &self.cache else {
             let object = self.fetch(key, None).await?;
             let lease = Lease::brief(Instant::now());
-            return Ok(object.map(|object| Generation(new_entry(key, &object, lease, None))));
+            return Ok(object.map(|object| new_entry(key, &object, lease, None)));
         };
         let fill = |began| self.fill_generation(cache, key, began);
-        let slot = Generation::slot(key.position());
         Ok(
             match cache.fill(slot, key, !self.has_nodes(), fill).await? {
                 Outcome::Fetched(entry) | Outcome::Kept(entry) if !self.has_expired(&entry) => {
-                    Some(Generation(entry))
+                    Some(entry)
                 }
                 _ => None,
             },
@@ -97,10 +114,11 @@ impl Objects {
         began: Instant,
     ) -> Result<Outcome, Error> {
         let old = cache.get(Generation::slot(key.position()), key);
+        let is_cached = || self.fresh_entry(key.position(), key, began).is_some();
         let found = match self.cluster {
-            Some(_) if self.cached(key, began).is_none() => self.fetch(key, None).await,
+            Some(_) if !is_cached() => self.fetch(key, None).await,
             // An origin sends the bytes anyway, and the cache knows how long they may be kept.
-            _ => self.get(key, None).await.map(|lookup| lookup.object),
+            _ => self.find(key, None).await.map(|lookup| lookup.object),
         };
         let object = match (found, &old) {
             (Ok(Some(object)), _) => object,
@@ -138,6 +156,8 @@ fn new_entry(key: &Key, object: &Object, lease: Lease, old: Option<&Entry>) -> A
     let metadata = object.metadata().clone();
     let identity = metadata.identity();
     let same = old.filter(|old| identity.is_some() && old.metadata.identity() == identity);
+    // What is derived from an object inherits some of its properties, which a new stamp may change.
+    let same = same.filter(|old| old.metadata.stamp() == metadata.stamp());
     let new_id = || Bytes::copy_from_slice(&fastrand::u64(..).to_le_bytes());
     let id = same.map_or_else(new_id, |old| old.body.clone());
     Entry::new(key, metadata, id, lease)

@@ -20,6 +20,8 @@ use thumbring_ring::Key;
 use tokio::time::Instant;
 
 use crate::Objects;
+use crate::access::Caller;
+use crate::buckets::Bucket;
 use crate::cache::{Cache, Entry, Outcome};
 use crate::error::Error;
 use crate::object::Object;
@@ -33,27 +35,76 @@ pub struct Lookup {
     pub object: Option<Object>,
     /// Whether the object came from a cache.
     pub hit: bool,
+    /// Whether the caller needed its rights to see this. No shared cache may then keep it.
+    pub is_private: bool,
 }
 
 impl Lookup {
     /// `hit` says whether the object came from a cache.
     pub fn new(object: Option<Object>, hit: bool) -> Self {
-        Self { object, hit }
+        Self {
+            object,
+            hit,
+            is_private: false,
+        }
     }
 }
 
 impl Objects {
-    /// The fast path of [`Objects::get`]: the object, if the cache may serve it without asking anyone.
+    /// The fast path of [`Objects::get`]: the object, if anyone may read it and the cache may serve
+    /// it without asking a node.
     pub fn cached(&self, key: &Key, now: Instant) -> Option<Object> {
-        let entry = self.fresh_entry(key.position(), key, now)?;
+        let entry = self.public_entry(key.position(), key, now)?;
         Some(Object::in_memory(entry))
     }
 
-    /// Finds a key's object. Concurrent misses on one key share one fetch.
+    /// Finds a key's object for an anonymous caller. Concurrent misses on one key share one fetch.
     ///
     /// `first` is the part that the caller is likely to read first, which a node then sends at once.
     /// Pass `None` if only the metadata is wanted.
-    pub async fn get(&self, key: &Key, first: Option<Range<u64>>) -> Result<Lookup, Error> {
+    pub fn get(
+        &self,
+        key: &Key,
+        first: Option<Range<u64>>,
+    ) -> impl Future<Output = Result<Lookup, Error>> {
+        self.get_as(&Caller::Anonymous, key, first)
+    }
+
+    /// As [`Objects::get`], for a caller who may have the right to a private object.
+    pub async fn get_as(
+        &self,
+        caller: &Caller,
+        key: &Key,
+        first: Option<Range<u64>>,
+    ) -> Result<Lookup, Error> {
+        let mut lookup = self.find(key, first).await?;
+        let found = lookup.object.as_ref().map(Object::metadata);
+        lookup.is_private = self.admit(caller, key, found).await?;
+        Ok(lookup)
+    }
+
+    /// Reads an object through a bucket. It tries the cache first, and makes every check, including
+    /// that of the private prefixes.
+    pub async fn get_from(
+        &self,
+        caller: &Caller,
+        bucket: &Bucket,
+        key: &Key,
+        first: Option<Range<u64>>,
+    ) -> Result<Lookup, Error> {
+        self.check_read_from(caller, bucket, key)?;
+        let Some(entry) = self.fresh_entry(key.position(), key, Instant::now()) else {
+            return Box::pin(self.get_as(caller, key, first)).await;
+        };
+        Ok(Lookup {
+            is_private: self.check_read(caller, key, Some(&entry.metadata))?,
+            object: Some(Object::in_memory(entry)),
+            hit: true,
+        })
+    }
+
+    /// Checks no rights, so its result must not leave this crate without [`Objects::admit`].
+    async fn find(&self, key: &Key, first: Option<Range<u64>>) -> Result<Lookup, Error> {
         let miss = |object| Lookup::new(object, false);
         let Some(cache) = &self.cache else {
             return Ok(miss(self.fetch(key, first).await?));
@@ -144,6 +195,13 @@ impl Objects {
             }
             _ => Ok(None),
         }
+    }
+
+    /// A fresh entry that anyone may read.
+    fn public_entry(&self, slot: u64, key: &Key, now: Instant) -> Option<Arc<Entry>> {
+        let entry = self.fresh_entry(slot, key, now)?;
+        let check = self.check_read(&Caller::Anonymous, key, Some(&entry.metadata));
+        check.is_ok().then_some(entry)
     }
 
     fn fresh_entry(&self, slot: u64, key: &Key, now: Instant) -> Option<Arc<Entry>> {

@@ -10,6 +10,7 @@ use crate::error::{Error, OriginError};
 use crate::metadata::{Freshness, Provenance};
 use crate::object::{Object, Source};
 use crate::origin::{Answer, MAX_REDIRECTS, Redirect, Target, Usability};
+use crate::properties::Properties;
 
 impl Objects {
     pub(super) async fn ask_origin(&self, target: Target) -> Result<Answer, OriginError> {
@@ -72,13 +73,25 @@ impl Objects {
                         // A purge of the target would not find the object cached under `key`.
                         download.certain = false;
                         let object = Object::from_nodes(&target.key, download);
+                        self.check_target(&target.key, object.metadata().properties.as_deref())?;
                         return Ok(Some(as_placeholder(object)));
                     }
                     Found::Nothing => {}
                     _ => return Ok(None),
                 }
             }
+            self.check_target(&target.key, None)?;
             answer = self.ask_origin(target).await?;
+        }
+    }
+
+    /// The readers of one key share what a redirect leads to, so it must be public in its bucket.
+    fn check_target(&self, target: &Key, properties: Option<&Properties>) -> Result<(), Error> {
+        match self.buckets.list().is_public(target, properties) {
+            true => Ok(()),
+            false => Err(Error::Forbidden(
+                "the origin redirects this file to a private one in a bucket",
+            )),
         }
     }
 }
@@ -88,6 +101,12 @@ fn as_placeholder(mut object: Object) -> Object {
     if let Source::Streamed(metadata, _) = &mut object.0 {
         let freshness = Freshness::of_placeholder(metadata.freshness());
         metadata.provenance = Provenance::Origin(Box::new(freshness));
+        // The bucket and the ACL are those of another key. The encoding belongs to the bytes.
+        metadata.properties = metadata.properties.take().map(|own| {
+            let mut kept = Properties::default();
+            kept.headers.clone_from(&own.headers);
+            kept.into()
+        });
     }
     object
 }

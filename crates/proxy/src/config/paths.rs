@@ -141,7 +141,7 @@ fn apply(
     Ok(())
 }
 
-fn set_private(rule: &mut Rule, private: bool) {
+pub(crate) fn set_private(rule: &mut Rule, private: bool) {
     rule.private = private;
     // A shared cache must not keep a private file because of a rule for public ones.
     rule.cache_control = private.then(|| HeaderValue::from_static("private"));

@@ -48,12 +48,17 @@ pub(super) fn read(
         );
         source.warn_at(at, message);
     }
-    let last = text.rsplit('/').next().unwrap_or_default();
-    if private == Some(false) && !last.is_empty() && !last.contains('.') {
+    if private == Some(false) && may_lack_its_slash(text) {
         let message = format!("this also makes {text}-old/ and the like public; write {text}/");
         source.warn_at(at, message);
     }
     Ok(key.name().to_vec())
+}
+
+/// Whether the prefix ends in what looks like a folder's name.
+pub(super) fn may_lack_its_slash(text: &str) -> bool {
+    let last = text.rsplit('/').next().unwrap_or_default();
+    !last.is_empty() && !last.contains('.')
 }
 
 /// The first character that belongs to a glob, a regular expression, a route or a list.

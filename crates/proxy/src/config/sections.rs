@@ -72,9 +72,15 @@ impl Uploads {
         Durability::new(self.wait_for, self.min_copies)
     }
 
-    pub(super) fn check(&self, source: &Source, copies: usize) -> Result<(), Error> {
+    pub(super) fn check(
+        &self,
+        source: &Source,
+        copies: usize,
+        has_credentials: bool,
+    ) -> Result<(), Error> {
         let largest = Size(MAX_FILE_BYTES);
-        let (key, message) = if self.token.is_some() == self.anonymous {
+        let has_token = self.token.is_some();
+        let (key, message) = if has_token == self.anonymous && (has_token || !has_credentials) {
             (
                 "token",
                 "set either uploads.token or `uploads.anonymous: true`".into(),

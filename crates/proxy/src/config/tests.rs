@@ -10,7 +10,7 @@ const ADMIN: &str = "admin: { token: 5c0e6a1f3b7d49e2a8f1 }";
 const KEY: &str = "signing_keys: [9b2d7e04c6a1483f95d0]";
 
 /// `yaml` begins on line 3.
-fn load(yaml: &str) -> Result<(ProxyConfig, Vec<Warning>), Error> {
+pub(super) fn load(yaml: &str) -> Result<(Config, Vec<Warning>), Error> {
     let folder = tempfile::tempdir().unwrap();
     let nodes = "secret: 1f3b7d49e2a8f15c0e6a\ncopies: 1\nnodes: [{ id: a, address: h:1 }]";
     std::fs::write(folder.path().join("nodes.yaml"), nodes).unwrap();
@@ -20,25 +20,25 @@ fn load(yaml: &str) -> Result<(ProxyConfig, Vec<Warning>), Error> {
     };
     let path = folder.path().join("proxy.yaml");
     std::fs::write(&path, format!("{ADMIN}\n{files}\n{yaml}\n")).unwrap();
-    ProxyConfig::load_with_warnings(&path)
+    Config::load_with_warnings(&path)
 }
 
 #[track_caller]
 fn clean(yaml: &str) -> ProxyConfig {
     let (config, warnings) = load(yaml).unwrap();
     assert_eq!(warnings, [], "{yaml}");
-    config
+    config.base
 }
 
 #[track_caller]
-fn assert_warns(yaml: &str, key: &str, advice: &str) {
+pub(super) fn assert_warns(yaml: &str, key: &str, advice: &str) {
     let (_, warnings) = load(yaml).unwrap();
     let is_it = |it: &Warning| it.key == key && it.line == Some(3) && it.message.contains(advice);
     assert!(warnings.iter().any(is_it), "{yaml}: {warnings:#?}");
 }
 
 #[track_caller]
-fn assert_refused(yaml: &str, advice: &str) {
+pub(super) fn assert_refused(yaml: &str, advice: &str) {
     let error = load(yaml).unwrap_err();
     assert!(
         error.line == Some(3) && error.message.contains(advice),

@@ -23,17 +23,17 @@ pub(super) struct TlsFiles {
 }
 
 impl TlsFiles {
-    pub fn load(self, source: &Source) -> Result<Tls, Error> {
+    /// `section` is where the setting stands in the file.
+    pub fn load(self, source: &Source, section: &[&'static str]) -> Result<Tls, Error> {
+        let at = |key: &'static str| [section, &[key]].concat();
         let (certificate, key) = (
-            source.resolve_at(&["tls", "certificate"], &self.certificate.0),
-            source.resolve_at(&["tls", "key"], &self.key.0),
+            source.resolve_at(&at("certificate"), &self.certificate.0),
+            source.resolve_at(&at("key"), &self.key.0),
         );
         let key = read_pem(&certificate, &key);
         Ok(Tls {
             listen: self.listen.0,
-            key: Arc::new(
-                key.map_err(|problem| source.error_at(&["tls", "certificate"], problem))?,
-            ),
+            key: Arc::new(key.map_err(|problem| source.error_at(&at("certificate"), problem))?),
         })
     }
 }

@@ -4,21 +4,23 @@ use std::time::Duration;
 
 use thumbring_config::{Secret, Size, Source};
 
-use super::{LogTarget, ProxyConfig};
+use super::{Config, LogTarget};
 use crate::writable;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const FOUR_WEEKS: Duration = Duration::from_secs(28 * 86_400);
 
-pub(super) fn review(source: &Source, config: &ProxyConfig) {
+pub(super) fn review(source: &Source, config: &Config) {
     secrets(source, config);
     access(source, config);
+    buckets(source, config);
     units(source, config);
     for (key, example) in [
         ("render", "{ presets: { thumb: { w: 150 } } }"),
         ("cors", "{ origins: [\"https://example.com\"] }"),
         ("tls", "{ listen: …, certificate: …, key: … }"),
+        ("s3", "{ listen: \"127.0.0.1:8333\" }"),
     ] {
         if source.text_at(&[key]).is_some_and(|text| text.is_empty()) {
             let message = format!(
@@ -40,8 +42,8 @@ pub(super) fn review(source: &Source, config: &ProxyConfig) {
     }
 }
 
-fn secrets(source: &Source, config: &ProxyConfig) {
-    let indexes: Vec<_> = (0..config.signing_keys.len())
+fn secrets(source: &Source, config: &Config) {
+    let indexes: Vec<_> = (0..config.signing_keys.len().max(config.credentials.len()))
         .map(|index| index.to_string())
         .collect();
     let named = [
@@ -50,6 +52,9 @@ fn secrets(source: &Source, config: &ProxyConfig) {
         (vec!["read_token"], config.read_token.as_ref()),
     ];
     let named = named.into_iter().filter_map(|(at, it)| Some((at, it?)));
+    let credentials = indexes.iter().zip(&config.credentials);
+    let named =
+        named.chain(credentials.map(|(at, it)| (vec!["credentials", at, "secret"], &it.secret)));
     let keys = indexes.iter().map(|index| vec!["signing_keys", index]);
     let cluster = config.nodes.iter().map(|(_, nodes)| &nodes.secret);
     let mut earlier: Vec<(String, &Secret)> = cluster
@@ -69,7 +74,7 @@ fn secrets(source: &Source, config: &ProxyConfig) {
     }
 }
 
-fn access(source: &Source, config: &ProxyConfig) {
+fn access(source: &Source, config: &Config) {
     if config.uploads.anonymous && config.nodes.is_some() {
         let private = match config.paths.has_private() {
             true => ", under the private prefixes too",
@@ -89,6 +94,7 @@ fn access(source: &Source, config: &ProxyConfig) {
     // The token also takes a client out of its address's rate limit.
     if config.read_token.is_some()
         && !config.paths.has_private()
+        && config.s3.is_none()
         && config.limits.requests_per_second == 0
     {
         let message = "no prefix is private, so every file reads without it; add \
@@ -102,7 +108,45 @@ fn access(source: &Source, config: &ProxyConfig) {
     }
 }
 
-fn units(source: &Source, config: &ProxyConfig) {
+fn buckets(source: &Source, config: &Config) {
+    let obstacle = match (&config.s3, &config.origin) {
+        (None, _) => Some("there is no `s3` section; add one"),
+        (_, Some(_)) => {
+            Some("the origin may have files under any prefix; bind each in `s3.buckets`")
+        }
+        _ => None,
+    };
+    for (index, credential) in config.credentials.iter().enumerate() {
+        if let Some(obstacle) = obstacle.filter(|_| credential.create_buckets) {
+            let at = ["credentials", &index.to_string(), "create_buckets"];
+            source.warn_at(&at, format_args!("no bucket can be created, as {obstacle}"));
+        }
+    }
+    let Some(s3) = config.s3.as_ref().map(|s3| &s3.options) else {
+        return;
+    };
+    if config.credentials.is_empty() && !s3.bindings.iter().any(|bound| bound.is_public) {
+        source.warn_at(&["s3"], "no client can sign a request; add `credentials`");
+    }
+    for bound in &s3.bindings {
+        let at = ["s3", "buckets", &bound.name, "public"];
+        if bound.is_public && config.paths.rule_for_name(&bound.prefix).private {
+            let message = "a rule in `paths` covers this prefix, and its `private: true` wins; \
+                           add a rule for the prefix with `private: false`";
+            source.warn_at(&at, message);
+        }
+        if bound.prefix.is_empty() && config.uploads.anonymous {
+            let message = "anonymous uploads reach no bucket, and this one has every key; bind \
+                           it to a longer prefix";
+            source.warn_at(&at[..3], message);
+        }
+    }
+    source.review_size(&["s3", "max_size"], s3.max_size, Size(MIB));
+    let at = ["s3", "abandon_uploads_after"];
+    source.review_time(&at, s3.abandon_uploads_after, Duration::from_secs(780)..);
+}
+
+fn units(source: &Source, config: &Config) {
     let (cache, limits) = (&config.cache, &config.limits);
     let size = |at: [&str; 2], size, least| source.review_size(&at, size, Size(least));
     size(["cache", "memory"], cache.memory, MIB);

@@ -20,6 +20,8 @@ const SECOND: u64 = 1_000_000_000;
 pub enum Client {
     /// One of the operator's tokens, by its place in a list.
     Token(usize),
+    /// One of the config's credentials, by its id.
+    Credential(String),
     Address(IpAddr),
 }
 

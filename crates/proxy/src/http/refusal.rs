@@ -78,10 +78,12 @@ impl From<KeyError> for Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         let status = match error {
-            Error::BadContentType => StatusCode::BAD_REQUEST,
+            Error::BadContentType | Error::PropertiesTooLarge => StatusCode::BAD_REQUEST,
             Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
-            Error::Signature(_) | Error::Forbidden(_) => StatusCode::FORBIDDEN,
-            Error::NoNodes => StatusCode::CONFLICT,
+            Error::Signature(_) | Error::Forbidden(_) | Error::AccessDenied(_) => {
+                StatusCode::FORBIDDEN
+            }
+            Error::NoNodes | Error::Bucket(_) | Error::NeedsUpgrade(_) => StatusCode::CONFLICT,
             Error::PreconditionFailed(_) => StatusCode::PRECONDITION_FAILED,
             Error::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Origin(OriginError::Timeout) => StatusCode::GATEWAY_TIMEOUT,

@@ -10,7 +10,7 @@ use pingora_core::server::{Fds, ListenFds};
 use thumbring_config::Address;
 use thumbring_protocol::listen;
 
-use crate::config::ProxyConfig;
+use crate::config::Config;
 
 /// In the state folder: the addresses of the last proxy to start.
 pub const LISTENERS: &str = "listeners";
@@ -28,7 +28,7 @@ impl Sockets {
     }
 
     /// Waits up to a minute for a running proxy to be sent SIGQUIT.
-    pub async fn take_over(config: &ProxyConfig) -> io::Result<Self> {
+    pub async fn take_over(config: &Config) -> io::Result<Self> {
         let path = upgrade_socket(&config.state)?;
         // Once the old proxy has handed over it stops, so whatever could fail must fail now.
         let inherited = std::fs::read_to_string(config.state.join(LISTENERS)).unwrap_or_default();

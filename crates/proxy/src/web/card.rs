@@ -1,7 +1,10 @@
 //! Filling a template from a query, and whether the request may see the pictures in it.
+//!
+//! This checks the private prefixes. A picture or a font in a bucket is checked when it is read.
 
 use std::borrow::Cow;
 
+use thumbring_objects::Objects;
 use thumbring_protocol::query;
 use thumbring_render::Asset;
 use thumbring_ring::Key;
@@ -16,6 +19,7 @@ impl Request<'_> {
     /// headers of that picture's rule, since a public rule may tell a CDN in many ways to keep it.
     pub(super) async fn card(
         &mut self,
+        objects: &Objects,
         variants: &Variants,
         key: &Key,
         name: &str,
@@ -26,7 +30,7 @@ impl Request<'_> {
             // A font is not shown, and may be private so that nobody downloads it.
             let own = self.access().paths.rule(asset.key());
             if own.private && matches!(asset, Asset::Picture(_)) {
-                self.may_see(key, asset)?;
+                self.may_see(objects, key, asset)?;
                 if !rule.private {
                     let placeholder = rule.placeholder.clone();
                     *rule = Cow::Owned(Rule {
@@ -41,10 +45,13 @@ impl Request<'_> {
 
     /// A signature speaks for the paths that it covers. The signer may not know what a template
     /// holds, or will hold, so it must name each private picture in `reveal`.
-    fn may_see(&self, key: &Key, asset: &Asset) -> Result<(), Refusal> {
+    fn may_see(&self, objects: &Objects, key: &Key, asset: &Asset) -> Result<(), Refusal> {
         let Err(error) = self.access().check_read_token(self.credentials()) else {
             return Ok(());
         };
+        if let Some(Ok(())) = self.check_credential(objects, asset.key()) {
+            return Ok(());
+        }
         let mut revealed = query::values(self.exchange.target().1, "reveal");
         let is_named = |path: &[u8]| {
             let path = query::decode(path);

@@ -4,9 +4,10 @@
 
 use http::{HeaderMap, StatusCode, header};
 use serde::Serialize;
-use thumbring_objects::{Attributes, Objects, Spooled};
+use thumbring_objects::{Attributes, Objects, Right, Spooled};
 use thumbring_ring::{Key, Namespace};
 
+use super::access::check_write;
 use super::{Request, Web, upload_headers};
 use crate::http::COPIES;
 use crate::http::content_md5::ContentMd5;
@@ -38,7 +39,8 @@ impl Web {
         request: &mut Request<'_>,
         folder: &Key,
     ) -> Result<(), Refusal> {
-        request.check_write(folder)?;
+        let writer = request.writer(folder)?;
+        check_write(&self.objects, &writer, Right::Write, folder).await?;
         let (objects, exchange) = (&*self.objects, &mut *request.exchange);
         let max_size = request.config.uploads.max_size;
         upload_headers::check_body(exchange, objects)?;
@@ -56,6 +58,7 @@ impl Web {
 
         let conditions = upload_headers::conditions(exchange)?;
         for part in &parts {
+            check_write(objects, &writer, Right::Write, &part.key).await?;
             objects.check_conditions(&part.key, conditions).await?;
         }
         let mut files = Vec::new();

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 use http::{StatusCode, header};
-use thumbring_objects::Objects;
+use thumbring_objects::{Objects, Right};
 use thumbring_ring::Key;
 
+use super::access::check_write;
 use super::import::{self, Purpose};
 use super::{Request, Web, upload_headers};
 use crate::http::COPIES;
@@ -14,7 +15,8 @@ use crate::http::refusal::Refusal;
 
 impl Web {
     pub(super) async fn put(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
-        request.check_write(key)?;
+        let writer = request.writer(key)?;
+        check_write(&self.objects, &writer, Right::Write, key).await?;
         expect_file_name(key)?;
         let (objects, exchange) = (&*self.objects, &mut *request.exchange);
         upload_headers::check_body(exchange, objects)?;
@@ -43,6 +45,7 @@ impl Web {
             spool.push(chunk).await?;
         }
         md5.check()?;
+        check_write(objects, &writer, Right::Write, key).await?;
         if spool.length() == 0 && !upload_headers::announces_body(exchange) {
             expect_nothing_to_lose(objects, key).await?;
         }
@@ -67,7 +70,8 @@ impl Web {
     }
 
     pub(super) async fn delete(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
-        request.check_write(key)?;
+        let writer = request.writer(key)?;
+        check_write(&self.objects, &writer, Right::Delete, key).await?;
         expect_file_name(key)?;
         let exchange = &mut *request.exchange;
         let conditions = upload_headers::conditions(exchange)?;

@@ -111,6 +111,19 @@ impl Reply<'_> {
         if object.active {
             head = head.with_static(header::CONTENT_SECURITY_POLICY, "sandbox");
         }
+        let time_left = object.time_left(self.objects.clock());
+        let mut cache_control = rule.cache_control.as_ref();
+        if let Some(properties) = &object.properties {
+            // An uploader's word on caching beats the rule's, but only for what anyone may read.
+            let may_be_kept = !rule.private && object.freshness().is_none();
+            head = with_headers(
+                head,
+                &properties.headers,
+                may_be_kept && time_left.is_none(),
+            );
+            let own = properties.header(&header::CACHE_CONTROL);
+            cache_control = own.filter(|_| may_be_kept).or(cache_control);
+        }
         if let Some(freshness) = object.freshness() {
             head = with_headers(head, &freshness.headers, !rule.private)
                 .with(header::AGE, freshness.age());
@@ -118,10 +131,9 @@ impl Reply<'_> {
                 return with_headers(head, &rule.headers, false);
             }
         }
-        let time_left = object.time_left(self.objects.clock());
         let cache_control = match time_left {
-            Some(millis) => capped(rule.cache_control.as_ref(), millis / 1000),
-            None => rule.cache_control.clone(),
+            Some(millis) => capped(cache_control, millis / 1000),
+            None => cache_control.cloned(),
         };
         let head = head.maybe(header::CACHE_CONTROL, cache_control);
         with_headers(head, &rule.headers, time_left.is_none())

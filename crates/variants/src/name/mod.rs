@@ -130,7 +130,8 @@ fn recipe_text(recipe: Recipe) -> String {
     format!("Recipe {{ {fields} }}")
 }
 
-/// Identifies one version of a file by its ETag and its time.
+/// Identifies one version of a file by its ETag and its time. For an S3 ETag, which says nothing of
+/// the version, it adds the version's clock. A change of ACL or tags alters none of the three.
 fn source_text(metadata: &Metadata, generation_id: &[u8]) -> String {
     if metadata.identity().is_none() {
         // Such a variant never goes to disk, so this text is no part of the format.
@@ -139,7 +140,9 @@ fn source_text(metadata: &Metadata, generation_id: &[u8]) -> String {
     let modified = metadata.modified.as_ref().map(|(_, header)| header);
     let [etag, modified] =
         [metadata.etag.as_ref(), modified].map(|header| optional(header.map(header_text)));
-    format!("Ok({})", quoted(&format!("{etag} {modified}")))
+    let clock = metadata.upload_clock();
+    let clock = clock.map_or(String::new(), |clock| format!(" {clock:x}"));
+    format!("Ok({})", quoted(&format!("{etag} {modified}{clock}")))
 }
 
 fn header_text(value: &HeaderValue) -> String {

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use thumbring_objects::{Md5Etag, Properties};
 use thumbring_ring::{Record, Stamp, Version};
 
 use super::*;
@@ -67,6 +68,23 @@ fn files_with_an_origins_validators_keep_their_names() {
     ] {
         assert_eq!(digest(Recipe::default(), None, vec![source]), expected);
     }
+}
+
+#[test]
+fn an_s3_object_is_named_by_its_upload_and_not_by_its_acl() {
+    let source = |clock, proxy, is_public| {
+        let mut properties = Properties::default();
+        properties.etag = Some(Md5Etag::new([0xab; 16], None));
+        properties.is_public = is_public;
+        let record = Record::tombstone(Version { clock, proxy }, 0);
+        let metadata = Metadata::with_attributes(&key(), &record, &properties.encode().unwrap());
+        source_text(&metadata, b"random")
+    };
+    let (md5, date) = ("ab".repeat(16), "Thu, 01 Jan 1970 00:00:00 GMT");
+    let text = format!(r#"Some("\"{md5}\"") Some("{date}") 5f3a"#);
+    assert_eq!(source(0x5f3a, 1, false), format!("Ok({text:?})"));
+    assert_eq!(source(0x5f3a, 9, true), source(0x5f3a, 1, false));
+    assert_ne!(source(0x5f3b, 1, false), source(0x5f3a, 1, false));
 }
 
 #[test]

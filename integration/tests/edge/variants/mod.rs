@@ -1,5 +1,6 @@
 //! Resized pictures and cards. What becomes of their pixels is tested in the `render` crate.
 
+mod buckets;
 mod cards;
 mod folder;
 mod freshness;
