@@ -24,7 +24,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use thumbring_protocol::client::{self, AnnounceMode, Content, PutOptions, Stored};
 use thumbring_protocol::link::Put;
-use thumbring_ring::{NodeState, Owner, RING_FORMAT, Stamp, Version};
+use thumbring_ring::{NodeState, Owner, Stamp, Version};
 
 use crate::Cluster;
 use crate::routes::Routes;
@@ -91,10 +91,8 @@ impl Cluster {
         let (mut before, mut may_lose) = (None, false);
         for _ in 0..MAX_ATTEMPTS {
             let routes = self.view.routes().map_err(|_| WriteError::NoRing)?;
-            if routes.state().format < RING_FORMAT {
-                let record = write.full_record();
-                record.check_format(write.key, routes.state().format)?;
-            }
+            let format = routes.state().format;
+            write.attributes.check_format(write.key, format)?;
             let owners = routes.rings.owners(write.key.position());
             let state = |owner: &Owner| routes.node(owner).state();
             let reached = owners.iter().filter(|it| state(it) != NodeState::Down);

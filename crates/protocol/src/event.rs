@@ -4,7 +4,7 @@
 
 use std::str::FromStr;
 
-use thumbring_ring::{Key, Namespace, NodeId, Stamp};
+use thumbring_ring::{Key, MAX_KEY_BYTES, Namespace, NodeId, Stamp};
 
 const NEWEST_FORMAT: u32 = 2;
 
@@ -43,14 +43,16 @@ pub struct Event {
 }
 
 impl Event {
-    /// In format 1, which every release reads.
+    /// In format 1, which every release reads, unless the key is too long for that.
     pub fn to_fields(&self) -> Fields {
         self.to_fields_for(1)
     }
 
     /// In the newest format that every node of a cluster in this format reads.
     pub fn to_fields_for(&self, cluster_format: u32) -> Fields {
-        let format = cluster_format.clamp(1, NEWEST_FORMAT);
+        // Only a cluster in format 2 has a long key, even if the caller has yet to learn of the upgrade.
+        let oldest = 1 + u32::from(self.key.name().len() > MAX_KEY_BYTES);
+        let format = cluster_format.clamp(oldest, NEWEST_FORMAT);
         let text = |value: &dyn std::fmt::Display| value.to_string().into_bytes();
         let pairs = [
             ("format", text(&format)),

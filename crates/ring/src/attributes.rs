@@ -113,6 +113,21 @@ impl Attributes {
     pub fn checksum(&self) -> u64 {
         xxh3_64(self.as_bytes())
     }
+
+    /// Fails if a cluster or a data directory in this format cannot store this key with these attributes.
+    pub fn check_format(&self, key: &Key, format: u32) -> Result<(), NeedsUpgrade> {
+        let feature = match format {
+            FORMAT.. => return Ok(()),
+            _ if !self.is_empty() => "a file with attributes",
+            _ if key.name().len() > MAX_KEY_BYTES => "a key of more than 1024 bytes",
+            _ => return Ok(()),
+        };
+        Err(NeedsUpgrade {
+            feature,
+            needed: FORMAT,
+            format,
+        })
+    }
 }
 
 fn take<'a>(from: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
@@ -181,21 +196,6 @@ impl FullRecord {
             tombstone if tombstone.stamp.deleted => Self::plain(tombstone),
             file => Self::new(file, self.attributes),
         }
-    }
-
-    /// Refuses a record that a cluster or a data directory in this format cannot store under this key.
-    pub fn check_format(&self, key: &Key, format: u32) -> Result<(), NeedsUpgrade> {
-        let feature = match format {
-            FORMAT.. => return Ok(()),
-            _ if !self.attributes.is_empty() => "a file with attributes",
-            _ if key.name().len() > MAX_KEY_BYTES => "a key of more than 1024 bytes",
-            _ => return Ok(()),
-        };
-        Err(NeedsUpgrade {
-            feature,
-            needed: FORMAT,
-            format,
-        })
     }
 }
 

@@ -43,7 +43,9 @@ impl Writes {
         } = put;
         self.ring.admit(epoch)?;
         self.storage.watch.check()?;
-        let storable = record.check_format(&key, self.storage.store.format());
+        let storable = record
+            .attributes
+            .check_format(&key, self.storage.store.format());
         storable.map_err(|error| Error::BadRequest(error.to_string()))?;
         self.metrics.writes.inc();
         let (stamp, attributes) = (record.stamp, record.attributes.clone());

@@ -58,7 +58,9 @@ fn format_2_takes_a_later_reason_and_refuses_what_cannot_be_stored() {
     let read = |from, to: &str| Event::from_fields(&fields_of(&FORMAT_2.replace(from, to)));
     assert_eq!(read("fallback", "later").unwrap().reason, Reason::Upload);
     let longest = "k".repeat(1088 - (event().key.name().len() - "albums".len()));
-    assert_eq!(read("albums", &longest).unwrap().key.name().len(), 1088);
+    let long = read("albums", &longest).unwrap();
+    assert_eq!(long.key.name().len(), 1088);
+    assert_eq!(Event::from_fields(&long.to_fields_for(1)), Ok(long));
     let long_key = format!("{longest}k");
     for (from, to, cause) in [
         ("revision 0", "revision 7", "attribute revision 7"),

@@ -1,6 +1,7 @@
 //! Tests of the ring crate, a module a topic. Random cases use a fixed seed, so every run is alike.
 
 mod agreement;
+mod attributes;
 mod keys;
 mod placement;
 mod reads;

@@ -89,7 +89,7 @@ impl Store {
 
     /// A directory in format 1 must stay readable by the first release.
     fn check_format(&self, key: &Key, record: &FullRecord) -> Result<(), Error> {
-        let checked = record.check_format(key, self.format());
+        let checked = record.attributes.check_format(key, self.format());
         checked.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error).into())
     }
 

@@ -1,5 +1,6 @@
 //! Tests of format 2.
 
+mod attributes;
 mod compaction;
 mod damage;
 mod failures;
