@@ -163,6 +163,16 @@ impl Clocks {
         self.agreed.lock().as_ref().map(|agreed| agreed.time)
     }
 
+    /// A time that has passed by all these nodes' clocks, and would have without any recent jump. In
+    /// milliseconds since 1970. `None` while too few clocks are within reach to check each other.
+    pub fn agreed_millis(&self, nodes: impl Iterator<Item = NodeClock>) -> Option<u64> {
+        let time = self.time_for_nodes()?;
+        let clocks = nodes
+            .map(|it| it.steady)
+            .chain([time.slowest?, time.median]);
+        clocks.min().map(Reading::now_millis)
+    }
+
     /// `members` is the number of nodes in the ring, within reach or not.
     pub fn adjust(&self, samples: &[Sample<'_>], members: usize) {
         let mut nodes: Vec<Reading> = samples.iter().map(|it| it.clock.wall).collect();

@@ -23,7 +23,8 @@
 //!
 //! - `write`: an upload or a delete, with hinted handoff, or a change of attributes
 //! - `read`: a hedged read, with read repair
-//! - `list` and `verify`: walks round the ring. `pages` merges the nodes' answers for both.
+//! - `list`: pages in the order of the names, or a walk round the ring
+//! - `verify`: another such walk. `pages` merges the nodes' answers for both.
 //! - `status` and `locate`: reports for the operator. `redundancy` counts the good copies.
 //! - `compact`: has the nodes free their dead bytes now
 //! - `change`: founding and changing the ring, by Paxos among the nodes
@@ -70,7 +71,7 @@ use thumbring_store::{Disk, OsDisk};
 pub use change::RingChange;
 pub use clock::ClusterClock;
 pub use error::{AdminError, NoRing, Unavailable};
-pub use list::{KeyListing, ListError};
+pub use list::{FilePage, KeyListing, ListError, PageQuery};
 pub use metrics::declare_metrics;
 pub use read::{Download, Found};
 pub use settings::{Durability, Settings, WaitFor};
@@ -173,6 +174,14 @@ impl Cluster {
     /// The cluster's time.
     pub fn clock(&self) -> &ClusterClock {
         self.clocks.cluster()
+    }
+
+    /// The time by which something may be destroyed for its age, in milliseconds since 1970. It has
+    /// passed by every node's clock within reach. `None` while no clock has a second opinion.
+    pub fn agreed_millis(&self) -> Option<u64> {
+        let routes = self.view.routes().ok()?;
+        let nodes = routes.nodes.iter().filter_map(|node| node.clock());
+        self.clocks.agreed_millis(nodes)
     }
 
     /// The connection to Redis. `None` for a cluster that runs without it.

@@ -1,15 +1,21 @@
 //! Listing the live files under a prefix, each of them once.
 //!
-//! With a prefix, a cursor moves through the names, as `by_name` describes. With none, or if the
-//! nodes cannot list by name, a cursor moves round the ring. Each batch is planned with the ring of
-//! that moment, and is either returned whole or tried again, so a change of ring can neither skip a
-//! key nor repeat one. The nodes' pages only supply the names. Each file's record then comes from an
-//! ordinary read.
+//! [`Cluster::list_page`] gives one page in the order of the names. `by_name` asks the nodes for their
+//! pages, and `merge` makes one of them.
 //!
-//! `completeness` decides whether the pages name every key.
+//! [`Cluster::list`] gives every file. With a prefix, it reads such pages. With none, or if the nodes
+//! cannot list by name, a cursor moves round the ring. The nodes' pages then only supply the names,
+//! and each file's record comes from an ordinary read.
+//!
+//! Each batch is planned with the ring of that moment, and is either used whole or tried again, so a
+//! change of ring can neither skip a key nor repeat one. `completeness` decides whether the nodes'
+//! pages name every key.
 
 mod by_name;
 mod completeness;
+mod merge;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,7 +24,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use thumbring_protocol::api::{Call, CheckLevel, List, PAGE_ENTRIES, Page};
-use thumbring_ring::{Key, NodeState, Record, Span};
+use thumbring_ring::{FullRecord, Key, NeedsUpgrade, NodeState, Span};
 use tokio::time::{Instant, sleep};
 
 use crate::error::NoRing;
@@ -26,6 +32,7 @@ use crate::node::Node;
 use crate::read::Found;
 use crate::routes::Routes;
 use crate::{Cluster, pages};
+pub use by_name::{FilePage, PageQuery};
 use completeness::Trust;
 
 const FIRST_WIDTH: u64 = u64::MAX >> 8;
@@ -38,7 +45,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_FOR: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_millis(200);
 
-type Files = Vec<(Key, Record)>;
+type Files = Vec<(Key, FullRecord)>;
 
 /// Why a listing cannot go on without leaving keys out.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -49,6 +56,11 @@ pub enum ListError {
     /// No owner can vouch for some of the keys. The text says what is wrong with the owners.
     #[error("{0}")]
     Incomplete(String),
+    /// Only a walk of the ring can list the keys now. The text says why.
+    #[error("{0}")]
+    Unordered(String),
+    #[error(transparent)]
+    NeedsUpgrade(#[from] NeedsUpgrade),
     #[error("no owner of {} can answer now; see `thumbring status`", .0.encoded_name())]
     Unavailable(Key),
 }
@@ -59,8 +71,8 @@ pub struct KeyListing<'a> {
     prefix: Key,
     /// Whether the next batch is first tried by name.
     is_by_name: bool,
-    /// The names up to this key's have been listed by name. A walk of the ring leaves them out.
-    done_up_to: Option<Key>,
+    /// The names up to this one have been listed by name. A walk of the ring leaves them out.
+    done_up_to: Option<Vec<u8>>,
     /// The first ring position of the next batch. `None` at the end.
     next: Option<u64>,
     /// How many positions the next batch asks for.
@@ -96,21 +108,31 @@ impl Cluster {
 
 impl KeyListing<'_> {
     /// The next files, of which there may be none. `None` at the end.
-    pub async fn next_batch(&mut self) -> Result<Option<Vec<(Key, Record)>>, ListError> {
+    pub async fn next_batch(&mut self) -> Result<Option<Vec<(Key, FullRecord)>>, ListError> {
         let Some(first) = self.next else {
             return Ok(None);
         };
         if self.is_by_name {
-            if let Some(batch) = with_retries(|| self.batch_by_name(), |_| true).await? {
-                self.next = self.next.filter(|_| batch.last.is_some());
-                self.done_up_to = batch.last;
-                return Ok(Some(batch.files));
+            let mut query = PageQuery::new(self.prefix.clone(), PAGE_ENTRIES);
+            (query.after, query.may_be_empty) = (self.done_up_to.clone(), true);
+            let has_fallback = true;
+            match self.cluster.page(&query, has_fallback).await {
+                Ok(page) => {
+                    self.next = self.next.filter(|_| page.next.is_some());
+                    self.done_up_to = page.next;
+                    return Ok(Some(page.files));
+                }
+                Err(ListError::Unordered(_) | ListError::NeedsUpgrade(_)) => {
+                    self.is_by_name = false;
+                }
+                Err(error) => return Err(error),
             }
-            self.is_by_name = false;
         }
         let last = first.saturating_add(self.width);
         // An unreadable key is a reason to try again only while the listing can still be complete.
-        let will_do = |batch: &Batch| batch.unreadable == 0 || self.unreadable > 0;
+        let will_do = |batch: &Result<Batch, _>| {
+            (batch.as_ref()).is_ok_and(|batch| batch.unreadable == 0 || self.unreadable > 0)
+        };
         let batch = with_retries(|| self.batch(Span { first, last }), will_do).await?;
         // Aims at batches that fit in one page, since whatever lies past a cut is listed again.
         self.width = match batch.fullest {
@@ -141,7 +163,7 @@ impl KeyListing<'_> {
         }
         completeness::check(&routes, span, &pages, &trust).map_err(ListError::Incomplete)?;
 
-        let done_up_to = self.done_up_to.as_ref().map(Key::name);
+        let done_up_to = self.done_up_to.as_deref();
         let is_within = |key: &Key| span.contains(key.position()) && Some(key.name()) > done_up_to;
         let files = self.live_files(&routes, &pages, is_within).await?;
         let unreadable = pages::unreadable(&routes.rings, span, &pages).into_iter();
@@ -183,7 +205,7 @@ impl KeyListing<'_> {
         &self,
         key: Key,
         owners_agree: bool,
-    ) -> Result<Option<(Key, Record)>, ListError> {
+    ) -> Result<Option<(Key, FullRecord)>, ListError> {
         let found = match owners_agree {
             // The second read fails if the clocks disagree on whether the file has expired.
             true => match self.cluster.read(&key, None).await {
@@ -193,7 +215,7 @@ impl KeyListing<'_> {
             false => self.cluster.read_highest(&key).await,
         };
         match found {
-            Ok(Found::File(file)) => Ok(Some((key, file.record))),
+            Ok(Found::File(file)) => Ok(Some((key, FullRecord::new(file.record, file.attributes)))),
             Ok(_) => Ok(None),
             Err(_) => Err(ListError::Unavailable(key)),
         }
@@ -203,14 +225,12 @@ impl KeyListing<'_> {
 /// Makes a batch until one will do. After [`RETRY_FOR`], the latest outcome stands.
 async fn with_retries<T, F: Future<Output = Result<T, ListError>>>(
     attempt: impl Fn() -> F,
-    will_do: impl Fn(&T) -> bool,
+    will_do: impl Fn(&Result<T, ListError>) -> bool,
 ) -> Result<T, ListError> {
     let mut failing_since = None;
     loop {
         let batch = attempt().await;
-        if batch.as_ref().is_ok_and(&will_do)
-            || failing_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR
-        {
+        if will_do(&batch) || failing_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR {
             return batch;
         }
         sleep(RETRY_EVERY).await;

@@ -7,6 +7,8 @@ use thumbring_config::Size;
 use thumbring_ring::{
     MAX_ATTRIBUTE_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_EXACT_KEY_BYTES, NeedsUpgrade,
 };
+use thumbring_s3::Algorithm;
+use thumbring_s3::limits::PARTS;
 
 use crate::signing::SignatureError;
 
@@ -29,6 +31,12 @@ pub enum Error {
     /// The bucket does not exist, or cannot be created or deleted.
     #[error(transparent)]
     Bucket(#[from] BucketError),
+    /// A step of a multipart upload was refused.
+    #[error(transparent)]
+    Multipart(#[from] MultipartError),
+    /// A copy asks for bytes that its source, of this length, does not have.
+    #[error("the range must lie within the source, which has {0} bytes")]
+    InvalidRange(u64),
     /// The operation needs an object, and the key has none.
     #[error("there is no such object")]
     NoSuchObject,
@@ -88,6 +96,8 @@ impl Error {
             | Self::Forbidden(_)
             | Self::AccessDenied(_)
             | Self::Bucket(_)
+            | Self::Multipart(_)
+            | Self::InvalidRange(_)
             | Self::NoSuchObject
             | Self::KeyTooLong
             | Self::PropertiesTooLarge
@@ -155,6 +165,33 @@ pub enum BucketError {
     /// Another request changed the bucket at the same moment.
     #[error("another request changed the bucket at the same moment; try again")]
     Changed,
+}
+
+/// Why a step of a multipart upload was refused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MultipartError {
+    /// The id is unknown, or belongs to another key, or its upload has ended.
+    #[error("there is no such upload; it may have been completed, aborted or abandoned")]
+    NoSuchUpload,
+    /// No part can have this number.
+    #[error("a part's number must be from 1 to {PARTS}")]
+    BadPartNumber,
+    /// The part with this number is missing, or is not the one that the client describes.
+    #[error("part {0} was not uploaded, or has another ETag or checksum; see ListParts")]
+    InvalidPart(u16),
+    /// The list of parts is empty, or is out of order.
+    #[error("list at least one part, each once and in ascending order")]
+    InvalidPartOrder,
+    /// The part with this number is below this limit.
+    #[error("part {0} is smaller than {1}, which only the last part may be")]
+    PartTooSmall(u16, Size),
+    /// The part lacks a checksum by its upload's algorithm.
+    #[error("the upload was created with {}, so each part needs that checksum", .0.name())]
+    WrongChecksum(Algorithm),
+    /// Another request changed the upload at the same moment.
+    #[error("another request is completing or aborting the upload; try again")]
+    Busy,
 }
 
 /// Why a bearer token was not accepted. The field names the token, such as `upload`.

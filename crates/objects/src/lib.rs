@@ -30,7 +30,9 @@
 //! | `revise` | [`Objects::revise`]: changing an object's ACL or tags |
 //! | `buckets`, `bucket_list` | prefixes with an owner and settings, and which of them governs a key |
 //! | `directory` | creating and deleting buckets, and how every proxy learns of them |
-//! | `list` | [`Objects::list`] |
+//! | `list` | [`Objects::list`] and [`Objects::list_page`] |
+//! | `copy`, `multipart` | [`Objects::copy`], and uploads in parts from [`Objects::create_upload`] on |
+//! | `lifecycle` | [`Objects::sweep`]: expiring objects, and aborting abandoned uploads |
 //! | `purge` | dropping a key from every proxy's cache, and telling the [`Observer`] |
 //! | `object`, `metadata`, `properties` | what a read returns |
 //! | `access`, [`signing`], `conditions` | who a request is from, and whether it may go ahead |
@@ -45,10 +47,13 @@ mod bucket_list;
 mod buckets;
 mod cache;
 mod conditions;
+mod copy;
 mod directory;
 mod error;
+mod lifecycle;
 mod list;
 mod metadata;
+mod multipart;
 mod object;
 pub mod origin;
 mod properties;
@@ -75,11 +80,13 @@ pub use buckets::{Binding, Bucket, BucketId, BucketSetting, Document, Policy, S3
 use cache::Cache;
 pub use cache::CacheConfig;
 pub use conditions::Conditions;
+pub use copy::{Copied, CopySource};
 use directory::Directory;
-pub use error::{BucketError, Error, OriginError, TokenError};
-pub use list::Listing;
+pub use error::{BucketError, Error, MultipartError, OriginError, TokenError};
+pub use list::{ListPage, ListQuery, Listed, Listing};
 pub use metadata::media_type::is_active;
 pub use metadata::{Freshness, Metadata, Provenance};
+pub use multipart::{ChosenPart, Completion, Part, PartExtent, PartLayout, Upload, UploadPage};
 pub use object::Object;
 use origin::{Origin, OriginUrl, Transport};
 pub use properties::{Md5Etag, Properties, STORED_HEADERS};
@@ -186,6 +193,12 @@ impl Objects {
             spilled_bytes: self.spill_space.used_bytes(),
             origin_fetches: self.origin.as_ref().map_or(0, Origin::fetches),
         }
+    }
+
+    /// One of the settings for S3, or its default if the proxy has no `s3` section.
+    fn s3_settings<T>(&self, read: impl Fn(&S3Settings) -> T) -> T {
+        let given = self.settings.load().s3.as_ref().map(&read);
+        given.unwrap_or_else(|| read(&S3Settings::default()))
     }
 
     fn cluster(&self) -> Result<&Arc<Cluster>, Error> {

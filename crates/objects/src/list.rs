@@ -1,11 +1,16 @@
 //! Listing the objects that the nodes hold. The cache and the origin play no part.
+//!
+//! This module gives every key under a prefix. `page` gives one page of a bucket, in order.
+
+mod page;
 
 use thumbring_cluster::{KeyListing, ListError};
-use thumbring_ring::Key;
+use thumbring_ring::{FullRecord, Key};
 
 use crate::Objects;
 use crate::error::Error;
 use crate::metadata::Metadata;
+pub use page::{ListPage, ListQuery, Listed};
 
 /// A listing in progress. It gives each live key once, in no useful order.
 pub struct Listing<'a>(KeyListing<'a>);
@@ -21,8 +26,8 @@ impl Objects {
 impl Listing<'_> {
     /// The next objects, of which there may be none. `None` at the end.
     pub async fn next_batch(&mut self) -> Result<Option<Vec<(Key, Metadata)>>, Error> {
-        let describe = |(key, record)| {
-            let metadata = Metadata::of(&key, &record);
+        let describe = |(key, full): (Key, FullRecord)| {
+            let metadata = Metadata::with_attributes(&key, &full.record, &full.attributes);
             (key, metadata)
         };
         let batch = self.0.next_batch().await?;

@@ -92,10 +92,7 @@ impl Objects {
         mut attributes: Attributes,
         conditions: Conditions<'_>,
     ) -> Result<Stored, Error> {
-        match attributes.properties.bucket {
-            Some(id) => self.confirm_bucket(key, id).await?,
-            None => attributes.properties.bucket = self.bucket_for_plain_upload(key).await,
-        }
+        self.assign_bucket(key, &mut attributes.properties).await?;
         let encoded = attributes.properties.encode()?;
         let (_lock, precondition) = self.lock_and_check(key, conditions).await?.unzip();
         let record = self.new_record(&attributes, body.payload.length(), body.checksum);
@@ -103,6 +100,19 @@ impl Objects {
         let written = self.write(write.with_precondition(precondition)).await?;
         self.finish_upload(key, written, &attributes.properties)
             .await
+    }
+
+    /// The first step of every upload. It checks the bucket that the upload names, or finds its bucket.
+    pub(crate) async fn assign_bucket(
+        &self,
+        key: &Key,
+        properties: &mut Properties,
+    ) -> Result<(), Error> {
+        match properties.bucket {
+            Some(id) => self.confirm_bucket(key, id).await?,
+            None => properties.bucket = self.bucket_for_plain_upload(key).await,
+        }
+        Ok(())
     }
 
     /// The record of an upload that has no version yet.
@@ -212,7 +222,8 @@ impl Objects {
         Ok(Some((lock, Precondition(latest.and_then(|it| it.stamp())))))
     }
 
-    /// Stores an object or a tombstone, and purges its key.
+    /// Stores an object or a tombstone, and purges its key. A record that has no version yet gets a new
+    /// one. Any other keeps its version, and so may lose to a later write.
     pub(crate) async fn write(&self, mut write: Write<'_>) -> Result<Written, Error> {
         let key = write.key;
         // If the key's tombstone were garbage-collected, the origin's copy would come back.
@@ -220,7 +231,10 @@ impl Objects {
             write.record.outlast_origin();
         }
         let durability = self.settings.load().durability;
-        let result = self.cluster()?.write(write, durability).await;
+        let result = match write.record.stamp.version == Version::default() {
+            true => self.cluster()?.write(write, durability).await,
+            false => Box::pin(self.cluster()?.write_as_stamped(write, durability)).await,
+        };
         // A write that failed may still have reached an owner, so it purges too.
         let stamp = result.as_ref().ok().map(|written| written.record.stamp);
         self.purge_everywhere(key, stamp);

@@ -7,7 +7,8 @@
 //! - [`api`]: a node's routes, headers and messages. [`client`] calls them.
 //! - [`link`]: the frames in which small requests share a connection. Older proxies use [`batch`].
 //! - [`condition`] and [`loss`]: what a node reports of its faults, and of files that are lost.
-//! - [`storage`]: a node's storage figures, compaction, snapshots, and listing by name.
+//! - [`storage`]: a node's storage figures, compaction and snapshots.
+//! - [`names`]: a node's keys in the order of their names, for listings.
 //! - [`clock`]: readings of wall clocks, and how far to believe them.
 //! - [`bus`]: everything kept in Redis. An [`Event`] is one entry in a node's inbox.
 //! - [`admin`] and [`report`]: the JSON of a proxy's admin listener.
@@ -41,6 +42,7 @@ pub mod link;
 pub mod listen;
 pub mod loss;
 pub mod metrics;
+pub mod names;
 pub mod net;
 pub mod public;
 mod put;

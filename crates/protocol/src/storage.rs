@@ -1,12 +1,12 @@
-//! The calls about a node's storage: its figures, compaction on request, snapshots, and listing by
-//! name. A node of an earlier release refuses all of them.
+//! The calls about a node's storage: its figures, compaction on request, and snapshots. A node of
+//! an earlier release refuses all of them.
 
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::{Key, NodeId};
+use thumbring_ring::NodeId;
 
-use crate::api::{Entry, calls};
+use crate::api::calls;
 
 calls! {
     "/storage": GetStorage => StorageReport;
@@ -15,7 +15,6 @@ calls! {
     "/snapshot/hold": TakeHold => Hold;
     "/snapshot/renew": RenewHold => bool;
     "/snapshot/release": ReleaseHold => bool;
-    "/list/names": ListNames => Option<NamePage>;
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -151,57 +150,3 @@ pub struct RenewHold(pub u64);
 /// The reply says whether the hold with this id was still in force.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ReleaseHold(pub u64);
-
-/// Asks for a page of files and tombstones, in the order of their names' bytes. Its cost does not
-/// depend on how many other keys the node has.
-///
-/// The reply is `None` from a node that has no such order: it has format 1, or it is indexing.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ListNames {
-    /// Only keys in its namespace whose names begin with its name.
-    pub prefix: Key,
-    pub start: Start,
-    /// The node lowers this to [`crate::api::PAGE_ENTRIES`].
-    pub limit: usize,
-}
-
-impl ListNames {
-    pub fn new(prefix: Key, start: Start, limit: usize) -> Self {
-        Self {
-            prefix,
-            start,
-            limit,
-        }
-    }
-}
-
-/// Where a page begins. The key need not exist, and only its name counts.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Start {
-    At(Key),
-    After(Key),
-}
-
-impl Start {
-    /// The lowest name that the page may have.
-    pub fn lowest_name(&self) -> Vec<u8> {
-        match self {
-            Self::At(key) => key.name().to_vec(),
-            Self::After(key) => [key.name(), &[0]].concat(),
-        }
-    }
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct NamePage {
-    pub entries: Vec<Entry>,
-    /// Whether the node has more entries with the prefix.
-    pub is_cut_short: bool,
-    /// The positions of all the node's stale keys. Their names are unknown, so any of them may
-    /// belong in this page.
-    pub stale: Vec<u64>,
-}

@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 use http::Method;
 use serde_json::Value;
 use thumbring_integration::Cluster;
-use thumbring_protocol::storage::{ListNames, Start};
+use thumbring_protocol::names::{ListNames, Scope};
 use thumbring_ring::Key;
 
 use crate::support::call;
@@ -28,9 +28,8 @@ async fn a_node_pages_through_names_in_byte_order() {
         cluster.put(key, b"x").await;
     }
     cluster.delete("b/10").await;
-    let key = |name: &str| Key::public(name.as_bytes());
-    let page = async |start, limit| {
-        let ask = ListNames::new(key("b/"), start, limit);
+    let page = async |from: &str, limit| {
+        let ask = ListNames::new(Scope::new(Key::public(b"b/")), from.into(), limit);
         let page = call(&cluster, "a", &ask).await.unwrap();
         let names = page.entries.iter().map(|it| it.key.encoded_name());
         let names: Vec<_> = names.map(|name| name.to_string()).collect();
@@ -38,12 +37,12 @@ async fn a_node_pages_through_names_in_byte_order() {
     };
 
     let all = ("b/1 b/1/x b/10 b/2".into(), false);
-    assert_eq!(page(Start::At(key("")), usize::MAX).await, all);
-    assert_eq!(page(Start::At(key("b/1")), 4).await, all);
+    assert_eq!(page("", usize::MAX).await, all);
+    assert_eq!(page("b/1", 4).await, all);
     let middle = ("b/1/x b/10".into(), true);
-    assert_eq!(page(Start::After(key("b/1")), 2).await, middle);
-    assert_eq!(page(Start::At(key("b/")), 0).await, ("b/1".into(), true));
-    assert_eq!(page(Start::After(key("b/2")), 9).await, ("".into(), false));
+    assert_eq!(page("b/1\0", 2).await, middle);
+    assert_eq!(page("b/", 0).await, ("b/1".into(), true));
+    assert_eq!(page("b/2\0", 9).await, ("".into(), false));
 }
 
 #[tokio::test]

@@ -1,10 +1,11 @@
-//! The routes of [`thumbring_protocol::storage`].
+//! The routes of [`thumbring_protocol::storage`] and [`thumbring_protocol::names`].
 
 use std::sync::Arc;
 
 use thumbring_protocol::api::Call;
+use thumbring_protocol::names::ListNames;
 use thumbring_protocol::storage::{
-    GetCompaction, GetStorage, ListNames, ReleaseHold, RenewHold, StartCompaction, TakeHold,
+    GetCompaction, GetStorage, ReleaseHold, RenewHold, StartCompaction, TakeHold,
 };
 
 use super::calls::{Calls, json, parse};
@@ -32,9 +33,11 @@ impl Calls {
                     .await
             }
             ListNames::PATH => {
-                self.ring.admit(epoch)?;
-                self.on_disk(body, |this, list| this.responder.list_names(list))
-                    .await
+                let view = self.ring.admit(epoch)?;
+                self.on_disk(body, move |this, list: ListNames| {
+                    this.responder.list_names(&list, &view)
+                })
+                .await
             }
             _ => Err(Error::BadRequest("no such route".into())),
         }

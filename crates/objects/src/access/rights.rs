@@ -188,6 +188,15 @@ impl Objects {
         }
     }
 
+    /// Whether anyone could read a plain upload under this key, through some proxy with these settings.
+    pub async fn would_be_public(&self, key: &Key) -> bool {
+        if self.may_have_buckets(key).await {
+            self.look_for_bucket(key).await;
+        }
+        let is_open = (self.buckets.list().governing(key)).is_none_or(|it| it.opens(key));
+        is_open && !self.settings.load().access.paths.rule(key).private
+    }
+
     /// As [`Objects::check_read`], but it first learns of the object's bucket if that is new.
     pub(crate) async fn admit(
         &self,

@@ -30,6 +30,7 @@ fn entry(length: u64) -> Arc<Entry> {
             etag: None,
             modified: None,
             properties: None,
+            checksum: 0,
             provenance: Provenance::Cluster {
                 stamp,
                 expires: None,

@@ -42,6 +42,8 @@ pub struct Metadata {
     pub provenance: Provenance,
     /// `None` for an object that has none, as a plain file outside every bucket does.
     pub properties: Option<Arc<Properties>>,
+    /// The checksum in its record. 0 for an origin's object.
+    pub(crate) checksum: u64,
 }
 
 /// Where an object came from, which decides how long it may be kept.
@@ -69,8 +71,7 @@ impl Metadata {
     pub fn with_attributes(key: &Key, record: &Record, attributes: &Attributes) -> Self {
         let properties = (!attributes.is_empty()).then(|| Arc::new(Properties::decode(attributes)));
         let md5 = properties.as_ref().and_then(|properties| properties.etag);
-        let modified =
-            UNIX_EPOCH + Duration::from_secs((record.modified / 1000).min(LATEST_SECOND));
+        let modified = time_at(record.modified);
         let (etag, date) = validators(record, md5, modified);
         let given = HeaderValue::from_str(&record.content_type).ok();
         let content_type = given
@@ -87,6 +88,7 @@ impl Metadata {
                 expires: record.expires,
             },
             properties,
+            checksum: record.checksum,
         }
     }
 
@@ -136,12 +138,23 @@ impl Metadata {
         is_known.then(|| format!("{:?} {modified:?} {:?}", self.etag, self.upload_clock()))
     }
 
+    /// If the ETag is S3's: the one that the object's version would give it, which shows its checksum.
+    pub fn cluster_etag(&self) -> Option<String> {
+        self.properties.as_ref()?.etag?;
+        Some(public::etag(self.stamp()?.version, self.checksum).to_string())
+    }
+
     /// The clock of the upload's version, if the ETag does not show it. An uploader can give two
     /// objects the same MD5 and time, but not the same clock. A change of ACL or tags keeps it.
     pub fn upload_clock(&self) -> Option<u64> {
         self.properties.as_ref()?.etag?;
         Some(self.stamp()?.version.clock)
     }
+}
+
+/// Milliseconds since 1970 as a time that an HTTP date can show, which is to the second.
+pub(crate) fn time_at(millis: u64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs((millis / 1000).min(LATEST_SECOND))
 }
 
 /// Made from what is stored alone, so it is the same from every node and proxy.

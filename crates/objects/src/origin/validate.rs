@@ -76,6 +76,7 @@ pub fn reply(
         modified: modified.zip(headers.get(header::LAST_MODIFIED).map(detached)),
         provenance: Provenance::Origin(Box::new(freshness)),
         properties: None,
+        checksum: 0,
     };
     Ok((metadata, usability))
 }

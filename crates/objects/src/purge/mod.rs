@@ -31,10 +31,11 @@ impl Objects {
         self.purge_everywhere(key, None);
     }
 
-    /// Publishes this proxy's purges, applies those of the others, and follows the buckets. It never
-    /// returns, so drop it to stop it.
+    /// Publishes this proxy's purges, applies those of the others, follows the buckets and applies
+    /// their lifecycle rules. It never returns, so drop it to stop it.
     pub async fn run(self: Arc<Self>) {
-        tokio::join!(self.exchange_purges(), Box::pin(self.follow_buckets()));
+        let (follow, sweep) = (self.follow_buckets(), self.sweep_for_ever());
+        tokio::join!(self.exchange_purges(), Box::pin(follow), Box::pin(sweep));
     }
 
     async fn exchange_purges(&self) {

@@ -6,7 +6,7 @@ use thumbring_protocol::api::{
     CheckLevel, Entry, Handshake, HandshakeReply, List, PAGE_ENTRIES, Page,
 };
 use thumbring_protocol::condition::FullHandshakeReply;
-use thumbring_protocol::storage::{ListNames, NamePage};
+use thumbring_protocol::names::{ListNames, NamePage};
 use thumbring_ring::{Digest, Key, Record, Span};
 use thumbring_store::Check;
 
@@ -14,6 +14,7 @@ use crate::error::Error;
 use crate::state::ledger::LedgerFile;
 use crate::state::quarantine::Quarantine;
 use crate::state::recovery::{Incident, Recovery};
+use crate::state::ring::View;
 use crate::state::stale_keys::StaleKeys;
 use crate::state::storage::{Storage, digests};
 
@@ -74,23 +75,25 @@ impl Responder {
     }
 
     /// Blocks.
-    pub fn list_names(&self, request: ListNames) -> Result<Option<NamePage>, Error> {
-        let (store, prefix) = (&self.storage.store, &request.prefix);
-        let (from, limit) = (request.start.lowest_name(), request.limit);
-        let limit = limit.clamp(1, PAGE_ENTRIES);
-        let mut page = NamePage::default();
-        page.stale = self.stale_keys.within(Span::ALL);
-        let found = store.list_by_name(prefix.namespace(), prefix.name(), &from, limit + 1)?;
+    pub fn list_names(&self, request: &ListNames, view: &View) -> Result<Option<NamePage>, Error> {
+        let (store, prefix) = (&self.storage.store, &request.scope.prefix);
+        let stale = self.stale_keys.within(Span::ALL);
+        let read =
+            |from: &[u8], limit| store.list_by_name(prefix.namespace(), prefix.name(), from, limit);
+        let page = request.answer(read, |key| view.owns(key.position()))?;
         self.expect_no_lost_records()?;
-        let Some(found) = found else {
+        let Some(mut page) = page else {
             return Ok(None);
         };
-        page.is_cut_short = found.len() > limit;
-        page.entries = found
-            .into_iter()
-            .take(limit)
-            .map(|(key, it)| entry((key, it.record)))
-            .collect();
+        for entry in page
+            .entries
+            .iter_mut()
+            .filter(|it| !it.record.stamp.deleted)
+        {
+            entry.is_outdated = self.recovery.is_outdated(entry.key.position());
+        }
+        page.gc_watermark = self.ledger.get().gc_watermark;
+        page.stale = stale;
         page.stale.extend(self.stale_keys.within(Span::ALL));
         let quarantined = store.quarantined().into_iter().map(|file| file.position);
         page.stale
