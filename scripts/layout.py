@@ -27,7 +27,7 @@ MAY_USE = {
     "objects": "ring config store protocol cluster s3",
     "variants": "ring config protocol render cluster objects",
     "proxy": "ring config store protocol render cluster objects variants s3",
-    "transfer": "ring config store protocol",
+    "transfer": "ring config store protocol objects",
 }
 # Other dependencies that only one crate may have.
 ONLY_IN = {"pingora": "proxy", "clap": "cli", "indicatif": "cli", "redis": "protocol"}

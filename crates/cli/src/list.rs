@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use thumbring_protocol::admin::Listed;
+use thumbring_protocol::admin::ListedFile;
 use thumbring_ring::{Key, Namespace};
 use thumbring_transfer::client::{AdminClient, KeyListing};
 use thumbring_transfer::printable::printable_bytes;
@@ -15,9 +15,9 @@ pub async fn run(admin: &AdminClient, given: Option<&OsStr>, json: bool) -> Resu
     let mut listing = KeyListing::files(admin, &parse_prefix(given)?).await?;
     let mut out = BufWriter::new(io::stdout());
     while let Some(files) = listing.next_batch().await? {
-        let line = |file: &Listed| match json {
-            true => writeln!(out, "{}", serde_json::to_string(file)?),
-            false => writeln!(out, "{}", printable_bytes(file.key.name())),
+        let line = |listed: &ListedFile| match json {
+            true => writeln!(out, "{}", serde_json::to_string(listed)?),
+            false => writeln!(out, "{}", printable_bytes(listed.file.key.name())),
         };
         match files.iter().try_for_each(line).and_then(|()| out.flush()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,

@@ -24,6 +24,7 @@ pub async fn import(args: ImportArgs) -> Result<(), Failure> {
     options.overwrite = args.overwrite;
     options.keep_deleted = args.keep_deleted;
     options.ignore_origin = args.ignore_origin;
+    options.publish_private = args.publish_private;
     let console = Console::new(match args.dry_run {
         true => "fit to import",
         false => "imported",

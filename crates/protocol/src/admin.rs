@@ -183,6 +183,30 @@ pub struct Listed {
     pub expires: Option<u64>,
 }
 
+/// [`Listed`], with the fields that only a file in a bucket has.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListedFile {
+    #[serde(flatten)]
+    pub file: Listed,
+    /// If the file's `ETag` is S3's: the one that [`crate::public::etag`] gives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_etag: Option<String>,
+    /// Its bucket keeps it private.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub private: bool,
+}
+
+impl From<Listed> for ListedFile {
+    fn from(file: Listed) -> Self {
+        Self {
+            file,
+            cluster_etag: None,
+            private: false,
+        }
+    }
+}
+
 /// One line of the reply to `GET /keys`. The last is `End` or `Failed`. Empty lines mean nothing.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]

@@ -7,14 +7,15 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::FileExt;
 
 use serde::{Deserialize, Serialize};
-use thumbring_protocol::admin::Listed;
+use thumbring_objects::Properties;
+use thumbring_protocol::admin::ListedFile;
 use thumbring_protocol::public;
-use thumbring_ring::{Key, Record, Stamp, Version};
+use thumbring_ring::{FullRecord, Key, Stamp, Version};
 
 use crate::format::FORMAT;
 
 /// More than the longest line, which has a content type and a key with every byte escaped.
-const MAX_LINE_BYTES: usize = 4096;
+const MAX_LINE_BYTES: usize = 4352;
 
 /// One version of a file, or a tombstone. Part of the manifest's stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +32,12 @@ pub struct Entry {
     /// Milliseconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires: Option<u64>,
+    /// The `ETag` of a file that was written through S3, quotes included.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3_etag: Option<String>,
+    /// Its bucket kept it private.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub private: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,7 +46,10 @@ struct Header {
 }
 
 impl Entry {
-    pub fn from_record(key: Key, record: Record) -> Self {
+    /// A record does not say whether its bucket is public. So a file in a bucket counts as private
+    /// unless its own ACL is public.
+    pub fn from_record(key: Key, full: FullRecord) -> Self {
+        let (properties, record) = (Properties::decode(&full.attributes), full.record);
         Self {
             key,
             stamp: record.stamp,
@@ -48,12 +58,15 @@ impl Entry {
             modified: record.modified / 1000,
             content_type: record.content_type,
             expires: record.expires,
+            s3_etag: properties.etag.map(|etag| format!("\"{etag}\"")),
+            private: properties.bucket.is_some() && !properties.is_public,
         }
     }
 
     /// `None` if the `ETag` is not one of a cluster's.
-    pub fn from_listed(file: Listed) -> Option<Self> {
-        let (clock, checksum) = parse_etag(&file.etag)?;
+    pub fn from_listed(listed: ListedFile) -> Option<Self> {
+        let file = listed.file;
+        let (clock, checksum) = parse_etag(listed.cluster_etag.as_ref().unwrap_or(&file.etag))?;
         Some(Self {
             key: file.key,
             stamp: Stamp {
@@ -65,11 +78,15 @@ impl Entry {
             modified: file.modified,
             content_type: file.content_type,
             expires: file.expires,
+            s3_etag: listed.cluster_etag.map(|_| file.etag),
+            private: listed.private,
         })
     }
 
+    /// As the `ETag` header.
     pub fn etag(&self) -> String {
-        public::etag(self.stamp.version, self.checksum).to_string()
+        let ours = || public::etag(self.stamp.version, self.checksum).to_string();
+        self.s3_etag.clone().unwrap_or_else(ours)
     }
 
     pub fn has_contents(&self, size: u64, checksum: u64) -> bool {
@@ -240,6 +257,8 @@ mod hex {
 
 #[cfg(test)]
 mod tests {
+    use thumbring_ring::{MAX_EXACT_KEY_BYTES, Namespace};
+
     use super::*;
 
     const HEADER: &str = "{\"format\":1}\n";
@@ -285,7 +304,9 @@ mod tests {
     #[test]
     fn the_longest_line_fits() {
         let mut entry: Entry = serde_json::from_str(LINE).unwrap();
-        (entry.key, entry.content_type) = (Key::public(&[0xff; 1024]), "\"".repeat(255));
+        entry.key = Key::exact(Namespace::Public, &[0xff; MAX_EXACT_KEY_BYTES]).unwrap();
+        (entry.content_type, entry.private) = ("\"".repeat(255), true);
+        entry.s3_etag = Some(format!("\"{}-10000\"", "f".repeat(32)));
         (entry.size, entry.modified, entry.expires) = (u64::MAX, u64::MAX, Some(u64::MAX));
         let mut writer = CatalogWriter::new(tempfile::tempfile().unwrap()).unwrap();
         writer.push(&entry).unwrap();

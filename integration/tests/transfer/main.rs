@@ -8,6 +8,7 @@ mod from_data;
 mod hidden;
 mod import;
 mod moving;
+mod objects;
 mod round_trip;
 mod support;
 

@@ -84,6 +84,9 @@ pub struct ImportArgs {
     /// Also import the files that the proxy's origin refuses
     #[arg(long)]
     pub ignore_origin: bool,
+    /// Import an export's private S3 objects even where anyone can read them
+    #[arg(long)]
+    pub publish_private: bool,
     #[command(flatten)]
     pub target: FileTarget,
 }

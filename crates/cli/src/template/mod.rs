@@ -41,7 +41,7 @@ pub async fn run(command: TemplateCommand) -> Result<(), Failure> {
             let (admin, mut names) = (target.admin()?, Vec::new());
             let mut listing = KeyListing::templates(&admin).await?;
             while let Some(files) = listing.next_batch().await? {
-                names.extend(files.iter().map(|file| printable_bytes(file.key.name())));
+                names.extend(files.iter().map(|it| printable_bytes(it.file.key.name())));
             }
             names.sort();
             names.into_iter().for_each(say);

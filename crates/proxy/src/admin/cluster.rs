@@ -10,6 +10,7 @@ use thumbring_protocol::bus::Bus;
 use thumbring_ring::Key;
 
 use super::{allow, compact, keys, no_such_route, ring, verify};
+use crate::http::exact_key::exact_key;
 use crate::http::exchange::Exchange;
 use crate::http::refusal::Refusal;
 
@@ -76,7 +77,8 @@ pub async fn route(
         }
         _ if path.starts_with(b"/locate/") => {
             allow(exchange, "GET")?;
-            let key = Key::from_path(&path["/locate".len()..])?;
+            let by_path = || Key::from_path(&path["/locate".len()..]);
+            let key = exact_key(exchange.target().1)?.map_or_else(by_path, Ok)?;
             exchange.json(ok, &cluster.locate(&key).await?).await;
         }
         _ => return Err(no_such_route()),

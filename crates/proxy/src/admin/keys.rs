@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use bytes::Bytes;
 use http::HeaderValue;
 use serde_json::json;
-use thumbring_objects::{Listing as KeyListing, Metadata, Objects};
-use thumbring_protocol::admin::{Listed, Listing};
+use thumbring_objects::{Caller, Listing as KeyListing, Metadata, Objects};
+use thumbring_protocol::admin::{Listed, ListedFile, Listing};
 use thumbring_protocol::query;
 use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace};
 use thumbring_variants::templates;
@@ -22,22 +22,22 @@ const QUIET: Duration = Duration::from_secs(10);
 
 pub async fn public(objects: &Objects, exchange: &mut Exchange) -> Result<(), Refusal> {
     let prefix = Key::new(Namespace::Public, &prefix(exchange.target().1)?)?;
-    reply(objects.list(prefix)?, exchange).await;
+    reply(objects, objects.list(prefix)?, exchange).await;
     Ok(())
 }
 
 pub async fn templates(objects: &Objects, exchange: &mut Exchange) -> Result<(), Refusal> {
     let prefix = Key::new(Namespace::Cluster, templates::PREFIX.as_bytes())?;
-    reply(objects.list(prefix)?, exchange).await;
+    reply(objects, objects.list(prefix)?, exchange).await;
     Ok(())
 }
 
-async fn reply(mut listing: KeyListing<'_>, exchange: &mut Exchange) {
+async fn reply(objects: &Objects, mut listing: KeyListing<'_>, exchange: &mut Exchange) {
     json_lines::start(exchange).await;
     if !exchange.wants_body() {
         return;
     }
-    let sent = send_files(&mut listing, exchange).await;
+    let sent = send_files(objects, &mut listing, exchange).await;
     let last = match (sent, listing.unreadable()) {
         (Ok(count), 0) => json!(Listing::End { end: true, count }),
         (Ok(_), unreadable) => {
@@ -53,7 +53,11 @@ async fn reply(mut listing: KeyListing<'_>, exchange: &mut Exchange) {
 }
 
 /// Returns how many it sent.
-async fn send_files(listing: &mut KeyListing<'_>, exchange: &mut Exchange) -> Result<u64, String> {
+async fn send_files(
+    objects: &Objects,
+    listing: &mut KeyListing<'_>,
+    exchange: &mut Exchange,
+) -> Result<u64, String> {
     let (mut count, mut last_sent) = (0, Instant::now());
     loop {
         let mut batch = pin!(listing.next_batch());
@@ -71,26 +75,32 @@ async fn send_files(listing: &mut KeyListing<'_>, exchange: &mut Exchange) -> Re
         };
         if !files.is_empty() {
             count += files.len() as u64;
-            json_lines::send(exchange, files.into_iter().map(describe)).await?;
+            let lines = files.into_iter().map(|file| describe(objects, file));
+            json_lines::send(exchange, lines).await?;
             last_sent = Instant::now();
         }
     }
 }
 
 /// A template is listed by its name alone.
-fn describe((key, metadata): (Key, Metadata)) -> Listed {
+fn describe(objects: &Objects, (key, metadata): (Key, Metadata)) -> ListedFile {
     let modified = metadata.modified.as_ref();
     let modified = modified.and_then(|(time, _)| time.duration_since(UNIX_EPOCH).ok());
     let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_owned();
     let template = key.name().strip_prefix(templates::PREFIX.as_bytes());
-    Listed {
+    let template = template.filter(|_| key.namespace() == Namespace::Cluster);
+    let mut listed = ListedFile::from(Listed {
         size: metadata.length.unwrap_or(0),
         etag: metadata.etag.as_ref().map(text).unwrap_or_default(),
         modified: modified.map_or(0, |time| time.as_secs()),
         content_type: text(&metadata.content_type),
         expires: metadata.expires(),
         key: template.map_or_else(|| key.clone(), Key::public),
-    }
+    });
+    listed.cluster_etag = metadata.cluster_etag();
+    let is_private = objects.check_read(&Caller::Operator, &key, Some(&metadata));
+    listed.private = is_private.unwrap_or(true);
+    listed
 }
 
 /// The `prefix` parameter, as bytes: a key need not be UTF-8.

@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `head`, `refusal` | a reply's status and headers, and a reply that reports an error |
 //! | `ranges`, `content_md5` | the headers that they are named for |
+//! | `exact_key` | a key that a query names |
 //! | `form` | a body that is a browser's form |
 //! | `client`, `rate` | who is asking, and how often they may |
 //! | `sockets`, `tls` | the listening sockets, and their certificate |
@@ -17,6 +18,7 @@
 pub mod client;
 mod close;
 pub mod content_md5;
+pub mod exact_key;
 pub mod exchange;
 pub mod form;
 mod frames;

@@ -9,6 +9,7 @@ use thumbring_ring::Key;
 use thumbring_variants::{Error as VariantError, Request as VariantRequest};
 
 use super::reply::Reply;
+use super::transfer::describe;
 use super::{Request, Web};
 use crate::config::{ProxyConfig, set_private};
 use crate::http::exchange::{Exchange, Head};
@@ -74,6 +75,7 @@ impl Web {
         }
 
         let (exchange, lookup) = (&mut *request.exchange, lookup?);
+        describe(exchange, &lookup);
         if lookup.is_private && !rule.private {
             set_private(rule.to_mut(), true);
         }

@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `get` | `GET` and `HEAD`. `variant` and `card` read the query, and `reply` sends the object |
 //! | `put` | `PUT` and `DELETE`. `import` has the header that `thumbring import` adds |
+//! | `transfer` | the requests by which `import` and `export` move S3's objects |
 //! | `form` | `POST` of a form. It shares `upload_headers` with `put` |
 
 mod access;
@@ -18,6 +19,7 @@ mod get;
 mod import;
 mod put;
 mod reply;
+mod transfer;
 mod upload_headers;
 mod variant;
 
@@ -29,10 +31,12 @@ use thumbring_objects::Objects;
 use thumbring_ring::Key;
 use thumbring_variants::Variants;
 
+use self::transfer::Naming;
 use crate::access_log::{AccessLog, RequestInfo};
 use crate::config::{Limits, LiveConfig, LogTarget, Snapshot};
 use crate::cut_short;
 use crate::http::client::{self, REQUEST_ID};
+use crate::http::exact_key::exact_key;
 use crate::http::exchange::Exchange;
 use crate::http::handler::Handler;
 use crate::http::rate::RateLimiter;
@@ -112,11 +116,16 @@ impl Web {
         self.rate_limiter
             .admit(limits, began, || request.charged_to())?;
         let key = Key::from_path(request.exchange.target().0)?;
+        if key.name().is_empty()
+            && let Some(key) = exact_key(request.exchange.target().1)?
+        {
+            return Box::pin(self.exact(request, &key)).await;
+        }
         // All but reads are boxed, so that a read does not pay to move their larger state about.
         match *request.exchange.method() {
             Method::GET | Method::HEAD => self.get(request, &key).await,
             _ if !self.objects.has_nodes() => Err(Refusal::method("GET, HEAD")),
-            Method::PUT => Box::pin(self.put(request, &key)).await,
+            Method::PUT => Box::pin(self.put(request, &key, Naming::ByPath)).await,
             Method::DELETE => Box::pin(self.delete(request, &key)).await,
             Method::POST if key.is_folder() => Box::pin(self.post(request, &key)).await,
             _ if key.is_folder() => Err(Refusal::method("POST")),

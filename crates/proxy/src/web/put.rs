@@ -7,6 +7,7 @@ use thumbring_ring::Key;
 
 use super::access::check_write;
 use super::import::{self, Purpose};
+use super::transfer::{Naming, check_privacy};
 use super::{Request, Web, upload_headers};
 use crate::http::COPIES;
 use crate::http::content_md5::ContentMd5;
@@ -14,11 +15,19 @@ use crate::http::exchange::Head;
 use crate::http::refusal::Refusal;
 
 impl Web {
-    pub(super) async fn put(&self, request: &mut Request<'_>, key: &Key) -> Result<(), Refusal> {
+    pub(super) async fn put(
+        &self,
+        request: &mut Request<'_>,
+        key: &Key,
+        naming: Naming,
+    ) -> Result<(), Refusal> {
         let writer = request.writer(key)?;
         check_write(&self.objects, &writer, Right::Write, key).await?;
-        expect_file_name(key)?;
+        if naming == Naming::ByPath {
+            expect_file_name(key)?;
+        }
         let (objects, exchange) = (&*self.objects, &mut *request.exchange);
+        check_privacy(exchange, objects, key).await?;
         upload_headers::check_body(exchange, objects)?;
         match Purpose::of(exchange)? {
             Purpose::Upload => upload_headers::expect_no_form(exchange)?,
@@ -31,7 +40,11 @@ impl Web {
             ));
         }
         let content_type = upload_headers::content_type(exchange);
-        let attributes = upload_headers::attributes(exchange)?.with_content_type(&content_type)?;
+        let attributes = upload_headers::attributes(exchange)?;
+        let attributes = match naming {
+            Naming::ByPath => attributes.with_content_type(&content_type)?,
+            Naming::Exact => attributes.with_exact_content_type(&content_type)?,
+        };
         let mut md5 = ContentMd5::of(exchange)?;
         // This client waits to hear whether to send its body, so tell it of a failure now.
         if exchange.header(header::EXPECT).is_some() {

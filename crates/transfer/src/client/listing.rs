@@ -2,7 +2,7 @@
 
 use http::Method;
 use serde::Deserialize;
-use thumbring_protocol::admin::{Listed, Listing};
+use thumbring_protocol::admin::{ListedFile, Listing};
 use thumbring_ring::Key;
 use tokio::time::timeout;
 
@@ -48,7 +48,7 @@ impl<'a> KeyListing<'a> {
     }
 
     /// The files that have arrived since the last call. `None` only after the last line.
-    pub async fn next_batch(&mut self) -> Result<Option<Vec<Listed>>, Error> {
+    pub async fn next_batch(&mut self) -> Result<Option<Vec<ListedFile>>, Error> {
         if self.has_ended {
             return Ok(None);
         }
@@ -59,9 +59,13 @@ impl<'a> KeyListing<'a> {
         let unexpected = || admin.error("its reply is not a listing");
         let mut files = Vec::new();
         for line in lines.filter(|line| !line.trim_ascii().is_empty()) {
+            if let Ok(file) = serde_json::from_slice(line) {
+                files.push(file);
+                continue;
+            }
             let is_partial = || serde_json::from_slice(line).is_ok_and(|it: LastLine| it.partial);
             match serde_json::from_slice(line).map_err(|_| unexpected())? {
-                Listing::File(file) => files.push(file),
+                Listing::File(_) => return Err(unexpected()),
                 Listing::End { .. } => self.has_ended = true,
                 Listing::Failed { error } if is_partial() => {
                     (self.has_ended, self.gap) = (true, Some(printable(&error)));

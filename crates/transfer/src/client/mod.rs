@@ -17,4 +17,4 @@ pub(crate) use endpoint::{Body, full_body};
 pub use listing::KeyListing;
 pub(crate) use pool::{PooledClient, Reply};
 pub use proxy::ProxyClient;
-pub(crate) use proxy::{KeyState, entry_in, request_for};
+pub(crate) use proxy::{KeyState, entry_in, exact_target, has_path, request_for};

@@ -6,7 +6,8 @@ use http::request::Builder;
 use http::{Method, Request, StatusCode};
 use serde::Deserialize;
 use thumbring_config::{Address, Secret};
-use thumbring_protocol::admin::{Listed, Location, Status};
+use thumbring_protocol::admin::{Listed, ListedFile, Location, Status};
+use thumbring_protocol::public::{EXACT_KEY, header};
 use thumbring_ring::Key;
 
 use super::admin::AdminClient;
@@ -121,12 +122,13 @@ impl ProxyClient {
     }
 
     pub(crate) async fn get(&self, key: &Key) -> Result<Reply<'_>, FileError> {
-        self.public.send_empty(request_for(Method::GET, key)).await
+        let request = request_for(Method::GET, key).header(header::DESCRIBE, 1);
+        self.public.send_empty(request).await
     }
 
     /// Describes the file as it is now, apart from its expiry, which no reply gives.
     pub(crate) async fn head(&self, key: &Key) -> Result<Option<Entry>, FileError> {
-        let request = request_for(Method::HEAD, key);
+        let request = request_for(Method::HEAD, key).header(header::DESCRIBE, 1);
         let reply = self.public.send_empty(request).await?;
         let entry = match reply.status {
             StatusCode::OK => Some(entry_in(key, &reply)?),
@@ -139,7 +141,7 @@ impl ProxyClient {
 
     /// Asks the key's owners, so that neither a cache nor an origin affects the answer.
     pub(crate) async fn locate(&self, key: &Key) -> Result<KeyState, FileError> {
-        let path = format!("/locate/{}", key.encoded_name());
+        let path = format!("/locate{}", target_of(key));
         let location = serde_json::from_slice::<Location>(&self.admin_get(&path).await?);
         let unexpected = |error| FileError::Fatal(self.admin.error(error).to_string());
         let owners = location.map_err(unexpected)?.owners;
@@ -163,22 +165,42 @@ impl ProxyClient {
 
 /// The start of a request to the public listener.
 pub fn request_for(method: Method, key: &Key) -> Builder {
+    Request::builder().method(method).uri(target_of(key))
+}
+
+/// Whether a key's own path leads to it. S3 can store other keys, such as `a//b` and `a/`.
+pub fn has_path(key: &Key) -> bool {
     let path = format!("/{}", key.encoded_name());
-    Request::builder().method(method).uri(path)
+    !key.is_folder() && Key::from_path(path.as_bytes()).as_ref() == Ok(key)
+}
+
+/// A request target that leads to any key, but only with the operator's token.
+pub fn exact_target(key: &Key) -> String {
+    format!("/?{EXACT_KEY}={}", key.encoded_name())
+}
+
+fn target_of(key: &Key) -> String {
+    match has_path(key) {
+        true => format!("/{}", key.encoded_name()),
+        false => exact_target(key),
+    }
 }
 
 /// What the reply to a `GET` or a `HEAD` says about its file.
 pub fn entry_in(key: &Key, reply: &Reply<'_>) -> Result<Entry, FileError> {
     let read = || {
         let modified = httpdate::parse_http_date(reply.header("last-modified")?).ok()?;
-        Entry::from_listed(Listed {
+        let mut listed = ListedFile::from(Listed {
             key: key.clone(),
             size: reply.header("content-length")?.parse().ok()?,
             etag: reply.header("etag")?.to_owned(),
             modified: modified.duration_since(UNIX_EPOCH).ok()?.as_secs(),
             content_type: reply.header("content-type")?.to_owned(),
             expires: None,
-        })
+        });
+        listed.cluster_etag = reply.header(header::CLUSTER_ETAG).map(str::to_owned);
+        listed.private = reply.header(header::PRIVATE).is_some();
+        Entry::from_listed(listed)
     };
     let cause = "the reply did not come from the cluster's nodes";
     read().ok_or_else(|| FileError::Permanent(cause.into()))

@@ -12,7 +12,7 @@ use super::destination::{Change, Destination, Need, Update};
 use super::temp::{ChecksumWriter, TempFile};
 use crate::FILES_IN_FLIGHT;
 use crate::catalog::{Catalog, Entry};
-use crate::client::{KeyState, ProxyClient, Reply, entry_in};
+use crate::client::{KeyState, ProxyClient, Reply, entry_in, has_path};
 use crate::disk::{CHUNK_BYTES, blocking};
 use crate::error::{Error, FileError};
 use crate::printable::{printable, printable_bytes};
@@ -113,8 +113,12 @@ async fn download(
         }
         StatusCode::UNAUTHORIZED => {
             reply.text().await?;
-            let cause = "it is private; give the right --read-token or --upload-token";
-            return Err(FileError::Permanent(cause.into()));
+            let why = match has_path(key) {
+                true => "it is private",
+                false => "no path leads to its key",
+            };
+            let cause = format!("{why}; give the right --read-token or --upload-token");
+            return Err(FileError::Permanent(cause));
         }
         _ => return Err(reply.into_error().await),
     }
@@ -124,7 +128,11 @@ async fn download(
                 "the proxy has an older version".into(),
             ));
         }
-        entry if entry.etag() == listed.etag() => listed.clone(),
+        // A change of ACL keeps the version's clock, and may have made the file private.
+        entry if (entry.stamp, entry.checksum) == (listed.stamp, listed.checksum) => Entry {
+            private: entry.private || listed.private,
+            ..listed.clone()
+        },
         entry => entry,
     };
     save_body(reply, entry, destination).await.map(Some)

@@ -110,7 +110,7 @@ async fn take(found: Found, data: &Path, prefix: &Key, queue: &CommitQueue) -> R
 }
 
 fn prepare(held: &Held, prefix: &Key, destination: &Destination) -> Result<Prepared, FileError> {
-    let described = held.describe();
+    let described = held.describe_full();
     let (key, record) = described.map_err(|error| FileError::Permanent(error.to_string()))?;
     if !is_under(&key, prefix) {
         return Ok(Prepared::Done(Outcome::Ignored));

@@ -10,6 +10,7 @@ use std::io::{self, Seek, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, openat};
@@ -28,6 +29,8 @@ use crate::printable::{printable_bytes, printable_path};
 use crate::progress::{Outcome, Progress};
 
 const NOT_OURS: &str = "the file that was there is not as an export left it";
+const OBJECTS_NOTE: &str = "note: some files are S3 objects. The export records which of them are \
+                            private, but has no bucket settings, public ACLs, metadata or tags";
 
 pub struct Destination {
     pub tree: Arc<Tree>,
@@ -144,6 +147,10 @@ impl Destination {
             .collect();
         (&self.appender).write_all(&lines)?;
         self.tree.sync()?;
+        let is_object = |it: &Update| it.entry.private || it.entry.s3_etag.is_some();
+        if updates.iter().any(is_object) && !self.tree.has_objects.swap(true, Relaxed) {
+            self.progress.warn(OBJECTS_NOTE);
+        }
         let mut recorded = self.recorded.lock();
         recorded.extend(updates.iter().map(|update| update.entry.key.position()));
         let is_exported = |key: &Key| {

@@ -7,6 +7,7 @@ use std::fs::{self, File, Metadata, TryLockError};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, openat, renameat, statat, unlinkat};
@@ -25,6 +26,8 @@ pub struct Tree {
     /// Locked, so that one export writes at a time.
     pub meta_dir: File,
     pub temp_dir: Arc<TempDir>,
+    /// Whether this run has recorded an S3 object.
+    pub has_objects: AtomicBool,
     folding: NameFolding,
     unfinished: Unfinished,
     /// Where this run puts what is in its way.
@@ -68,6 +71,7 @@ impl Tree {
             unfinished: Unfinished::begin(&meta_dir, &temp_dir, prefix, was_marked)?,
             folding: NameFolding::probe(&temp_dir)?,
             aside: format!("{META_DIR}/{ASIDE_DIR}/{}", now_micros()),
+            has_objects: AtomicBool::new(false),
             root,
             meta_dir,
             temp_dir,
@@ -166,8 +170,8 @@ impl Tree {
         is_exported: &dyn Fn(&Key) -> bool,
     ) -> io::Result<()> {
         for end in slashes(key.name()) {
-            let parent = Key::public(&key.name()[..end]);
-            if is_exported(&parent)
+            if let Ok(parent) = Key::exact(key.namespace(), &key.name()[..end])
+                && is_exported(&parent)
                 && let Some((slot, _)) = if_usable(self.file(parent.name()))?
             {
                 if_usable(self.rename(&slot, &escaped(&parent)))?;

@@ -136,15 +136,15 @@ mod tests {
             content_type: String::new(),
             expires: None,
         };
-        let theirs = Entry::from_listed(Listed {
+        let theirs = Listed {
             key: Key::public(b"k"),
             size: 1,
             etag: format!("\"{:x}-1\"", theirs.1 * 1_000_000),
             modified: theirs.0,
             content_type: "a/b".into(),
             expires: None,
-        });
-        (ours, theirs.unwrap())
+        };
+        (ours, Entry::from_listed(theirs.into()).unwrap())
     }
 
     fn action(same: bool, ours: (u64, u64), theirs: (u64, u64)) -> Action {

@@ -163,6 +163,10 @@ impl<'a> FileImporter<'a> {
                 None => {}
             }
             let mut request = upload::request(&job.key, &ours, self.preflight().await?.now());
+            if let Some(exported) = &job.exported {
+                let may_publish = self.options.publish_private;
+                request = upload::as_object(request, &job.key, exported, may_publish);
+            }
             let mut is_unserved = false;
             match self.admit(job, &ours, known.theirs.as_ref()).await? {
                 Admission::Withheld(cause) => {

@@ -26,6 +26,8 @@ pub struct ImportOptions {
     pub keep_deleted: bool,
     /// Also import the files that the proxy's origin refuses.
     pub ignore_origin: bool,
+    /// Import the files that an export marks as private even where anyone can read them.
+    pub publish_private: bool,
 }
 
 impl ImportOptions {
@@ -40,6 +42,7 @@ impl ImportOptions {
             overwrite: false,
             keep_deleted: false,
             ignore_origin: false,
+            publish_private: false,
         }
     }
 }

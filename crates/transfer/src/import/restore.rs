@@ -55,7 +55,7 @@ impl Backup {
             ));
         }
         if manifest.damaged > 0 {
-            let why = "it has damaged lines, whose files lose their content type and expiry";
+            let why = "it has damaged lines, whose files lose their type, expiry and privacy";
             progress.fail(&printable_path(&meta_dir.join(MANIFEST)), why);
         }
         let mut within = relative(top, dir).to_vec();
@@ -75,7 +75,7 @@ impl Backup {
     }
 
     pub fn entry(&self, name: &[u8]) -> io::Result<Option<Entry>> {
-        let key = Key::new(Namespace::Public, &[&self.within, name].concat());
+        let key = Key::exact(Namespace::Public, &[&self.within, name].concat());
         key.map_or(Ok(None), |key| self.manifest.find(&key))
     }
 

@@ -11,12 +11,14 @@ use tokio::sync::Semaphore;
 
 use super::compare::LocalFile;
 use super::source::SourceFile;
-use crate::catalog::parse_etag;
-use crate::client::{PooledClient, Reply, request_for};
+use crate::catalog::{Entry, parse_etag};
+use crate::client::{PooledClient, Reply, exact_target, request_for};
 use crate::error::FileError;
 
 /// A quarter of what a proxy takes by default, so that its other clients are not turned away.
 const MIB_IN_FLIGHT: u64 = 256;
+const WOULD_BE_PUBLIC: &str = "it was a private object, and here anyone could read it; create its \
+                               bucket first, or make its path private, or give --publish-private";
 
 /// What the failed uploads of one file have shown.
 #[derive(Default)]
@@ -63,6 +65,10 @@ impl Uploader {
                 failures.may_have_stored = may_have_stored;
                 return reply.text().await.map(|_| None);
             }
+            409 if reply.header(public::header::PRIVATE).is_some() => {
+                reply.text().await?;
+                return Err(FileError::Permanent(WOULD_BE_PUBLIC.into()));
+            }
             status => {
                 failures.origin_failed |= matches!(status, 502 | 504);
                 return Err(reply_error(reply).await);
@@ -104,6 +110,20 @@ pub fn request(key: &Key, file: &LocalFile, now: u64) -> Builder {
         request = request.header(public::header::EXPIRES_IN, left);
     }
     request
+}
+
+/// Adds to a request what an export recorded of an S3 object.
+///
+/// The exact target makes the proxy keep the content type as it is. A proxy too old to know about
+/// private objects also refuses that target, so it cannot publish one.
+pub fn as_object(request: Builder, key: &Key, exported: &Entry, may_publish: bool) -> Builder {
+    match exported.private && !may_publish {
+        true => request
+            .uri(exact_target(key))
+            .header(public::header::PRIVATE, 1),
+        false if exported.s3_etag.is_some() => request.uri(exact_target(key)),
+        false => request,
+    }
 }
 
 /// Only the proxy's own challenge stops the run. A server in front of it may guard a single path.

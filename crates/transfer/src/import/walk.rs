@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io, iter};
 
-use thumbring_ring::{Key, Namespace};
+use thumbring_ring::{Key, KeyError, MAX_KEY_BYTES, Namespace};
 use tokio::sync::mpsc::Sender;
 use walkdir::{DirEntry, WalkDir};
 
@@ -20,6 +20,7 @@ use super::options::ImportOptions;
 use super::restore::Backup;
 use super::source::SourceFile;
 use crate::catalog::{Catalog, Entry};
+use crate::client::has_path;
 use crate::error::Error;
 use crate::format::META_DIR;
 use crate::printable::{printable, printable_bytes, printable_path};
@@ -207,14 +208,18 @@ impl Walk {
     }
 
     fn key(&self, name: &[u8]) -> Result<Key, String> {
-        let name = flattened(name).filter(|_| self.flatten).unwrap_or(name);
-        let key = Key::new(Namespace::Public, &[self.prefix.name(), name].concat());
-        let key = key.map_err(|error| error.to_string())?;
-        // An escaped name can spell anything, such as a way out of the prefix.
-        let as_url = Key::from_path(format!("/{}", key.encoded_name()).as_bytes());
-        match !key.is_folder() && as_url.as_ref() == Ok(&key) {
-            true => Ok(key),
-            false => Err("no URL leads to its key".into()),
+        let kept = flattened(name).filter(|_| self.flatten).unwrap_or(name);
+        let whole = [self.prefix.name(), kept].concat();
+        let exact = Key::exact(Namespace::Public, &whole);
+        // A file's name can spell anything. Only an export can vouch for a key that S3 alone can make.
+        let is_exported = |backup: &Backup| matches!(backup.entry(name), Ok(Some(_)));
+        match exact {
+            Ok(key) if has_path(&key) => Ok(key),
+            Ok(key) if !whole.is_empty() && self.backup.as_ref().is_some_and(is_exported) => {
+                Ok(key)
+            }
+            _ if whole.len() > MAX_KEY_BYTES => Err(KeyError::TooLong.to_string()),
+            _ => Err("no URL leads to its key".into()),
         }
     }
 
