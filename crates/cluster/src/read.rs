@@ -21,7 +21,7 @@ use thumbring_protocol::client::{self, Body, Fetched};
 use thumbring_ring::{
     Answer, Attributes, Key, NodeState, Owner, ReadOutcome, Record, Stamp, Tally,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 use crate::Cluster;
@@ -31,6 +31,8 @@ use crate::view::{Failure, MAX_ATTEMPTS};
 pub use download::Download;
 
 const HEDGE_AFTER: Duration = Duration::from_millis(50);
+/// A read waits this long for room at its first owner before it may be hedged.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the remaining owners get once the answer is known.
 const SECOND_OPINION: Duration = Duration::from_secs(1);
 const READ_LIMIT: Duration = Duration::from_secs(10);
@@ -163,10 +165,11 @@ impl Cluster {
         Err(Unavailable)
     }
 
+    /// `place` is a permit of the owner's [`reads`](crate::node::Node::reads), if the read has one.
     async fn ask_owner(
         &self,
         routes: &Routes,
-        owner: Owner,
+        (owner, place): (Owner, Option<SemaphorePermit<'_>>),
         key: &Key,
         part: &Option<Range<u64>>,
     ) -> (Owner, Result<Reply, Failure>) {
@@ -175,7 +178,10 @@ impl Cluster {
         let missed_write = node.missed_write(key.position());
         let was_up = node.state() == NodeState::Up;
         let request = || async {
-            let _permit = node.reads.acquire().await;
+            let _place = match place {
+                Some(_) => None,
+                None => Some(node.reads.acquire().await),
+            };
             let get = node.client.get_full(state.epoch, key, part.clone());
             let (mut fetched, attributes) = get.await?;
             // A file that breaks off at its start says something about the file, not the node.
@@ -244,11 +250,19 @@ impl Search<'_> {
     /// Fails only if the ring has changed.
     async fn run(&mut self, owners: &[Owner]) -> Result<(), Failure> {
         let (cluster, routes, key, part) = (self.cluster, self.routes, self.key, self.part);
-        let ask = |owner| Box::pin(cluster.ask_owner(routes, owner, key, part));
+        let ask = |owner, place| Box::pin(cluster.ask_owner(routes, (owner, place), key, part));
         let (mut demoted, mut hedge) = (Vec::new(), None);
         let mut asked = Vec::new();
         for &owner in owners {
-            if routes.node(&owner).state() != NodeState::Up {
+            let node = routes.node(&owner);
+            // Time in the proxy's own queue says nothing about the owner. So a queued read does not
+            // wake to see whether it may hedge.
+            let mut place = node.reads.try_acquire().ok();
+            if place.is_none() && asked.is_empty() && node.state() == NodeState::Up {
+                let queued = timeout(QUEUE_PATIENCE, node.reads.acquire()).await;
+                place = queued.ok().and_then(Result::ok);
+            }
+            if node.state() != NodeState::Up {
                 demoted.push(owner);
                 continue;
             }
@@ -262,7 +276,7 @@ impl Search<'_> {
                     return Ok(());
                 }
             }
-            asked.push(ask(owner));
+            asked.push(ask(owner, place));
             if let Ok(Some(reply)) = timeout(HEDGE_AFTER, first_of(&mut asked)).await
                 && self.count(reply)?
             {
@@ -275,7 +289,7 @@ impl Search<'_> {
                 break;
             }
             let is_due = |owner: &mut Owner| Some(routes.node(owner).state()) <= worst;
-            asked.extend(demoted.extract_if(.., is_due).map(ask));
+            asked.extend(demoted.extract_if(.., is_due).map(|it| ask(it, None)));
             while let Ok(Some(reply)) = timeout(self.patience(), first_of(&mut asked)).await {
                 if self.count(reply)? {
                     return Ok(());
