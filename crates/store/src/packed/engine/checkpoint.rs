@@ -15,7 +15,7 @@ use crate::packed::table::Segment;
 use crate::packed::tree::Tree;
 
 /// The index is rebuilt if its format differs, so any change to it needs only a new number.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 // The first bytes of keys in the tree.
 const META: u8 = b'm';
 const SEGMENT: u8 = b's';
@@ -45,6 +45,18 @@ pub(super) struct Checkpoints {
     ticks: u32,
     /// Where the log ended at the last such call.
     end_at_tick: (u32, u32),
+}
+
+impl Checkpoints {
+    /// For a store that has opened from a checkpoint. Whatever it replays is saved at the first call
+    /// to `maintain`, so that the next start need not replay it again.
+    pub fn resumed(covers: u32) -> Self {
+        Self {
+            covers,
+            ticks: DUE_AFTER_TICKS,
+            ..Self::default()
+        }
+    }
 }
 
 /// The checkpoint in a tree, if it has one that this store may use.
@@ -150,7 +162,11 @@ impl Engine {
             })?;
         }
         let buffered = self.index.map.bytes();
-        checkpoints.ticks += u32::from(buffered > 0);
+        checkpoints.ticks = if buffered > 0 {
+            checkpoints.ticks + 1
+        } else {
+            0
+        };
         let is_due = buffered >= self.context.budget.buffer
             || log.appended_bytes >= DUE_AFTER_BYTES
             || checkpoints.ticks >= DUE_AFTER_TICKS;

@@ -106,7 +106,7 @@ impl Engine {
             return Ok(None);
         }
         let engine = Self::new(context, index, meta.unadopted);
-        engine.checkpoints.lock().covers = first;
+        *engine.checkpoints.lock() = checkpoint::Checkpoints::resumed(first);
         let mut log = engine.log.lock();
         (log.id, log.next) = (meta.log, found.next().max(first));
         log.unsettled.extend(meta.unsettled);

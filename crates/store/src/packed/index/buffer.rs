@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::ops::Bound;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -15,7 +14,23 @@ const OVERHEAD_BYTES: usize = 96;
 
 /// A key and its new value. `None` deletes the key.
 pub(crate) type Change = (Vec<u8>, Option<Vec<u8>>);
-type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+type Changes = BTreeMap<Prefixed, Option<Vec<u8>>>;
+
+/// A key with a copy of its first bytes, which settle most comparisons without a miss in the
+/// processor's caches. It sorts as its bytes do.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Prefixed(u64, Box<[u8]>);
+
+impl From<Vec<u8>> for Prefixed {
+    fn from(key: Vec<u8>) -> Self {
+        let mut first = [0; 8];
+        first
+            .iter_mut()
+            .zip(&key)
+            .for_each(|(to, from)| *to = *from);
+        Self(u64::from_be_bytes(first), key.into())
+    }
+}
 
 pub(crate) struct BufferedTree {
     pub tree: Arc<Tree>,
@@ -40,7 +55,7 @@ pub(crate) struct Page {
 }
 
 impl Buffers {
-    fn get(&self, key: &[u8]) -> Option<&Option<Vec<u8>>> {
+    fn get(&self, key: &Prefixed) -> Option<&Option<Vec<u8>>> {
         self.recent.get(key).or_else(|| self.flushing.get(key))
     }
 }
@@ -52,14 +67,18 @@ impl BufferedTree {
     }
 
     /// Calls `read` with a key's value, and with whether no change to the key can overtake the call.
-    pub fn get<T>(&self, key: &[u8], read: impl FnOnce(Option<&[u8]>, bool) -> T) -> io::Result<T> {
-        let buffers = self.buffers.read();
+    pub fn get<T>(
+        &self,
+        key: Vec<u8>,
+        read: impl FnOnce(Option<&[u8]>, bool) -> T,
+    ) -> io::Result<T> {
+        let (key, buffers) = (&Prefixed::from(key), self.buffers.read());
         if let Some(value) = buffers.get(key) {
             return Ok(read(value.as_deref(), true));
         }
         let flushes = buffers.flushes;
         drop(buffers);
-        let stored = self.tree.get(key)?;
+        let stored = self.tree.get(&key.1)?;
         let buffers = self.buffers.read();
         Ok(match buffers.get(key) {
             Some(value) => read(value.as_deref(), true),
@@ -73,24 +92,22 @@ impl BufferedTree {
         meanwhile();
         for (key, value) in changes {
             buffers.recent_bytes += key.len() + value.as_ref().map_or(0, Vec::len) + OVERHEAD_BYTES;
-            buffers.recent.insert(key, value);
+            buffers.recent.insert(key.into(), value);
         }
     }
 
     /// The first entries from `from` up to but not including `until`. Where many keys were deleted, a
     /// page may have fewer than `limit` entries although more follow.
     pub fn page(&self, from: &[u8], until: &[u8], limit: usize) -> io::Result<Page> {
-        let (limit, range) = (
-            limit.max(1),
-            (Bound::Included(from), Bound::Excluded(until.max(from))),
-        );
+        let limit = limit.max(1);
+        let [start, end] = [from, until.max(from)].map(|key| Prefixed::from(key.to_vec()));
         // The buffers come first. A change that leaves them meanwhile is in the tree by then.
         let buffers = self.buffers.read();
         let [flushing, recent]: [Vec<Change>; 2] =
             [&*buffers.flushing, &buffers.recent].map(|it| {
-                let first = it.range::<[u8], _>(range).take(limit);
+                let first = it.range(&start..&end).take(limit);
                 first
-                    .map(|(key, value)| (key.clone(), value.clone()))
+                    .map(|(key, value)| (key.1.to_vec(), value.clone()))
                     .collect()
             });
         drop(buffers);
@@ -102,7 +119,7 @@ impl BufferedTree {
         let layers = [stored, flushing, recent];
         let cut_short = layers.iter().filter(|layer| layer.len() == limit);
         let last = cut_short.map(|layer| layer[limit - 1].0.clone()).min();
-        let mut merged = Changes::new();
+        let mut merged = BTreeMap::<_, _>::new();
         for layer in layers {
             merged.append(&mut layer.into_iter().collect());
         }
@@ -135,7 +152,7 @@ impl BufferedTree {
         let flushing = Arc::clone(&self.buffers.read().flushing);
         let changes = flushing
             .iter()
-            .map(|(key, value)| (key.clone(), value.clone()));
+            .map(|(key, value)| (key.1.to_vec(), value.clone()));
         self.tree.write(changes.collect())?;
         let mut buffers = self.buffers.write();
         (buffers.flushing, buffers.flushing_bytes) = (Arc::default(), 0);

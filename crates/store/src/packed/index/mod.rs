@@ -24,7 +24,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use self::buffer::{BufferedTree, Change};
 use self::entry::{BY_POSITION, Entry, Place, key_in, name_key, position_key};
-use self::summary::{BUCKET, Summary};
+use self::summary::Summary;
 use super::tree::Tree;
 
 /// What one cached place costs, with the cache's own bookkeeping.
@@ -61,12 +61,8 @@ pub(crate) struct Index {
 
 impl Index {
     pub fn open(tree: Arc<Tree>, budget: Budget) -> io::Result<Self> {
-        let (mut summary, mut loaded) = (Summary::new(), Ok(()));
-        tree.scan(&[BUCKET], &[BUCKET + 1], &mut |key, value| {
-            loaded = summary.load(key, value);
-            loaded.is_ok()
-        })?;
-        loaded.map(|()| Self {
+        let summary = Summary::load(&tree)?;
+        Ok(Self {
             map: BufferedTree::new(tree),
             summary: Mutex::new(summary),
             places: Cache::new((budget.places / PLACE_BYTES) as usize),
@@ -80,14 +76,14 @@ impl Index {
     }
 
     pub fn get(&self, key: &Key) -> io::Result<Option<Entry>> {
-        self.map.get(&position_key(key), |value, _| {
+        self.map.get(position_key(key), |value, _| {
             value.map(Entry::decode).transpose()
         })?
     }
 
     /// As [`Index::get`], for a key that may soon be read again.
     pub fn get_and_cache(&self, key: &Key) -> io::Result<Option<Entry>> {
-        self.map.get(&position_key(key), |value, is_current| {
+        self.map.get(position_key(key), |value, is_current| {
             let entry = value.map(Entry::decode).transpose()?;
             if let Some(entry) = entry.as_ref().filter(|_| is_current) {
                 self.places.insert(self.hash(key), entry.place);

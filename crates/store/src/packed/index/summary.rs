@@ -1,19 +1,25 @@
 //! A digest for each of 65,536 buckets of the ring. Its memory is fixed, and it is checkpointed with
 //! the entries, so that anti-entropy can begin as soon as the node starts.
+//!
+//! The tree holds the buckets in 256 groups. A start therefore makes 256 lookups, however many keys
+//! the node has, and never reads the outdated copies that wait to be merged away.
 
 use std::collections::BTreeSet;
 use std::io;
 
-use bytes::Buf;
+use bytes::{Buf, BufMut};
 use thumbring_ring::{Digest, Key, Record, Span};
 
 use super::buffer::Change;
 use super::entry::{Entry, malformed};
+use crate::packed::tree::Tree;
 
 /// How many leading bits of a position choose its bucket.
 pub(crate) const BITS: u32 = 16;
-/// The first byte of a bucket's key in the tree.
-pub(super) const BUCKET: u8 = b'd';
+/// The first byte of a group's key in the tree. The second is the high byte of its buckets' numbers.
+const GROUP: u8 = b'd';
+/// In a group, each bucket that is not empty is the low byte of its number and eight fields.
+const ENCODED_BYTES: usize = 1 + 8 * 8;
 const NEVER: u64 = u64::MAX;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,8 +36,8 @@ pub(crate) struct Bucket {
 pub(crate) struct Summary {
     buckets: Vec<Bucket>,
     pub total: Bucket,
-    /// The buckets that have changed since the last checkpoint.
-    changed: BTreeSet<u16>,
+    /// The groups that have changed since the last checkpoint.
+    changed: BTreeSet<u8>,
 }
 
 impl Bucket {
@@ -85,7 +91,7 @@ impl Bucket {
         }
     }
 
-    fn encode(&self) -> Vec<u8> {
+    fn encode(&self, into: &mut Vec<u8>) {
         let Digest {
             hash,
             files,
@@ -99,7 +105,7 @@ impl Bucket {
             self.oldest_tombstone,
         ];
         let numbers = [hash, files, tombstones, bytes].into_iter().chain(rest);
-        numbers.flat_map(u64::to_le_bytes).collect()
+        numbers.for_each(|number| into.put_u64_le(number));
     }
 
     fn decode(mut bytes: &[u8]) -> Option<Self> {
@@ -119,33 +125,35 @@ impl Bucket {
 }
 
 impl Summary {
-    pub fn new() -> Self {
-        Self {
-            buckets: vec![Bucket::EMPTY; 1 << BITS],
-            total: Bucket::EMPTY,
-            changed: BTreeSet::new(),
+    pub(super) fn load(tree: &Tree) -> io::Result<Self> {
+        let (mut buckets, mut total) = (vec![Bucket::EMPTY; 1 << BITS], Bucket::EMPTY);
+        for high in 0..=u8::MAX {
+            let group = tree.get(&[GROUP, high])?.unwrap_or_default();
+            for encoded in group.chunks(ENCODED_BYTES) {
+                let bucket = Bucket::decode(&encoded[1..]).ok_or_else(malformed)?;
+                buckets[usize::from(u16::from_be_bytes([high, encoded[0]]))] = bucket;
+                total.add(&bucket);
+            }
         }
-    }
-
-    /// Takes in a bucket from the tree.
-    pub(super) fn load(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        let (&[BUCKET, high, low], Some(bucket)) = (key, Bucket::decode(value)) else {
-            return Err(malformed());
-        };
-        self.buckets[usize::from(u16::from_be_bytes([high, low]))] = bucket;
-        self.total.add(&bucket);
-        Ok(())
+        Ok(Self {
+            buckets,
+            total,
+            changed: BTreeSet::new(),
+        })
     }
 
     /// The changes that bring the tree up to date.
     pub(super) fn take_changes(&mut self) -> Vec<Change> {
-        let change = |number: u16| {
-            let bucket =
-                Some(&self.buckets[usize::from(number)]).filter(|it| **it != Bucket::EMPTY);
-            (
-                [&[BUCKET][..], &number.to_be_bytes()].concat(),
-                bucket.map(Bucket::encode),
-            )
+        let change = |high: u8| {
+            let mut group = Vec::new();
+            for (low, bucket) in (0..=u8::MAX).zip(&self.buckets[usize::from(high) << 8..]) {
+                if *bucket != Bucket::EMPTY {
+                    group.push(low);
+                    bucket.encode(&mut group);
+                }
+            }
+            group.shrink_to_fit();
+            (vec![GROUP, high], Some(group).filter(|it| !it.is_empty()))
         };
         std::mem::take(&mut self.changed)
             .into_iter()
@@ -156,11 +164,15 @@ impl Summary {
     pub(super) fn replace(&mut self, key: &Key, before: Option<&Entry>, after: Option<&Entry>) {
         let number = number_of(key.position());
         let [before, after] = [before, after].map(|it| it.map(|entry| Bucket::of(key, entry)));
+        // Compaction moves records, and changes no digest.
+        if before == after {
+            return;
+        }
         for bucket in [&mut self.buckets[usize::from(number)], &mut self.total] {
             before.iter().for_each(|it| bucket.remove(it));
             after.iter().for_each(|it| bucket.add(it));
         }
-        self.changed.insert(number);
+        self.changed.insert(group_of(number));
     }
 
     /// Makes the times of a span's buckets exact, from a listing of that span. It passes over a bucket
@@ -177,7 +189,7 @@ impl Summary {
                 && *bucket != exact
             {
                 *bucket = exact;
-                self.changed.insert(number);
+                self.changed.insert(group_of(number));
             }
         }
     }
@@ -222,4 +234,8 @@ impl Summary {
 
 fn number_of(position: u64) -> u16 {
     (position >> (64 - BITS)) as u16
+}
+
+fn group_of(number: u16) -> u8 {
+    number.to_be_bytes()[0]
 }
