@@ -10,7 +10,7 @@ use thumbring_ring::Key;
 use crate::trace::{Call, Trace};
 
 pub const WRITES: &[&str] = &[
-    "write", "writev", "pwrite64", "pwritev", "sendto", "sendmsg",
+    "write", "writev", "pwrite64", "pwritev", "pwritev2", "sendto", "sendmsg",
 ];
 pub const READS: &[&str] = &["read", "readv", "recvfrom", "recvmsg"];
 pub const SYNCS: &[&str] = &["fsync", "fdatasync", "syncfs"];

@@ -191,7 +191,13 @@ impl Committer {
 
     /// The life of the one writer of segments. Blocks.
     fn write_segment(&self) {
-        let next_batch = || self.queues.segment.lock().take();
+        let next_batch = || {
+            // On busy cores, the threads that receive files go first. Each sync then covers more files.
+            if self.queues.segment.lock().is_busy() {
+                std::thread::yield_now();
+            }
+            self.queues.segment.lock().take()
+        };
         while let Some(batch) = next_batch() {
             let split = |(sealed, job, reservation)| ((Ok(sealed), job), reservation);
             let (files, _reservations): (Vec<_>, Vec<_>) = batch.into_iter().map(split).unzip();

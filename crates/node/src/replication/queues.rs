@@ -74,6 +74,7 @@ pub struct SegmentQueue<J> {
     /// Each with its size in bytes.
     waiting: VecDeque<(J, usize)>,
     has_writer: bool,
+    last_batch: usize,
 }
 
 impl<J> Default for SegmentQueue<J> {
@@ -81,6 +82,7 @@ impl<J> Default for SegmentQueue<J> {
         Self {
             waiting: VecDeque::new(),
             has_writer: false,
+            last_batch: 0,
         }
     }
 }
@@ -90,6 +92,11 @@ impl<J> SegmentQueue<J> {
     pub fn push(&mut self, job: J, bytes: usize) -> bool {
         self.waiting.push_back((job, bytes));
         !std::mem::replace(&mut self.has_writer, true)
+    }
+
+    /// Whether files have been arriving together, so that more are likely to be on their way.
+    pub fn is_busy(&self) -> bool {
+        self.last_batch > 1
     }
 
     /// The writer's next batch. After `None`, the writer must end.
@@ -102,6 +109,9 @@ impl<J> SegmentQueue<J> {
             total += bytes;
         }
         self.has_writer = !batch.is_empty();
+        if self.has_writer {
+            self.last_batch = batch.len();
+        }
         self.has_writer.then_some(batch)
     }
 }

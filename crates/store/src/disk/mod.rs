@@ -109,6 +109,11 @@ pub trait DiskFile: Debug + Send + Sync + UnwindSafe + RefUnwindSafe {
     /// As [`DiskFile::write_vectored`], at an offset.
     fn write_vectored_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
 
+    /// As [`DiskFile::write_vectored_at`]. The bytes may leave the page cache once they are on the disk.
+    fn write_uncached_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        self.write_vectored_at(parts, offset)
+    }
+
     fn set_length(&self, length: u64) -> io::Result<()>;
 
     /// Sets blocks aside for the file's first bytes, where that can be done. Its length stays as it is.

@@ -142,6 +142,19 @@ impl DiskFile for OsFile {
         Ok(rustix::io::pwritev(&self.0, parts, offset)?)
     }
 
+    #[cfg(target_os = "linux")]
+    fn write_uncached_at(&self, parts: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        use rustix::io::{Errno, ReadWriteFlags};
+        const RWF_DONTCACHE: ReadWriteFlags = ReadWriteFlags::from_bits_retain(0x80);
+        match rustix::io::pwritev2(&self.0, parts, offset, RWF_DONTCACHE) {
+            // Kernels before 6.14, and some filesystems, refuse the flag and write nothing.
+            Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS) => {
+                self.write_vectored_at(parts, offset)
+            }
+            other => Ok(other?),
+        }
+    }
+
     fn set_length(&self, length: u64) -> io::Result<()> {
         self.0.set_len(length)
     }

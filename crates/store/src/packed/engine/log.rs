@@ -25,6 +25,10 @@ use crate::packed::table::Segment;
 
 /// The most parts that Linux takes in one call.
 const MAX_PARTS: usize = 1024;
+const PAGE_BYTES: u32 = 4096;
+/// This many records in one write are a bulk load, such as an import or a migration. They bypass the
+/// page cache, so they push no hot file out of it, and the kernel can use the same few pages again.
+const BULK_RECORDS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Log {
@@ -366,12 +370,21 @@ impl Active {
             offset += length;
         }
         let (mut parts, mut start) = (Vec::with_capacity(2 * records.len()), 0);
-        for (record, end) in records.iter().zip(ends) {
+        // The next write continues the last page, so the records that touch it stay in the cache.
+        let bulk = locations.partition_point(|it| it.offset + it.length + PAGE_BYTES <= offset);
+        let mut written_to = self.length;
+        for (at, (record, end)) in records.iter().zip(ends).enumerate() {
+            if at == bulk && bulk + 1 >= BULK_RECORDS {
+                let write = |parts: &[IoSlice], at| self.file.write_uncached_at(parts, at);
+                write_all_with(write, &mut parts, written_to.into())?;
+                parts.clear();
+                written_to = locations[at].offset;
+            }
             parts.push(IoSlice::new(&heads[start..end]));
             parts.extend(record.payload.1.iter().map(|chunk| IoSlice::new(chunk)));
             start = end;
         }
-        write_all_at(&**self.file, &mut parts, self.length.into())?;
+        write_all_at(&**self.file, &mut parts, written_to.into())?;
         self.length = offset;
         self.is_marked = records.iter().all(|it| it.header.kind == Kind::Mark);
         Ok(locations)
@@ -380,11 +393,19 @@ impl Active {
 
 pub(super) fn write_all_at(
     file: &dyn DiskFile,
+    parts: &mut [IoSlice],
+    offset: u64,
+) -> io::Result<()> {
+    write_all_with(|parts, at| file.write_vectored_at(parts, at), parts, offset)
+}
+
+fn write_all_with(
+    write: impl Fn(&[IoSlice], u64) -> io::Result<usize>,
     mut parts: &mut [IoSlice],
     mut offset: u64,
 ) -> io::Result<()> {
     while !parts.is_empty() {
-        match file.write_vectored_at(&parts[..parts.len().min(MAX_PARTS)], offset) {
+        match write(&parts[..parts.len().min(MAX_PARTS)], offset) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
             Ok(written) => {
                 IoSlice::advance_slices(&mut parts, written);
