@@ -9,6 +9,7 @@
 //! |---|---|
 //! | `error`, `metrics`, `kill_switch` | what every layer may use |
 //! | `state` | the small parts that hold the node's state |
+//! | `pace` | slowing background work down, which leaves the disk and the cores to clients |
 //! | `membership` | adopting ring states, and voting on them |
 //! | `replication` | group commit, events out, events in, and the pull that they lead to |
 //! | `repair` | anti-entropy, the scrub, quarantine, expiry and garbage collection |
@@ -32,6 +33,7 @@ mod fork;
 mod kill_switch;
 mod membership;
 mod metrics;
+mod pace;
 mod repair;
 mod replication;
 mod server;

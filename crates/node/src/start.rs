@@ -277,7 +277,7 @@ async fn wire(setup: &Setup, replace_disk: bool, entries_before: u64) -> Result<
 
     // Ring changes.
     let migration = part!(Migration:
-        storage, ring, change_progress, inbox_progress, membership, outbox, sessions
+        storage, ring, change_progress, inbox_progress, membership, outbox, sessions, metrics
     );
     let cleaning = part!(Cleaning: storage, change_progress, orphans);
     let ring_change = part!(RingChange: ring, rounds, change_progress, migration, cleaning);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use thumbring_protocol::time::Pacer;
 use thumbring_ring::{Digest, Span};
 use thumbring_store::Store;
 
@@ -24,7 +23,6 @@ pub struct Cleaning {
 
 impl Cleaning {
     pub async fn run(&self, view: &View) -> Result<(), Error> {
-        let mut pacer = Pacer::default();
         loop {
             let digests = self.storage.digests(view.unowned(Span::ALL)).await?;
             let left: Digest = digests.into_iter().sum();
@@ -33,7 +31,7 @@ impl Cleaning {
                 work.bytes_total = work.bytes_done + left.bytes;
             });
             // Always at least once, since a listing also finds files that the index does not know.
-            if self.orphans.pass(view, Span::ALL, &mut pacer).await? == 0 {
+            if self.orphans.pass(view, Span::ALL).await? == 0 {
                 self.storage.blocking(Store::sync_removals).await?;
                 self.erase_if_empty().await;
                 return Ok(());

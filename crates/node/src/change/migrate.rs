@@ -18,6 +18,8 @@ use tokio::time::{Instant, sleep};
 use super::POLL;
 use crate::error::Error;
 use crate::membership::Membership;
+use crate::metrics::Metrics;
+use crate::pace::FilePace;
 use crate::repair::anti_entropy::session::{Scope, Sessions};
 use crate::replication::outbox::Outbox;
 use crate::state::pool::Pool;
@@ -37,6 +39,7 @@ pub struct Migration {
     pub membership: Arc<Membership>,
     pub outbox: Arc<Outbox>,
     pub sessions: Arc<Sessions>,
+    pub metrics: Arc<Metrics>,
 }
 
 /// How far the offers have got. This is a stored format.
@@ -81,7 +84,7 @@ impl Migration {
         // From here on no node takes a write that was planned without the new owners.
         self.wait_for_all(view, |it| it.epoch >= since).await;
 
-        let (mut pacer, mut saved_at) = (Pacer::default(), Instant::now());
+        let (mut pacer, mut saved_at) = (FilePace::new(&self.metrics), Instant::now());
         for (span, to) in moves {
             let left = Span {
                 first: reached.position,

@@ -18,10 +18,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::holds::Holds;
-use super::pace::{Pace, Urgency};
 use super::plan::{Policy, Segment, with_dead_bytes};
 use crate::error::Error;
 use crate::metrics::Metrics;
+use crate::pace::{Pace, Urgency};
 use crate::state::identity::Identity;
 use crate::state::pool::Pool;
 use crate::state::ring::CurrentRing;

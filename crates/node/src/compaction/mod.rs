@@ -7,13 +7,11 @@
 //! | `compactor` | rewrites segments without their dead records, unasked or on request |
 //! | `plan` | which segment is next, and how urgent it is |
 //! | `packer` | moves the files of format 1 into segments |
-//! | `pace` | the rests between steps, which leave the disk and the cores to clients |
 //! | `holds` | holds all of that off while a snapshot is made |
 //! | `report` | the figures for `status` and the metrics |
 
 pub mod compactor;
 pub mod holds;
-mod pace;
 pub mod packer;
 mod plan;
 pub mod report;

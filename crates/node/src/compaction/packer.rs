@@ -13,9 +13,9 @@ use thumbring_ring::Span;
 use thumbring_store::Store;
 use tokio::time::sleep;
 
-use super::pace::{Pace, Urgency};
 use crate::error::Error;
 use crate::metrics::Metrics;
+use crate::pace::{Pace, Urgency};
 use crate::state::ring::CurrentRing;
 use crate::state::storage::Storage;
 

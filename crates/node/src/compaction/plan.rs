@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use thumbring_store::SegmentUsage;
 
-use super::pace::Urgency;
+use crate::pace::Urgency;
 
 /// While there is room, a segment is compacted once one part in this many is dead. Each byte that is
 /// freed then costs at most one byte of writing.

@@ -15,6 +15,7 @@ use thumbring_store::Store;
 
 use crate::error::Error;
 use crate::metrics::Metrics;
+use crate::pace::FilePace;
 use crate::state::last_run::LastRunFile;
 use crate::state::ledger::LedgerFile;
 use crate::state::pool::Pool;
@@ -40,17 +41,12 @@ pub struct OrphanRemover {
 impl OrphanRemover {
     /// One pass over a span, outside a ring change.
     pub async fn clean_up(self: &Arc<Self>, view: &View, span: Span) -> Result<(), Error> {
-        self.pass(view, span, &mut Pacer::default()).await.map(drop)
+        self.pass(view, span).await.map(drop)
     }
 
     /// Returns how many orphans it found.
-    pub async fn pass(
-        self: &Arc<Self>,
-        view: &View,
-        within: Span,
-        pacer: &mut Pacer,
-    ) -> Result<usize, Error> {
-        let mut found = 0;
+    pub async fn pass(self: &Arc<Self>, view: &View, within: Span) -> Result<usize, Error> {
+        let (mut pacer, mut found) = (FilePace::new(&self.metrics), 0);
         for span in view.unowned(within) {
             let mut pages = self.storage.pages(Pool::Background, span);
             while let Some(mut entries) = pages.next().await? {

@@ -14,6 +14,7 @@ use super::diff::{CALL_TIMEOUT, Difference, QUICK_TIMEOUT, next_differences};
 use super::rollback::RollbackRepair;
 use crate::error::Error;
 use crate::metrics::Metrics;
+use crate::pace::FilePace;
 use crate::repair::tombstones::TombstoneCollector;
 use crate::replication::pull::{Cause, Puller};
 use crate::state::ledger::LedgerFile;
@@ -61,7 +62,7 @@ struct Fetcher<'a> {
     peer: &'a Peer,
     /// Set for a partner that has gone back in time: it may hold deleted files up to this version.
     suspect_up_to: Option<Version>,
-    pacer: Option<Pacer>,
+    pacer: Option<FilePace>,
     /// One file that cannot be fetched does not stop the rest, or a full disk would miss deletes.
     failure: Option<Error>,
 }
@@ -80,7 +81,7 @@ impl Sessions {
         }
         let client = &view.peers[partner].client;
         let bytes_before = client.message_bytes();
-        let pacer = (scope == Scope::Gained).then(Pacer::default);
+        let pacer = (scope == Scope::Gained).then(|| FilePace::new(&self.metrics));
         let result = self.reconcile(view, partner, whole, held_only, pacer).await;
         let bytes = client.message_bytes() - bytes_before;
         self.metrics.anti_entropy_bytes.inc_by(bytes);
@@ -93,7 +94,7 @@ impl Sessions {
         partner: usize,
         whole: Vec<Span>,
         held_only: Vec<Span>,
-        pacer: Option<Pacer>,
+        pacer: Option<FilePace>,
     ) -> Result<(), Error> {
         let peer = &view.peers[partner];
         let handshake = extended(self.ledger.get().handshake(&self.id, peer.id()));

@@ -1,12 +1,16 @@
-//! Rests between the steps of background work.
+//! Slowing background work down while clients keep the node busy.
 //!
-//! A rest is a multiple of what the step took, so a slow disk gets longer rests. The multiple rises
-//! with the rate of clients' requests, so an idle node works at nearly full speed.
+//! - [`Pace`] rests between steps of work on the disk. A rest is a multiple of what the step took, so
+//!   a slow disk gets longer rests. The multiple rises with the load, so an idle node works at nearly
+//!   full speed.
+//! - [`FilePace`] moves files at the operator's rate, and at less than that under a heavy load.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use thumbring_protocol::time::Pacer;
 use thumbring_store::Store;
+use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use crate::error::Error;
@@ -20,6 +24,11 @@ const WINDOW: Duration = Duration::from_millis(100);
 const BUSY: f64 = 100.0;
 /// A step that waited for a slow sync would otherwise stop the work for minutes.
 const LONGEST_REST: Duration = Duration::from_secs(2);
+/// Above this many requests a second for each core, a ring change slows down. It slows with the
+/// square of the load, because queues grow faster than the load does.
+const CROWDED: f64 = 500.0;
+/// A ring change must end, however busy the node is.
+const MOST_SLOWING: f64 = 10.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
@@ -43,20 +52,39 @@ impl Urgency {
     }
 }
 
-pub struct Pace {
+/// Measures the rate of requests.
+struct Load {
     metrics: Arc<Metrics>,
     /// The count of requests when the window began.
     counted: (u64, Instant),
     requests_per_second: f64,
 }
 
-impl Pace {
-    pub fn new(metrics: &Arc<Metrics>) -> Self {
+impl Load {
+    fn new(metrics: &Arc<Metrics>) -> Self {
         Self {
             counted: (requests(metrics), Instant::now()),
             metrics: Arc::clone(metrics),
             requests_per_second: 0.0,
         }
+    }
+
+    fn measure(&mut self) -> f64 {
+        let (before, since) = self.counted;
+        if since.elapsed() >= WINDOW {
+            let now = requests(&self.metrics);
+            self.requests_per_second = (now - before) as f64 / since.elapsed().as_secs_f64();
+            self.counted = (now, Instant::now());
+        }
+        self.requests_per_second
+    }
+}
+
+pub struct Pace(Load);
+
+impl Pace {
+    pub fn new(metrics: &Arc<Metrics>) -> Self {
+        Self(Load::new(metrics))
     }
 
     /// Runs one step on the background threads, and then rests.
@@ -71,8 +99,7 @@ impl Pace {
             work(store).map(|result| (result, began.elapsed()))
         };
         let (result, took) = storage.on(Pool::Background, timed).await?;
-        self.measure_load();
-        let rest = took.mul_f64(urgency.rest_factor(self.requests_per_second));
+        let rest = took.mul_f64(urgency.rest_factor(self.0.measure()));
         if !rest.is_zero() {
             sleep(rest.min(LONGEST_REST)).await;
         }
@@ -81,13 +108,37 @@ impl Pace {
 
     /// Call this now and then between jobs too, so that a job's first steps know the load.
     pub fn measure_load(&mut self) {
-        let (before, since) = self.counted;
-        if since.elapsed() >= WINDOW {
-            let now = requests(&self.metrics);
-            self.requests_per_second = (now - before) as f64 / since.elapsed().as_secs_f64();
-            self.counted = (now, Instant::now());
+        self.0.measure();
+    }
+}
+
+pub struct FilePace {
+    load: Load,
+    pacer: Pacer,
+}
+
+impl FilePace {
+    pub fn new(metrics: &Arc<Metrics>) -> Self {
+        Self {
+            load: Load::new(metrics),
+            pacer: Pacer::default(),
         }
     }
+
+    /// Waits out the time that some files take. `limit` is in files a second, and 0 is unpaced.
+    pub async fn take(&mut self, files: usize, limit: u32) {
+        let cores = Handle::current().metrics().num_workers();
+        let rate = slowed(limit, self.load.measure(), cores);
+        self.pacer.take(files, rate).await;
+    }
+}
+
+fn slowed(limit: u32, requests_per_second: f64, cores: usize) -> u32 {
+    // The pulls of a ring change count as requests too.
+    let from_clients = (requests_per_second - f64::from(limit)).max(0.0);
+    let crowding = from_clients / (CROWDED * cores as f64);
+    let slowing = crowding.powi(2).clamp(1.0, MOST_SLOWING);
+    (f64::from(limit) / slowing).ceil() as u32
 }
 
 fn requests(metrics: &Metrics) -> u64 {
@@ -106,5 +157,16 @@ mod tests {
             assert!(idle < light && light < busy && busy == flooded);
         }
         assert!(Urgency::Pressing.rest_factor(BUSY) < Urgency::Routine.rest_factor(10.0));
+    }
+
+    #[test]
+    fn a_ring_change_slows_only_on_crowded_cores_and_never_stops() {
+        assert_eq!(slowed(500, 1000.0, 1), 500);
+        assert_eq!(slowed(500, 1500.0, 1), 125);
+        assert_eq!(slowed(500, 4500.0, 8), 500);
+        assert_eq!(slowed(50_000, 0.0, 1), 50_000);
+        assert_eq!(slowed(800, 1e9, 1), 80);
+        assert_eq!(slowed(1, 1e9, 1), 1);
+        assert_eq!(slowed(0, 1e9, 1), 0);
     }
 }
