@@ -61,6 +61,21 @@ tests:
           - exp_labels: { severity: critical, method: PUT }
             exp_annotations: { summary: 2% of PUT requests fail, runbook: *runbook }
 
+  - name: S3 listings fail, and a client keeps asking for a feature that does not exist
+    interval: 1m
+    input_series:
+      - { series: 'thumbring_proxy_s3_requests_total{operation="GetObject",status="200"}', values: 0+60000x10 }
+      - { series: 'thumbring_proxy_s3_requests_total{operation="ListObjectsV2",status="200"}', values: 0+9x10 }
+      - { series: 'thumbring_proxy_s3_requests_total{operation="ListObjectsV2",status="503"}', values: 0+1x10 }
+      - { series: 'thumbring_proxy_s3_requests_total{operation="unknown",status="501"}', values: 0+5x10 }
+    alert_rule_test:
+      - { alertname: ThumbringS3RequestsFailing, eval_time: 5m }
+      - alertname: ThumbringS3RequestsFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, operation: ListObjectsV2 }
+            exp_annotations: { summary: 10% of S3 ListObjectsV2 requests fail, runbook: *runbook }
+
   - name: a is down, b restarts, c never catches up, and d keeps crashing
     interval: 1m
     input_series:

@@ -41,6 +41,16 @@ groups:
           summary: "{{ $value | humanizePercentage }} of {{ $labels.method }} requests fail"
           runbook: *runbook
 
+      - alert: ThumbringS3RequestsFailing
+        expr: |
+          sum by (operation) (rate(thumbring_proxy_s3_requests_total{status=~"5..",status!="501"}[2m]))
+            / sum by (operation) (rate(thumbring_proxy_s3_requests_total[2m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of S3 {{ $labels.operation }} requests fail"
+          runbook: *runbook
+
       - alert: ThumbringNodeDown
         expr: max by (node) (thumbring_proxy_node_state{state="down"}) == 1
         for: 5m

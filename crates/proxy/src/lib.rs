@@ -6,6 +6,7 @@
 //! ```text
 //! http -+-> web ---+-> thumbring_objects
 //!       |          '-> thumbring_variants
+//!       +-> s3 ------> thumbring_s3, thumbring_objects
 //!       '-> admin ---> thumbring_cluster, thumbring_objects
 //! ```
 //!
@@ -13,6 +14,7 @@
 //! |---|---|
 //! | `http` | what every listener shares: connections, TLS, limits, reading a request and writing a reply |
 //! | `web` | the front end of the public listener, on which every path is a key |
+//! | `s3` | the front end of the S3 listener |
 //! | `admin` | the front end of the admin listener |
 //! | `origin` | the HTTP client that carries requests to the origin |
 //! | [`config`] | `proxy.yaml` |
@@ -26,7 +28,7 @@
 //! 2. For each request, check its credentials with `AccessRules`, and then call `Objects`, which
 //!    checks none itself.
 //! 3. Turn `thumbring_objects::Error` into the protocol's own replies in one `match`, and override
-//!    `Handler::refuse`. `http::refusal` gives plain text, as `web` and `admin` want.
+//!    `Handler::refuse` and `Handler::describe_unparsed`. `http::refusal` gives plain text, as `web` and `admin` want.
 //! 4. Add the listener's address to [`config`], to `Config::listeners`, and to the settings that
 //!    need a restart in `reload`. Start serving it in `lifecycle`.
 //!
@@ -44,6 +46,7 @@ mod metrics;
 mod origin;
 pub mod preflight;
 mod reload;
+mod s3;
 mod web;
 mod writable;
 

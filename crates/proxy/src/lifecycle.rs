@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
+use http::Version;
 use thumbring_cluster::{Cluster, Settings};
 use thumbring_objects::{Objects, Observer};
 use thumbring_variants::Variants;
@@ -19,10 +20,10 @@ use crate::config::{Config, ProxyConfig, Snapshot};
 use crate::http::in_flight::InFlight;
 use crate::http::refusal::describe_render_error;
 use crate::http::server::serve;
-use crate::http::sockets::Sockets;
-use crate::http::tls::Certificate;
+use crate::http::sockets::{Listeners, Sockets};
 use crate::origin::OriginClient;
 use crate::reload::Reloader;
+use crate::s3::S3;
 use crate::web::Web;
 use crate::{metrics, preflight, writable};
 
@@ -83,14 +84,22 @@ pub async fn run(
         },
     };
 
-    let certificate = config
-        .tls
-        .as_ref()
-        .map(|tls| Certificate::new(Arc::clone(&tls.key)));
-    let mut web_sockets = vec![(sockets.claim(&config.listen)?, None)];
-    if let Some((tls, certificate)) = config.tls.as_ref().zip(certificate.as_ref()) {
-        web_sockets.push((sockets.claim(&tls.listen)?, Some(certificate.acceptor()?)));
-    }
+    let web_listeners = Listeners::claim(
+        &mut sockets,
+        Some(&config.listen),
+        config.tls.as_ref(),
+        Version::HTTP_2,
+    )?;
+    // As at Amazon. Several uploads on one HTTP/2 connection would share its window.
+    let s3_listeners = config.s3.as_ref().map(|s3| {
+        Listeners::claim(
+            &mut sockets,
+            s3.listen.as_ref(),
+            s3.tls.as_ref(),
+            Version::HTTP_11,
+        )
+    });
+    let s3_listeners = s3_listeners.transpose()?;
     let admin_sockets = vec![(sockets.claim(&config.admin.listen)?, None)];
     sockets.close_unused(&config.state);
     let _running = preflight::note_running(&config.state);
@@ -107,21 +116,31 @@ pub async fn run(
     let reloader = Arc::new(Reloader {
         started_with: Arc::clone(&config),
         config: Arc::clone(&live_config),
-        objects,
+        objects: Arc::clone(&objects),
         variants,
-        certificate,
+        certificate: web_listeners.certificate,
+        s3_certificate: s3_listeners.as_ref().and_then(|it| it.certificate.clone()),
         log: Arc::clone(&log),
         one_at_a_time: Default::default(),
     });
     let (stop, stopping) = watch::channel(false);
-    let in_flight = [Arc::<InFlight>::default(), Arc::default()];
+    let in_flight = [(); 3].map(|()| Arc::<InFlight>::default());
     tasks.spawn(serve(
         web,
-        web_sockets,
+        web_listeners.sockets,
         Arc::clone(&sockets.table),
         Arc::clone(&in_flight[0]),
         stopping.clone(),
     ));
+    if let Some(listeners) = s3_listeners {
+        tasks.spawn(serve(
+            S3::new(Arc::clone(&live_config), objects, Arc::clone(&log)),
+            listeners.sockets,
+            Arc::clone(&sockets.table),
+            Arc::clone(&in_flight[2]),
+            stopping.clone(),
+        ));
+    }
     tasks.spawn(serve(
         admin,
         admin_sockets,
@@ -210,7 +229,7 @@ fn prepare_state_folder(config: &ProxyConfig) -> io::Result<()> {
     usable.map_err(|error| writable::cannot_use(folder, &error))
 }
 
-fn announce(config: &ProxyConfig) {
+fn announce(config: &Config) {
     let tls = config
         .tls
         .as_ref()
@@ -220,4 +239,13 @@ fn announce(config: &ProxyConfig) {
         "proxy listens on {listen}{}; its admin listener is on {admin}",
         tls.unwrap_or_default()
     );
+    if let Some(s3) = &config.s3 {
+        let plain = s3.listen.iter().map(|address| format!("on {address}"));
+        let secure = s3
+            .tls
+            .iter()
+            .map(|tls| format!("with TLS on {}", tls.listen));
+        let both: Vec<_> = plain.chain(secure).collect();
+        tracing::info!("S3 listens {}", both.join(", and "));
+    }
 }

@@ -18,6 +18,7 @@ pub struct Reloader {
     pub objects: Arc<Objects>,
     pub variants: Option<Arc<Variants>>,
     pub certificate: Option<Arc<Certificate>>,
+    pub s3_certificate: Option<Arc<Certificate>>,
     pub log: Arc<AccessLog>,
     pub one_at_a_time: Mutex<()>,
 }
@@ -57,8 +58,14 @@ impl Reloader {
         if config.s3.is_none() && started_with.s3.is_some() {
             config.s3.clone_from(&self.config.load().s3);
         }
-        if let Some((certificate, tls)) = self.certificate.as_ref().zip(config.tls.as_ref()) {
-            certificate.replace(Arc::clone(&tls.key));
+        let s3_tls = config.s3.as_ref().and_then(|s3| s3.tls.as_ref());
+        for (certificate, tls) in [
+            (&self.certificate, config.tls.as_ref()),
+            (&self.s3_certificate, s3_tls),
+        ] {
+            if let Some((certificate, tls)) = certificate.as_ref().zip(tls) {
+                certificate.replace(Arc::clone(&tls.key));
+            }
         }
         let config = Snapshot::new(config);
         self.objects.reload(Arc::clone(&config.objects));

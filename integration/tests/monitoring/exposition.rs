@@ -24,7 +24,7 @@ fn the_configuration_is_valid_and_the_alerts_pass_their_cases() {
 
 #[tokio::test]
 async fn every_metric_follows_the_conventions_and_is_documented() {
-    let cluster = Cluster::of(1).nodes_yaml("copies: 1").start().await;
+    let cluster = Cluster::of(1).nodes_yaml("copies: 1").s3("").start().await;
     shows_exactly(
         &cluster,
         "proxy0",

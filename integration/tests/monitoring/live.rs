@@ -33,6 +33,8 @@ async fn a_sound_cluster_looks_sound(cluster: &Cluster, prometheus: &Prometheus)
         .request(Method::GET, "/pixel?w=1")
         .expect(200)
         .await;
+    cluster.s3(0).create_bucket("media").await;
+    cluster.s3(0).put("/media/pixel", GIF).expect(200).await;
     // The other alerts describe this machine's disk and speed.
     let alerts =
         r#"ALERTS{alertname!~"Thumbring(DiskFilling|RedisFailing|ReadsSlow|WritesShort)"}"#;
@@ -113,6 +115,7 @@ async fn the_dashboard_and_the_alerts_work_on_a_live_cluster() {
     let mut cluster = Cluster::of(3)
         .proxies(2)
         .proxy_yaml("render: { any_size: true }")
+        .s3("")
         .start()
         .await;
     let prometheus = Prometheus::scraping(&cluster).await;

@@ -9,22 +9,42 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::{StatusCode, Version, header};
 use serde::Serialize;
+use thumbring_protocol::query;
 
 use crate::config::LogFormat;
 use crate::http::exchange::Exchange;
 
 const USUAL_BYTES: usize = 512;
+/// The query parameters that let their holder repeat a request: Thumbring's own, and those of S3.
+const SECRET_PARAMETERS: [&[u8]; 3] = [b"signature", b"x-amz-signature", b"x-amz-security-token"];
 
 /// What the log says of a request beyond the exchange itself.
 pub struct RequestInfo<'a> {
     pub client: IpAddr,
     pub id: &'a [u8],
     pub cache: Option<&'static str>,
+    pub s3: Option<S3Info<'a>>,
+}
+
+/// What the log says of a request to the S3 listener.
+#[derive(Clone, Copy, Serialize)]
+pub struct S3Info<'a> {
+    pub bucket: Option<&'a str>,
+    /// The id of the credential, once its signature has been verified.
+    pub credential: Option<&'a str>,
+    pub error: Option<&'static str>,
+    pub operation: &'static str,
 }
 
 impl<'a> RequestInfo<'a> {
     pub fn new(client: IpAddr, id: &'a [u8], cache: Option<&'static str>) -> Self {
-        Self { client, id, cache }
+        let s3 = None;
+        Self {
+            client,
+            id,
+            cache,
+            s3,
+        }
     }
 }
 
@@ -39,6 +59,8 @@ struct JsonLine<'a> {
     protocol: &'a str,
     referer: Option<Cow<'a, str>>,
     request_id: Cow<'a, str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    s3: Option<S3Info<'a>>,
     seconds: f64,
     status: u16,
     target: Cow<'a, str>,
@@ -49,7 +71,7 @@ struct JsonLine<'a> {
 pub fn of_request(format: LogFormat, exchange: &Exchange, info: &RequestInfo<'_>) -> Vec<u8> {
     let mut line = Vec::with_capacity(USUAL_BYTES);
     match format {
-        LogFormat::Combined => combined(&mut line, exchange, info.client),
+        LogFormat::Combined => combined(&mut line, exchange, info),
         LogFormat::Json => json(&mut line, exchange, info),
     }
     line
@@ -60,7 +82,7 @@ pub fn of_unparsed(format: LogFormat, client: IpAddr, status: StatusCode) -> Vec
     let (mut line, status) = (Vec::new(), status.as_u16());
     let _ = match format {
         LogFormat::Combined => {
-            begin_combined(&mut line, client);
+            begin_combined(&mut line, client, None);
             write!(line, "-\" {status} 0 \"-\" \"-\"")
         }
         LogFormat::Json => {
@@ -72,9 +94,9 @@ pub fn of_unparsed(format: LogFormat, client: IpAddr, status: StatusCode) -> Vec
     line
 }
 
-fn combined(line: &mut Vec<u8>, exchange: &Exchange, client: IpAddr) {
+fn combined(line: &mut Vec<u8>, exchange: &Exchange, info: &RequestInfo<'_>) {
     let request = exchange.request();
-    begin_combined(line, client);
+    begin_combined(line, info.client, info.s3.and_then(|s3| s3.credential));
     line.extend_from_slice(request.method.as_str().as_bytes());
     line.push(b' ');
     push_escaped(line, &without_signature(request.raw_path()));
@@ -99,17 +121,18 @@ fn combined(line: &mut Vec<u8>, exchange: &Exchange, client: IpAddr) {
 }
 
 /// Writes as far as the quote that opens the request.
-fn begin_combined(line: &mut Vec<u8>, client: IpAddr) {
+fn begin_combined(line: &mut Vec<u8>, client: IpAddr, user: Option<&str>) {
     thread_local! {
-        /// The latest second since 1970, and the text that follows the client during it.
+        /// The latest second since 1970, and the text that follows the user during it.
         static LATEST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) };
     }
-    let _ = write!(line, "{client}");
+    let _ = write!(line, "{client} - ");
+    push_escaped(line, user.unwrap_or("-").as_bytes());
     let now = SystemTime::now();
     let second = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     LATEST.with_borrow_mut(|latest| {
         if latest.0 != second {
-            *latest = (second, format!(" - - [{}] \"", combined_time(now)));
+            *latest = (second, format!(" [{}] \"", combined_time(now)));
         }
         line.extend_from_slice(latest.1.as_bytes());
     });
@@ -128,6 +151,7 @@ fn json(line: &mut Vec<u8>, exchange: &Exchange, info: &RequestInfo<'_>) {
         protocol: protocol(request.version),
         referer: referer.as_deref().map(String::from_utf8_lossy),
         request_id: String::from_utf8_lossy(info.id),
+        s3: info.s3,
         seconds: exchange.began().elapsed().as_micros() as f64 / 1e6,
         status: exchange.status().as_u16(),
         target: String::from_utf8_lossy(&target),
@@ -166,13 +190,15 @@ fn without_signature(url: &[u8]) -> Cow<'_, [u8]> {
     }
     let mut hidden = Vec::with_capacity(url.len());
     for part in url.split_inclusive(|byte| b"?&".contains(byte)) {
-        hidden.extend_from_slice(
-            match (part.starts_with(b"signature="), part.ends_with(b"&")) {
-                (false, _) => part,
-                (true, false) => b"signature=-",
-                (true, true) => b"signature=-&",
-            },
-        );
+        let name = part.split(|&byte| byte == b'=').next().unwrap_or_default();
+        let decoded = query::decode(name);
+        let is_secret = |secret: &&[u8]| secret.eq_ignore_ascii_case(&decoded);
+        if name.len() < part.len() && SECRET_PARAMETERS.iter().any(is_secret) {
+            hidden.extend_from_slice(name);
+            hidden.extend_from_slice(if part.ends_with(b"&") { b"=-&" } else { b"=-" });
+        } else {
+            hidden.extend_from_slice(part);
+        }
     }
     hidden.into()
 }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::config::{LogConfig, LogTarget, STDERR};
 use crate::http::exchange::Exchange;
 use crate::metrics::METRICS;
-pub use line::RequestInfo;
+pub use line::{RequestInfo, S3Info};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(100);
 /// If the log's reader stalls, lines past this are dropped so that requests are not held up.

@@ -21,7 +21,7 @@ pub use super::head::Head;
 use super::progress::{CutShort, Progress};
 use receive::Receiving;
 pub use receive::check_length;
-pub(super) use send::{HTTP2_SLICE_BYTES, refusal_head};
+pub(super) use send::{HTTP2_SLICE_BYTES, plain_refusal};
 
 pub struct Exchange {
     session: ServerSession,
@@ -147,6 +147,12 @@ impl Exchange {
 
     pub fn peer(&self) -> IpAddr {
         peer(&self.session)
+    }
+
+    /// Whether the request came over TLS.
+    pub fn is_secure(&self) -> bool {
+        let digest = self.session.digest();
+        digest.is_some_and(|digest| digest.ssl_digest.is_some())
     }
 
     /// Takes only the `Authorization` header, and no signature.

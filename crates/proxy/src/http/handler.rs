@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, StatusCode};
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Head, plain_refusal};
 use super::in_flight::InFlight;
 use super::refusal::Refusal;
 use crate::config::Limits;
@@ -20,6 +20,11 @@ pub trait Handler: Send + Sync + 'static {
     /// Answers a request that is past a limit of the listener.
     fn refuse(&self, exchange: &mut Exchange, refusal: Refusal) -> impl Future<Output = ()> + Send {
         exchange.refuse(refusal)
+    }
+
+    /// The reply to a request that is refused before its head could be parsed.
+    fn describe_unparsed(&self, refusal: Refusal) -> (Head, String) {
+        plain_refusal(&refusal)
     }
 
     /// Hears of a request that is refused before its head could be parsed. Only its `Origin` may be

@@ -51,7 +51,7 @@ impl Head {
         self.with(name, HeaderValue::from_static(value))
     }
 
-    pub(super) fn status(&self) -> StatusCode {
+    pub fn status(&self) -> StatusCode {
         self.0.status()
     }
 
@@ -84,6 +84,10 @@ pub(super) fn capitalize(mut head: &mut [u8]) {
         if matches!(head, [] | [b'\r', ..]) {
             return;
         }
+        // S3 clients take the spelling of these as the name of a user's metadata.
+        if head.starts_with(b"x-amz-") {
+            continue;
+        }
         let colon = head.iter().position(|&byte| byte == b':').unwrap_or(0);
         for word in head[..colon].split_mut(|&byte| byte == b'-') {
             match SPELLINGS.iter().find(|it| it.eq_ignore_ascii_case(word)) {
@@ -102,11 +106,11 @@ mod tests {
     #[test]
     fn only_names_get_capitals() {
         let mut reply =
-            *b"HTTP/1.1 200 OK\r\netag: \"a-b\"\r\nx--cdn-: etag: a\r\nAge: 1\r\n\r\netag: a\nb: c";
+            *b"HTTP/1.1 200 OK\r\netag: \"a-b\"\r\nx-amz-meta-a: b\r\nx--cdn-: etag: a\r\nAge: 1\r\n\r\netag: a\nb: c";
         capitalize(&mut reply);
         assert_eq!(
             str::from_utf8(&reply).unwrap(),
-            "HTTP/1.1 200 OK\r\nETag: \"a-b\"\r\nX--CDN-: etag: a\r\nAge: 1\r\n\r\netag: a\nb: c"
+            "HTTP/1.1 200 OK\r\nETag: \"a-b\"\r\nx-amz-meta-a: b\r\nX--CDN-: etag: a\r\nAge: 1\r\n\r\netag: a\nb: c"
         );
     }
 

@@ -10,7 +10,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::close::PendingInput;
-use super::exchange::{Exchange, peer, refusal_head};
+use super::exchange::{Exchange, peer};
 use super::handler::{FrontEnd, Handler};
 use super::limited_stream::{HeadTracker, LimitedStream};
 use super::refusal::Refusal;
@@ -94,13 +94,14 @@ impl<H: Handler> FrontEnd<H> {
         let mut stream = session.into_inner();
         let limited = (*stream).as_any().downcast_ref::<LimitedStream>();
         let origin = limited.and_then(|limited| origin_in(limited.start_of_head()));
-        let body = format!("{}\n", refusal.cause);
-        let head = refusal_head(&refusal)
-            .with_all(&self.handler.refused_unparsed(peer, refusal.status, origin))
+        let (head, body) = self.handler.describe_unparsed(refusal);
+        let status = head.status();
+        let head = head
+            .with_all(&self.handler.refused_unparsed(peer, status, origin))
             .with(header::DATE, httpdate::fmt_http_date(SystemTime::now()))
             .with(header::CONTENT_LENGTH, body.len())
             .with_static(header::CONNECTION, "close");
-        let mut reply = format!("HTTP/1.1 {}\r\n", refusal.status).into_bytes();
+        let mut reply = format!("HTTP/1.1 {status}\r\n").into_bytes();
         head.finish().header_to_h1_wire(&mut reply);
         reply.extend_from_slice(b"\r\n");
         reply.extend_from_slice(body.as_bytes());

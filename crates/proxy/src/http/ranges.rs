@@ -1,5 +1,6 @@
 //! The `Range` header, read as NGINX reads it: ranges keep their order, a malformed header is
-//! unsatisfiable, and one that asks for too much gets the whole file.
+//! unsatisfiable, and one that asks for too much gets the whole file. `select_one` follows
+//! Amazon S3 instead.
 
 use std::ops::Range;
 
@@ -18,9 +19,8 @@ pub enum Selection {
 }
 
 pub fn select(header: &[u8], length: u64, max_ranges: usize) -> Selection {
-    let list = match header.split_at_checked(6) {
-        Some((unit, list)) if unit.eq_ignore_ascii_case(b"bytes=") && !list.is_empty() => list,
-        _ => return Selection::Whole,
+    let Some(list) = without_unit(header) else {
+        return Selection::Whole;
     };
     let mut parts = Vec::new();
     for text in list.split(|&byte| byte == b',') {
@@ -39,6 +39,23 @@ pub fn select(header: &[u8], length: u64, max_ranges: usize) -> Selection {
         total if total > length => Selection::Whole,
         _ => Selection::Parts(parts),
     }
+}
+
+/// As Amazon S3 reads the header. It ignores one that is malformed or has several ranges.
+pub fn select_one(header: &[u8], length: u64) -> Selection {
+    let text = without_unit(header).unwrap_or_default().trim_ascii();
+    // In a file with no end, only a range that runs backwards or is `-0` selects nothing.
+    let is_backwards = || read(text, u64::MAX).is_some_and(|it| it.is_empty()) && text != b"-0";
+    match read(text, length) {
+        Some(range) if !range.is_empty() => Selection::Parts(vec![range]),
+        Some(_) if !is_backwards() => Selection::Unsatisfiable,
+        _ => Selection::Whole,
+    }
+}
+
+fn without_unit(header: &[u8]) -> Option<&[u8]> {
+    let (unit, list) = header.split_at_checked(6)?;
+    (unit.eq_ignore_ascii_case(b"bytes=") && !list.is_empty()).then_some(list)
 }
 
 /// A request that may want only part of a large file does not start a node sending all of it.
@@ -128,6 +145,24 @@ mod tests {
             "bytes=0-0,1-1,2-2,3-3",
         ] {
             assert_eq!(parts(header), None, "{header}");
+        }
+    }
+
+    #[test]
+    fn s3_ignores_what_it_cannot_read_and_refuses_what_lies_outside() {
+        let one = |header: &str| select_one(header.as_bytes(), 100);
+        assert_eq!(one("bytes=90-999"), select(b"bytes=90-99", 100, 1));
+        for header in ["bytes=100-", "bytes=200-300", "bytes=-0"] {
+            assert_eq!(one(header), Selection::Unsatisfiable, "{header}");
+        }
+        for header in [
+            "bytes=5-2",
+            "bytes=300-200",
+            "bytes=0-1,3-4",
+            "bytes=a",
+            "0-1",
+        ] {
+            assert_eq!(one(header), Selection::Whole, "{header}");
         }
     }
 

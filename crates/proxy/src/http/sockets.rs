@@ -6,16 +6,49 @@ use std::os::fd::IntoRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use http::Version;
+use pingora_core::listeners::tls::Acceptor;
 use pingora_core::server::{Fds, ListenFds};
 use thumbring_config::Address;
 use thumbring_protocol::listen;
 
-use crate::config::Config;
+use super::tls::Certificate;
+use crate::config::{Config, Tls};
 
 /// In the state folder: the addresses of the last proxy to start.
 pub const LISTENERS: &str = "listeners";
 /// Pingora waits about five seconds each time.
 const TAKE_OVER_TRIES: usize = 12;
+
+/// One front end's sockets, as `serve` takes them.
+pub struct Listeners {
+    pub sockets: Vec<(String, Option<Acceptor>)>,
+    /// For a reload to replace.
+    pub certificate: Option<Arc<Certificate>>,
+}
+
+impl Listeners {
+    /// `newest` is the highest version of HTTP that is offered over TLS.
+    pub fn claim(
+        all: &mut Sockets,
+        plain: Option<&Address>,
+        tls: Option<&Tls>,
+        newest: Version,
+    ) -> io::Result<Self> {
+        let (mut sockets, mut certificate) = (Vec::new(), None);
+        if let Some(address) = plain {
+            sockets.push((all.claim(address)?, None));
+        }
+        if let Some(tls) = tls {
+            let certificate = certificate.insert(Certificate::new(Arc::clone(&tls.key)));
+            sockets.push((all.claim(&tls.listen)?, Some(certificate.acceptor(newest)?)));
+        }
+        Ok(Self {
+            sockets,
+            certificate,
+        })
+    }
+}
 
 pub struct Sockets {
     pub table: ListenFds,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use http::Version;
 use pingora_core::listeners::tls::{Acceptor, TlsSettings};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -19,10 +20,13 @@ impl Certificate {
         self.0.store(key);
     }
 
-    pub fn acceptor(self: &Arc<Self>) -> std::io::Result<Acceptor> {
+    /// `newest` is the highest version of HTTP that clients are offered.
+    pub fn acceptor(self: &Arc<Self>, newest: Version) -> std::io::Result<Acceptor> {
         let mut settings = TlsSettings::intermediate("", "").map_err(std::io::Error::other)?;
         settings.set_cert_resolver(Arc::clone(self) as Arc<dyn ResolvesServerCert>);
-        settings.enable_h2();
+        if newest >= Version::HTTP_2 {
+            settings.enable_h2();
+        }
         Ok(settings.build())
     }
 }

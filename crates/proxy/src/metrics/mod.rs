@@ -1,8 +1,9 @@
-//! The proxy's metrics. `requests` has those of the public listener, `objects` those of the cache
-//! and the origin.
+//! The proxy's metrics. `requests` has those of the public listener, `s3` those of the S3
+//! listener, and `objects` those of the cache and the origin.
 
 mod objects;
 mod requests;
+mod s3;
 
 use std::sync::{Arc, LazyLock};
 
@@ -12,11 +13,12 @@ use thumbring_protocol::metrics::{Registry, counter, counters};
 
 use crate::config::ProxyConfig;
 use requests::Requests;
+pub use s3::S3Metrics;
 
 pub struct Metrics {
     pub requests: Requests,
-    pub cache_hits: IntCounter,
-    pub cache_misses: IntCounter,
+    cache_hits: IntCounter,
+    cache_misses: IntCounter,
     pub failed_reloads: IntCounter,
     pub dropped_log_lines: IntCounter,
 }
@@ -43,6 +45,18 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         ),
     }
 });
+
+impl Metrics {
+    /// Counts a read. Returns the word for it in `X-Cache` and in the access log.
+    pub fn count_read(&self, is_hit: bool) -> &'static str {
+        let (word, counter) = match is_hit {
+            true => ("HIT", &self.cache_hits),
+            false => ("MISS", &self.cache_misses),
+        };
+        counter.inc();
+        word
+    }
+}
 
 /// Makes every series exist from the start, so that its first rise shows as one.
 pub fn declare(config: &ProxyConfig, objects: &Arc<Objects>) {

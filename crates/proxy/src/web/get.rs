@@ -60,11 +60,7 @@ impl Web {
                 get.await.map_err(|error| request.refuse_read(key, error))
             }
         };
-        let (word, counter) = match lookup.as_ref().is_ok_and(|lookup| lookup.hit) {
-            true => ("HIT", &METRICS.cache_hits),
-            false => ("MISS", &METRICS.cache_misses),
-        };
-        counter.inc();
+        let word = METRICS.count_read(lookup.as_ref().is_ok_and(|lookup| lookup.hit));
         request.cache = Some(word);
         (request.exchange).always(X_CACHE, HeaderValue::from_static(word));
 

@@ -59,7 +59,7 @@ impl Web {
         }
         md5.check()?;
         check_write(objects, &writer, Right::Write, key).await?;
-        if spool.length() == 0 && !upload_headers::announces_body(exchange) {
+        if spool.length() == 0 && !exchange.announces_body() {
             expect_nothing_to_lose(objects, key).await?;
         }
         let body = spool.finish().await?;

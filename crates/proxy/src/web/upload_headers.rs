@@ -3,7 +3,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use http::{HeaderName, StatusCode, header};
+use http::{StatusCode, header};
 use thumbring_config::Setting;
 use thumbring_objects::{Attributes, Conditions, Objects};
 use thumbring_protocol::public;
@@ -44,12 +44,8 @@ pub fn conditions(exchange: &Exchange) -> Result<Conditions<'_>, Refusal> {
 
 /// Refuses a body that its head shows to be too large, or in a coding that cannot be undone.
 pub fn check_body(exchange: &Exchange, objects: &Objects) -> Result<(), Refusal> {
-    // Pingora undoes a final `chunked`, and ignores any coding before it.
-    if codings(exchange, header::TRANSFER_ENCODING).count() > 1 {
-        let cause = "Transfer-Encoding can only be chunked; send the file uncompressed";
-        return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, cause));
-    }
-    let mut content = codings(exchange, header::CONTENT_ENCODING);
+    exchange.expect_plain_transfer()?;
+    let mut content = exchange.codings(header::CONTENT_ENCODING);
     if content.any(|coding| coding.eq_ignore_ascii_case(b"aws-chunked")) {
         let cause = "the body is framed for S3 (aws-chunked); send the file's own bytes";
         return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, cause));
@@ -66,17 +62,4 @@ pub fn expect_no_form(exchange: &Exchange) -> Result<(), Refusal> {
         )),
         Err(_) => Ok(()),
     }
-}
-
-/// Whether the head says that there is a body, even an empty one.
-pub fn announces_body(exchange: &Exchange) -> bool {
-    let framing = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
-    framing.iter().any(|name| exchange.header(name).is_some())
-}
-
-fn codings(exchange: &Exchange, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let lines = exchange.request().headers.get_all(name).iter();
-    let codings = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    let codings = codings.map(<[u8]>::trim_ascii);
-    codings.filter(|coding| !coding.is_empty())
 }

@@ -1,7 +1,7 @@
 //! Reading a request's body.
 
 use bytes::Bytes;
-use http::{StatusCode, Version, header};
+use http::{HeaderName, StatusCode, Version, header};
 use thumbring_config::Size;
 use thumbring_objects::Error;
 use tokio::time::Instant;
@@ -28,6 +28,29 @@ impl Exchange {
             .ok()?
             .parse()
             .ok()
+    }
+
+    /// Whether the head says that there is a body, even an empty one.
+    pub fn announces_body(&self) -> bool {
+        let framing = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
+        framing.iter().any(|name| self.header(name).is_some())
+    }
+
+    /// Each coding that a header lists.
+    pub fn codings(&self, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+        let lines = self.request().headers.get_all(name).iter();
+        let codings = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+        let codings = codings.map(<[u8]>::trim_ascii);
+        codings.filter(|coding| !coding.is_empty())
+    }
+
+    /// Pingora undoes a final `chunked`, and ignores any coding before it.
+    pub fn expect_plain_transfer(&self) -> Result<(), Refusal> {
+        let cause = "Transfer-Encoding can only be chunked; send the file uncompressed";
+        match self.codings(header::TRANSFER_ENCODING).count() {
+            0 | 1 => Ok(()),
+            _ => Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, cause)),
+        }
     }
 
     /// Refuses a body that says in advance that it is too large.

@@ -66,6 +66,11 @@ impl Exchange {
         self.cut = self.cut.or(written.err().map(|_| self.cause_of_failure()));
     }
 
+    /// Whether the reply's head has been sent.
+    pub fn has_started(&self) -> bool {
+        self.status.is_some()
+    }
+
     pub fn wants_body(&self) -> bool {
         self.cut.is_none() && self.method() != Method::HEAD
     }
@@ -169,8 +174,8 @@ impl Exchange {
     }
 
     pub async fn refuse(&mut self, refusal: Refusal) {
-        let body = format!("{}\n", refusal.cause);
-        self.reply(refusal_head(&refusal), body.into()).await;
+        let (head, body) = plain_refusal(&refusal);
+        self.reply(head, body.into()).await;
     }
 
     pub fn status(&self) -> StatusCode {
@@ -193,8 +198,10 @@ fn plain(head: Head) -> Head {
         .with_static(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
 }
 
-pub fn refusal_head(refusal: &Refusal) -> Head {
-    plain(Head::new(refusal.status))
+/// A refusal's head, and its one line of text.
+pub fn plain_refusal(refusal: &Refusal) -> (Head, String) {
+    let head = plain(Head::new(refusal.status))
         .with_static(header::CACHE_CONTROL, "no-store")
-        .with_all(refusal.header.as_slice())
+        .with_all(refusal.header.as_slice());
+    (head, format!("{}\n", refusal.cause))
 }
