@@ -90,6 +90,7 @@ services:
       <<: *environment
       THUMBRING_ADMIN_TOKEN: ${THUMBRING_ADMIN_TOKEN:?run scripts/compose-secrets.sh first}
       THUMBRING_UPLOAD_TOKEN: ${THUMBRING_UPLOAD_TOKEN:?run scripts/compose-secrets.sh first}
+      THUMBRING_S3_SECRET: ${THUMBRING_S3_SECRET:?run scripts/compose-secrets.sh first}
       THUMBRING_CACHE_MEMORY: ${THUMBRING_CACHE_MEMORY:-256MiB}
       # For commands, through `exec` or `run`.
       THUMBRING_CONFIG: /etc/thumbring/proxy.yaml
@@ -101,6 +102,7 @@ services:
     ports:
       - ${THUMBRING_PUBLISH:-127.0.0.1:8080}:8080
       - ${THUMBRING_ADMIN_PUBLISH:-127.0.0.1:8081}:8081
+      - ${THUMBRING_S3_PUBLISH:-127.0.0.1:8333}:8333
     # Started, not healthy: a new node is not ready until the proxy has founded the ring.
     depends_on: [node-a, node-b, node-c]
     # Longer than limits.drain_timeout.

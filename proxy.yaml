@@ -22,6 +22,9 @@ access_log: stdout                # or stderr, off, json, or a path
 
 # Examples of the optional settings:
 #
+# s3: { listen: "127.0.0.1:8333" }  # for applications and backup tools; see docs/s3.md
+# credentials:
+#   - { id: app, secret: "${THUMBRING_S3_SECRET}", create_buckets: true }
 # origin: http://127.0.0.1:8000   # the old server; files move over as they are asked for
 # signing_keys: ["${THUMBRING_SIGNING_KEY}"]
 # tls: { listen: "127.0.0.1:8443", certificate: chain.pem, key: key.pem }

@@ -10,7 +10,7 @@ chmod 600 "$file"
 if [[ $(tail -c 1 "$file") ]]; then echo >>"$file"; fi
 
 for name in THUMBRING_SECRET THUMBRING_ADMIN_TOKEN THUMBRING_UPLOAD_TOKEN \
-    THUMBRING_REDIS_PASSWORD GRAFANA_PASSWORD; do
+    THUMBRING_S3_SECRET THUMBRING_REDIS_PASSWORD GRAFANA_PASSWORD; do
     if ! grep -q "^$name=." "$file"; then
         value=$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')
         echo "$name=$value" >>"$file"

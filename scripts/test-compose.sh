@@ -103,14 +103,15 @@ step "by default, every published port is on loopback"
 quietly scripts/compose-secrets.sh "$work/env"
 # The first Compose prints a port on one line, and the second as a mapping.
 everything config >"$work/config"
-expect "ports" 4 "$(grep -cE '^ +(published:|- [0-9.:]+/tcp)' "$work/config")"
-expect "ports on loopback" 4 "$(grep -cE '^ +(host_ip: 127.0.0.1$|- 127.0.0.1:[0-9]+:)' "$work/config")"
+expect "ports" 5 "$(grep -cE '^ +(published:|- [0-9.:]+/tcp)' "$work/config")"
+expect "ports on loopback" 5 "$(grep -cE '^ +(host_ip: 127.0.0.1$|- 127.0.0.1:[0-9]+:)' "$work/config")"
 
 step "building the images"
 scripts/base-images.sh >>"$work/env"
 cat >>"$work/env" <<EOF
 THUMBRING_PUBLISH=127.0.0.1:0
 THUMBRING_ADMIN_PUBLISH=127.0.0.1:0
+THUMBRING_S3_PUBLISH=127.0.0.1:0
 PROMETHEUS_PUBLISH=127.0.0.1:0
 THUMBRING_CACHE_MEMORY=0
 EOF
@@ -179,6 +180,15 @@ mkdir "$work/exported"
 quietly compose run --rm -T --user "$(id -u)" -v "$work/exported:/photos" proxy export /photos
 diff --recursive --brief --exclude .thumbring "$work/sent" "$work/exported" || fail "the export differs"
 
+step "an object that is stored through S3 is served at its plain URL"
+s3() {
+    http --aws-sigv4 aws:amz:us-east-1:s3 --user "app:$(secret THUMBRING_S3_SECRET)" \
+        --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' "$@"
+}
+s3 --request PUT "$(url_of proxy 8333)/bucket"
+s3 --header 'x-amz-acl: public-read' --upload-file LICENSE "$(url_of proxy 8333)/bucket/LICENSE"
+http "$(url_of proxy 8080)/bucket/LICENSE" | cmp - LICENSE || fail "the object came back changed"
+
 step "Prometheus scrapes every process, and has the alerts"
 quietly everything up -d prometheus
 wait_until are_healthy redis prometheus "${ours[@]}"
@@ -191,7 +201,7 @@ for service in redis prometheus "${ours[@]}"; do
     user=$(docker exec "$(container "$service")" stat -c %u /proc/1)
     [[ $user != 0 ]] || fail "$service runs as root"
     case $service in
-        proxy) wanted="127.0.0.1 8080/tcp 127.0.0.1 8081/tcp" ;;
+        proxy) wanted="127.0.0.1 8080/tcp 127.0.0.1 8081/tcp 127.0.0.1 8333/tcp" ;;
         prometheus) wanted="127.0.0.1 9090/tcp" ;;
         *) wanted="" ;;
     esac

@@ -9,3 +9,9 @@ uploads:
   token: ${THUMBRING_UPLOAD_TOKEN}
 cache:
   memory: ${THUMBRING_CACHE_MEMORY}
+s3:
+  listen: 0.0.0.0:8333
+credentials:
+  - id: app
+    secret: ${THUMBRING_S3_SECRET}
+    create_buckets: true

@@ -269,9 +269,17 @@ async fn the_page_copes_with_thirty_nodes_and_with_none() {
 #[tokio::test]
 async fn dev_prints_a_link_to_a_page_that_takes_pictures() {
     let folder = tempfile::tempdir().unwrap();
-    let ports = [Port::reserve(), Port::reserve()];
-    let [public, admin] = ports.each_ref().map(|port| port.number().to_string());
-    let args = ["dev", "--port", &public, "--admin-port", &admin];
+    let ports = [(); 3].map(|()| Port::reserve());
+    let [public, admin, s3] = ports.each_ref().map(|port| port.number().to_string());
+    let args = [
+        "dev",
+        "--port",
+        &public,
+        "--admin-port",
+        &admin,
+        "--s3-port",
+        &s3,
+    ];
     let dev = Cli::in_folder(folder.path()).spawn("dev", &args);
     dev.wait_for_log("Ready on").await;
     let banner = dev.log();

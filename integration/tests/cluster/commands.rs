@@ -153,9 +153,17 @@ async fn the_binary_gives_its_version_and_completions() {
 async fn the_json_log_flag_reaches_the_children_of_dev_and_last_words() {
     let folder = tempfile::tempdir().unwrap();
     let cli = Cli::in_folder(folder.path());
-    let ports = [Port::reserve(), Port::reserve()];
-    let [port, admin] = ports.each_ref().map(|port| port.number().to_string());
-    let args = ["dev", "--port", &port, "--admin-port", &admin];
+    let ports = [(); 3].map(|()| Port::reserve());
+    let [port, admin, s3] = ports.each_ref().map(|port| port.number().to_string());
+    let args = [
+        "dev",
+        "--port",
+        &port,
+        "--admin-port",
+        &admin,
+        "--s3-port",
+        &s3,
+    ];
     let dev = cli.spawn("dev", &[&args[..], &["--log-format", "json"]].concat());
     dev.wait_for_log("Ready").await;
 

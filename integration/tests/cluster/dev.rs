@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::mem::replace;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
-use thumbring_integration::{Cli, Client, Port, Process, Status, is_running, wait_until};
+use thumbring_integration::{Cli, Client, Port, Process, S3Client, Status, is_running, wait_until};
 
 /// A folder and ports for `thumbring dev`, which outlast one run of it.
 struct Desk {
     folder: TempDir,
     public: Port,
     admin: Port,
+    /// The one after `admin`, which `dev` takes by default.
+    s3: Port,
 }
 
 struct Dev {
@@ -23,10 +26,15 @@ struct Dev {
 
 impl Desk {
     fn new() -> Self {
+        let (mut admin, mut s3, mut passed) = (Port::reserve(), Port::reserve(), Vec::new());
+        while s3.number() != admin.number() + 1 {
+            passed.push(replace(&mut admin, replace(&mut s3, Port::reserve())));
+        }
         Self {
             folder: tempfile::tempdir().unwrap(),
             public: Port::reserve(),
-            admin: Port::reserve(),
+            admin,
+            s3,
         }
     }
 
@@ -86,6 +94,19 @@ impl Desk {
 impl Dev {
     fn names(&self) -> Vec<&str> {
         self.children.keys().map(String::as_str).collect()
+    }
+
+    /// A client with the endpoint and the credentials that the banner gives.
+    fn s3(&self) -> S3Client {
+        let banner = self.process.log();
+        let value = |name: &str| {
+            let value = banner
+                .split_whitespace()
+                .find_map(|it| it.strip_prefix(name));
+            value.unwrap_or_else(|| panic!("no {name} in {banner}"))
+        };
+        let client = S3Client::new(value("AWS_ENDPOINT_URL=http://").parse().unwrap());
+        client.signing_as((value("AWS_ACCESS_KEY_ID="), value("AWS_SECRET_ACCESS_KEY=")))
     }
 
     fn survivors(&self) -> Vec<(&String, &u32)> {
@@ -198,6 +219,36 @@ async fn dev_keeps_its_data_across_restarts() {
             .await
             .copies(),
         2
+    );
+    dev.assert_stops_cleanly_on(Signal::INT).await;
+}
+
+#[tokio::test]
+async fn dev_serves_s3_on_the_next_port_or_on_another_if_that_is_taken() {
+    let desk = Desk::new();
+    let mut dev = desk.start(&desk.cli(), "first", &["--nodes", "1"]).await;
+    assert_eq!(dev.s3().address(), desk.s3.address());
+    dev.s3().create_bucket("photos").await;
+    let put = dev.s3().put("/photos/cat.png", "meow");
+    put.header("x-amz-acl", "public-read").expect(200).await;
+    let read = desk.client().get("photos/cat.png").expect(200).await;
+    assert_eq!(read.body, b"meow");
+    let nobody_chooses = choice_of_ports();
+    nobody_chooses.lock().unwrap();
+    dev.assert_stops_cleanly_on(Signal::TERM).await;
+    let _squatter = Port::occupy(desk.s3.address());
+
+    let port = desk.s3.number().to_string();
+    let mut insisting = desk.spawn(&desk.cli(), "insisting", &["--s3-port", &port]);
+    assert_eq!(insisting.wait().await.code(), Some(1));
+    let mut dev = desk.start(&desk.cli(), "second", &[]).await;
+    drop(nobody_chooses);
+
+    assert!(insisting.log().contains("already in use"));
+    assert_ne!(dev.s3().address(), desk.s3.address());
+    assert_eq!(
+        dev.s3().get("/photos/cat.png").expect(200).await.body,
+        b"meow"
     );
     dev.assert_stops_cleanly_on(Signal::INT).await;
 }

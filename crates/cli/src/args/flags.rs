@@ -16,6 +16,9 @@ pub struct DevArgs {
     pub port: u16,
     #[arg(long, default_value_t = 8081, value_parser = clap::value_parser!(u16).range(1..))]
     pub admin_port: u16,
+    /// [default: the admin port plus one, or else a free port]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub s3_port: Option<u16>,
     /// How many nodes a new cluster has [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=26))]
     pub nodes: Option<u8>,

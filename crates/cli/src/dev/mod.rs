@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use thumbring_protocol::report::StatusReport;
-use thumbring_proxy::config::AdminConfig;
+use thumbring_proxy::config::{AdminConfig, Config};
 use thumbring_ring::{NodeState, RING_FORMAT};
 use thumbring_transfer::client::AdminClient;
 use tokio::signal::unix::{SignalKind, signal};
@@ -21,7 +21,7 @@ use crate::failure::Failure;
 use crate::output::{note, say, warn};
 use crate::{signals, user_state};
 use children::Children;
-use folder::Folder;
+use folder::{CREDENTIAL, Folder};
 
 /// After this long the cluster is announced even if a node is still catching up.
 const READY_WAIT: Duration = Duration::from_secs(30);
@@ -174,7 +174,7 @@ fn banner(
     if let Some(format) = format.filter(|&format| format < RING_FORMAT) {
         say(format_args!(
             "This folder is in format {format}. While it runs, `thumbring ring upgrade` moves it to\n\
-             the faster format {RING_FORMAT}, which earlier releases cannot open.\n"
+             the faster format {RING_FORMAT}, which earlier releases cannot open. S3 needs that format.\n"
         ));
     }
     if folder.config.uploads.anonymous {
@@ -186,7 +186,27 @@ fn banner(
         }
         say("");
     }
+    describe_s3(&folder.config);
     say(format_args!("Ready on {url}. Ctrl-C stops everything."));
+}
+
+/// Shows only the secret that `dev` made. Any other is the user's own, and may matter elsewhere.
+fn describe_s3(config: &Config) {
+    let Some(address) = config.s3.as_ref().and_then(|s3| s3.listen.as_ref()) else {
+        return;
+    };
+    let Some(credential) = config.credentials.iter().find(|it| it.id == CREDENTIAL) else {
+        return say(format_args!(
+            "S3 is on http://{address}, for the credentials in proxy.yaml.\n"
+        ));
+    };
+    let secret = credential.secret.expose();
+    say(format_args!(
+        "S3 is on http://{address}. Try:\n\n  \
+         export AWS_ENDPOINT_URL=http://{address} AWS_DEFAULT_REGION=us-east-1\n  \
+         export AWS_ACCESS_KEY_ID={CREDENTIAL} AWS_SECRET_ACCESS_KEY={secret}\n  \
+         aws s3 mb s3://photos && aws s3 cp photo.jpg s3://photos --acl public-read\n"
+    ));
 }
 
 /// The token is in the fragment, which a browser sends to no server.
