@@ -4,7 +4,6 @@
 //! costs about a sixth of an uncached read. Nodes speak a small subset of HTTP (every body has a
 //! `Content-Length`), so here a request is one write, and a small reply is one read with no copy.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -15,7 +14,7 @@ use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::source::{Content, SourceFailed, SourceReader};
+use super::source::{Content, Payload, SourceFailed, SourceReader};
 use crate::api::CHUNK_BYTES;
 use crate::link::FrameReader;
 use crate::net::{Network, Stream};
@@ -26,24 +25,6 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_READ_BYTES: usize = 32 * 1024;
 /// A record with the largest attributes takes 13 KiB of this.
 const MAX_HEAD_BYTES: usize = 16 * 1024;
-
-/// A request's body, which can be sent any number of times.
-#[derive(Debug, Clone)]
-pub enum Payload {
-    Memory(Bytes),
-    Spooled { file: Arc<File>, length: u64 },
-}
-
-impl Payload {
-    pub const EMPTY: Self = Self::Memory(Bytes::new());
-
-    pub fn length(&self) -> u64 {
-        match self {
-            Self::Memory(bytes) => bytes.len() as u64,
-            Self::Spooled { length, .. } => *length,
-        }
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Head {

@@ -34,13 +34,12 @@ use crate::clock::ClusterTime;
 use crate::condition::{Report, extended};
 use crate::net::{Network, Tcp};
 pub use crate::put::{Announce, AnnounceMode, Precondition, PutOptions, Stored};
-pub use connection::Payload;
 use connection::{Connection, Head};
 use link::Dialer;
 use links::Links;
 use pool::Pool;
 use source::SourceFailed;
-pub use source::{Content, Source, SourceReader};
+pub use source::{Content, Payload, Source, SourceReader};
 
 // A released name.
 #[doc(hidden)]

@@ -1,5 +1,7 @@
-//! A file's bytes that are produced as they are sent, and so are never held or spooled.
+//! A request's body: bytes that are held or spooled, or bytes that are produced as they are sent.
 
+use std::fs::File;
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -9,10 +11,26 @@ use futures_util::stream::BoxStream;
 use thumbring_ring::Checksummer;
 use tokio::time::timeout;
 
-use super::Payload;
-
 /// How long a source may take over one chunk. A node gives up on a body after 30 seconds.
 const STALL_LIMIT: Duration = Duration::from_secs(25);
+
+/// A request's body, which can be sent any number of times.
+#[derive(Debug, Clone)]
+pub enum Payload {
+    Memory(Bytes),
+    Spooled { file: Arc<File>, length: u64 },
+}
+
+impl Payload {
+    pub const EMPTY: Self = Self::Memory(Bytes::new());
+
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Spooled { length, .. } => *length,
+        }
+    }
+}
 
 /// A body that can be read from its start any number of times, and gives the same bytes each time.
 pub trait Source: Send + Sync {
