@@ -58,7 +58,7 @@ impl Engine {
         }
     }
 
-    /// Uses only memory and the page cache. It leaves every miss and every doubt to a call that may wait.
+    /// Uses only memory and the page cache. It leaves every doubt to a call that may wait.
     fn read_cached<T>(
         &self,
         key: &Key,
@@ -76,7 +76,12 @@ impl Engine {
             }
             Place::Folder(_) => in_folder().ok()?,
         };
-        read().map(Some).ok_or(Error::WouldBlock)
+        // During a migration, a new owner is asked for many keys in arcs that it has yet to get.
+        let is_absent = || self.is_adopted(key.position()) && self.index.has_nothing_near(key);
+        match read() {
+            None if !is_absent() => Err(Error::WouldBlock),
+            found => Ok(found),
+        }
     }
 
     /// Reads a key from where the index says it is. Both readers give `None` if it is not there.

@@ -75,6 +75,12 @@ impl Index {
         self.places.get(&self.hash(key))
     }
 
+    /// Whether the key's bucket is known to be empty. Never waits.
+    pub fn has_nothing_near(&self, key: &Key) -> bool {
+        let summary = self.summary.try_lock();
+        summary.is_some_and(|it| it.bucket_of(key.position()).digest.entries() == 0)
+    }
+
     pub fn get(&self, key: &Key) -> io::Result<Option<Entry>> {
         self.map.get(position_key(key), |value, _| {
             value.map(Entry::decode).transpose()

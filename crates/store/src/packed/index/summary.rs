@@ -194,6 +194,10 @@ impl Summary {
         }
     }
 
+    pub(super) fn bucket_of(&self, position: u64) -> &Bucket {
+        &self.buckets[usize::from(number_of(position))]
+    }
+
     /// The buckets that a span touches.
     pub fn within(&self, span: Span) -> &[Bucket] {
         let [first, last] = [span.first, span.last].map(|at| usize::from(number_of(at)));

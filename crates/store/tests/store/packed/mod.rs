@@ -7,4 +7,5 @@ mod failures;
 mod faulty;
 mod model;
 mod rig;
+mod shortcuts;
 mod upgrade;

@@ -1,0 +1,52 @@
+//! Work that the store avoids must not change what it answers.
+
+use thumbring_store::Wait;
+
+use super::rig::{Rig, key};
+
+#[test]
+fn every_file_of_a_bulk_write_reads_back_wherever_the_cached_part_begins() {
+    let mut rig = Rig::new();
+    let mut written = Vec::new();
+    for length in [0, 700, 1500, 4096] {
+        let first = written.len() as u64 + 1;
+        let clocks = first..first + 7;
+        let seal = |clock| rig.sealed(&key(clock), clock, length).unwrap();
+        for outcome in rig.commit_all(clocks.clone().map(seal).collect()) {
+            assert_eq!(outcome.unwrap(), None);
+        }
+        written.extend(clocks);
+    }
+
+    rig.rebuild();
+
+    for clock in written {
+        assert_eq!(rig.clock_of(&key(clock)), Some(clock));
+    }
+    rig.assert_no_alarm();
+}
+
+#[test]
+fn a_key_in_an_empty_part_of_the_ring_is_absent_without_a_wait() {
+    let mut rig = Rig::new();
+    rig.put(&key("here"), 1, 10);
+    rig.restart();
+
+    assert!(matches!(rig.peek(&key("elsewhere"), Wait::Never), Ok(None)));
+    assert!(!matches!(rig.peek(&key("here"), Wait::Never), Ok(None)));
+}
+
+#[test]
+fn a_start_saves_what_it_has_replayed() {
+    let mut rig = Rig::new();
+    rig.put(&key("cat"), 1, 10);
+    rig.maintain().unwrap();
+    rig.restart();
+    let (before, digest) = (rig.usage().index_bytes, rig.total());
+
+    rig.maintain().unwrap();
+
+    assert!(rig.usage().index_bytes > before);
+    rig.restart();
+    assert_eq!((rig.total(), rig.usage().rebuilds), (digest, 0));
+}
