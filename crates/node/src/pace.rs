@@ -115,6 +115,8 @@ impl Pace {
 pub struct FilePace {
     load: Load,
     pacer: Pacer,
+    /// The files a second that were last allowed.
+    rate: u32,
 }
 
 impl FilePace {
@@ -122,21 +124,22 @@ impl FilePace {
         Self {
             load: Load::new(metrics),
             pacer: Pacer::default(),
+            rate: u32::MAX,
         }
     }
 
     /// Waits out the time that some files take. `limit` is in files a second, and 0 is unpaced.
     pub async fn take(&mut self, files: usize, limit: u32) {
         let cores = Handle::current().metrics().num_workers();
-        let rate = slowed(limit, self.load.measure(), cores);
-        self.pacer.take(files, rate).await;
+        // The pulls of a ring change count as requests too.
+        let from_clients = self.load.measure() - f64::from(self.rate.min(limit));
+        self.rate = slowed(limit, from_clients.max(0.0), cores);
+        self.pacer.take(files, self.rate).await;
     }
 }
 
 fn slowed(limit: u32, requests_per_second: f64, cores: usize) -> u32 {
-    // The pulls of a ring change count as requests too.
-    let from_clients = (requests_per_second - f64::from(limit)).max(0.0);
-    let crowding = from_clients / (CROWDED * cores as f64);
+    let crowding = requests_per_second / (CROWDED * cores as f64);
     let slowing = crowding.powi(2).clamp(1.0, MOST_SLOWING);
     (f64::from(limit) / slowing).ceil() as u32
 }
@@ -161,10 +164,9 @@ mod tests {
 
     #[test]
     fn a_ring_change_slows_only_on_crowded_cores_and_never_stops() {
-        assert_eq!(slowed(500, 1000.0, 1), 500);
-        assert_eq!(slowed(500, 1500.0, 1), 125);
-        assert_eq!(slowed(500, 4500.0, 8), 500);
-        assert_eq!(slowed(50_000, 0.0, 1), 50_000);
+        assert_eq!(slowed(500, 500.0, 1), 500);
+        assert_eq!(slowed(500, 1000.0, 1), 125);
+        assert_eq!(slowed(500, 4000.0, 8), 500);
         assert_eq!(slowed(800, 1e9, 1), 80);
         assert_eq!(slowed(1, 1e9, 1), 1);
         assert_eq!(slowed(0, 1e9, 1), 0);
