@@ -27,7 +27,7 @@ const CRITICAL: u8 = 0x80;
 /// The cluster format that has attributes and long keys.
 const FORMAT: u32 = 2;
 /// The most that one change of attributes adds to a version's proxy id.
-const MAX_REVISION_STEP: u64 = 1024;
+const MAX_REVISION_STEP: u64 = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -235,7 +235,7 @@ impl Version {
     ///
     /// It keeps the clock, so it is below every later upload and delete. It raises the proxy's id by
     /// a step that depends on the attributes, so two changes that race rarely get the same version.
-    /// `None` if the id has no room left, which takes millions of changes.
+    /// `None` if the id has no room left, which takes tens of thousands of changes.
     pub fn revised(self, attributes: &Attributes) -> Option<Self> {
         let step = 1 + attributes.checksum() % MAX_REVISION_STEP;
         let proxy = self.proxy.checked_add(step as u32)?;
