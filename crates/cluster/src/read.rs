@@ -257,10 +257,10 @@ impl Search<'_> {
             let node = routes.node(&owner);
             // Time in the proxy's own queue says nothing about the owner. So a queued read does not
             // wake to see whether it may hedge.
-            let mut place = node.reads.try_acquire().ok();
-            if place.is_none() && asked.is_empty() && node.state() == NodeState::Up {
-                let queued = timeout(QUEUE_PATIENCE, node.reads.acquire()).await;
-                place = queued.ok().and_then(Result::ok);
+            let mut place = None;
+            if asked.is_empty() && node.state() == NodeState::Up {
+                let queued = timeout(QUEUE_PATIENCE, node.reads.acquire());
+                place = queued.await.ok().and_then(Result::ok);
             }
             if node.state() != NodeState::Up {
                 demoted.push(owner);
