@@ -71,7 +71,7 @@ chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	THUMBRING_BIN=$${THUMBRING_BIN:-$(BUILT)/debug/thumbring} \
 		exec $(BUILT)/debug/examples/chaos --seeds $(SEEDS) --first $(FIRST) --jobs 2
 
-fuzz: ## Fuzz the readers of segments, stored files and frames (FUZZ_SECONDS=60; ARGS=frames picks one)
+fuzz: ## Fuzz the readers of segments, stored files, frames and S3 requests (FUZZ_SECONDS=60; ARGS=frames picks one)
 	@scripts/setup.sh fuzz
 	exec scripts/fuzz.sh $(ARGS)
 

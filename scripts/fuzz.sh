@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../fuzz"
 
-[[ $# -gt 0 ]] || set -- segment resealed-segment stored-file frames
+[[ $# -gt 0 ]] || set -- segment resealed-segment stored-file frames s3-request s3-document s3-form
 host=$(rustc --print host-tuple)
 
 # The same versions as the product has. Cargo adds libFuzzer's crates to the copy.

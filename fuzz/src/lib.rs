@@ -5,4 +5,6 @@ pub mod encoding;
 pub mod frames;
 #[path = "../../crates/store/tests/store/segments/image.rs"]
 pub mod image;
+#[path = "../../crates/s3/tests/s3/exercise.rs"]
+pub mod s3;
 pub mod stored;

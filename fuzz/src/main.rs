@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::{env, fs};
 
-use thumbring_fuzz::{frames, stored};
+use thumbring_fuzz::{frames, s3, stored};
 
 type Target = (fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
@@ -17,7 +17,10 @@ static TARGET: LazyLock<Target> = LazyLock::new(|| -> Target {
         Ok("resealed-segment") => (|it| stored::replay(it, true), stored::segment_seeds),
         Ok("stored-file") => (stored::inspect, stored::file_seeds),
         Ok("frames") => (frames::parse, frames::seeds),
-        _ => panic!("set FUZZ_TARGET to segment, resealed-segment, stored-file or frames"),
+        Ok("s3-request") => (s3::request, s3::request_seeds),
+        Ok("s3-document") => (s3::document, s3::document_seeds),
+        Ok("s3-form") => (s3::form, s3::form_seeds),
+        _ => panic!("set FUZZ_TARGET to one of the targets that scripts/fuzz.sh names"),
     }
 });
 
