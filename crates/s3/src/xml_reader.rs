@@ -59,13 +59,10 @@ pub fn parse(document: &[u8], roots: &[&str], limit: usize) -> Result<Element> {
             }
             Event::Text(text) => current.text.push_str(&text.xml10_content()),
             Event::CData(text) => current.text.push_str(&text.xml10_content()),
-            Event::GeneralRef(name) => match name.resolve_char_ref().map_err(malformed)? {
-                Some(character) => current.text.push(character),
-                None => {
-                    let unknown = || malformed("it uses an entity that XML does not define");
-                    current.text += resolve_xml_entity(&name).ok_or_else(unknown)?;
-                }
-            },
+            Event::GeneralRef(name) => {
+                let unknown = || malformed("it uses an entity that XML does not define");
+                current.text.push(resolve(&name).ok_or_else(unknown)?);
+            }
             Event::DocType(_) => return Err(malformed("a document type is not allowed")),
             Event::Eof => break,
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
@@ -78,6 +75,16 @@ pub fn parse(document: &[u8], roots: &[&str], limit: usize) -> Result<Element> {
         }
         _ => Err(malformed(format_args!("it must be one <{}>", roots[0]))),
     }
+}
+
+/// The character that `&name;` stands for. It takes every reference that a reply can hold.
+fn resolve(name: &str) -> Option<char> {
+    let code = match (name.strip_prefix("#x"), name.strip_prefix('#')) {
+        (Some(hex), _) => u32::from_str_radix(hex, 16).ok()?,
+        (None, Some(decimal)) => text::number(decimal)?,
+        (None, None) => return resolve_xml_entity(name)?.chars().next(),
+    };
+    char::from_u32(code)
 }
 
 impl Element {

@@ -5,7 +5,7 @@ mod policy;
 use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderValue, StatusCode};
-use percent_encoding::utf8_percent_encode;
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use self::policy::Policy;
 use crate::body::BodyReader;
@@ -201,8 +201,9 @@ impl Form {
         let redirect = self
             .field("success_action_redirect")
             .or(self.field("redirect"));
+        let in_ascii = |url| utf8_percent_encode(url, CONTROLS).to_string();
         FormSuccess {
-            redirect: redirect.filter(is_url).map(String::from),
+            redirect: redirect.filter(is_url).map(in_ascii),
             status: match self.field("success_action_status") {
                 Some("200") => StatusCode::OK,
                 Some("201") => StatusCode::CREATED,

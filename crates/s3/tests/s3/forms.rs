@@ -169,13 +169,13 @@ fn a_forms_fields_are_held_to_the_rules_for_headers() {
     let upload = accept(&with(
         &anonymous,
         "success_action_redirect",
-        "http://a/?b#c",
+        "http://a/ü?b#c",
     ))
     .unwrap();
     let (status, location, _) = upload.success.reply("", "photos", "a b", "\"e\"");
     assert_eq!(status, 303);
     assert_eq!(
         location.unwrap(),
-        "http://a/?b&bucket=photos&key=a%20b&etag=%22e%22#c"
+        "http://a/%C3%BC?b&bucket=photos&key=a%20b&etag=%22e%22#c"
     );
 }
