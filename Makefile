@@ -7,7 +7,7 @@ FIRST ?= 1
 BUILT := $(or $(CARGO_TARGET_DIR),target)
 LINTERS := target/lint-venv/bin
 
-.PHONY: help run test test-power-cut test-compose test-install test-upgrade lint lint-rust lint-scripts chaos fuzz bench
+.PHONY: help run test test-s3-clients test-power-cut test-compose test-install test-upgrade lint lint-rust lint-scripts chaos fuzz bench
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' Makefile
@@ -24,6 +24,11 @@ test: ## Run every test
 	@scripts/setup.sh test
 	cargo build --workspace --all-targets --locked
 	cargo test --workspace --locked --no-fail-fast -- --test-threads=2
+
+test-s3-clients: ## Run aws-cli, mc, s3cmd, restic and django-storages too (needs micromamba)
+	@scripts/setup.sh s3-clients
+	cargo build --workspace --locked --bin thumbring --test s3
+	cargo test --workspace --locked --test s3 -- clients:: --include-ignored --test-threads=2 $(ARGS)
 
 # Cargo builds as you, and the runner takes only the test itself to root.
 test-power-cut: ## Cut the power to nodes on loop images (needs root or sudo; ARGS=xfs picks tests)
@@ -63,7 +68,7 @@ lint-scripts:
 	shellcheck .ci/run scripts/*.sh deploy/compose/*.sh
 	$(LINTERS)/ruff format --check scripts
 	$(LINTERS)/ruff check scripts
-	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench scripts/*.py
+	$(LINTERS)/mypy --strict --python-version 3.11 --cache-dir target/mypy-cache scripts/bench scripts/s3_clients scripts/*.py
 
 chaos: ## Run the seeded fault suite (SEEDS=50 FIRST=1)
 	@scripts/setup.sh test
@@ -76,6 +81,6 @@ fuzz: ## Fuzz the readers of segments, stored files, frames and S3 requests (FUZ
 	exec scripts/fuzz.sh $(ARGS)
 
 bench: ## Build for release and measure it (ARGS="traffic writes", or ARGS=--help)
-	@scripts/setup.sh bench
+	@scripts/setup.sh bench $(if $(filter s3 s3-reads s3-uploads s3-listing,$(ARGS)),s3-peers)
 	cargo build --release --locked --bin thumbring --example fill
 	exec python3 -m scripts.bench --binary $(BUILT)/release/thumbring $(ARGS)

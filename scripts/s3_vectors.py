@@ -1,7 +1,7 @@
 """Prints the requests in crates/s3/tests/s3/botocore.json, as boto3 would send them.
 
-Run it with the Python that `scripts/setup.sh test` leaves in target/s3-clients/boto3. Each request
-is caught just before it would leave, so nothing is sent.
+It needs `pip install boto3[crt]`. Each request is caught just before it would leave, so nothing
+is sent.
 """
 
 import json

@@ -5,6 +5,7 @@ set -euo pipefail
 
 scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 venv=$(dirname "$scripts")/target/lint-venv
+clients=$(dirname "$scripts")/target/s3-clients
 # Debian keeps nginx and mkfs out of an ordinary user's PATH.
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -18,8 +19,9 @@ needs_of() {
         run) echo "$build redis-server" ;;
         test)
             echo "$build redis-server strace libfaketime openssl curl nginx util-linux" \
-                "prometheus promtool chromium chromedriver avifdec"
+                "prometheus promtool chromium chromedriver avifdec python3 python3-venv rclone"
             ;;
+        s3-clients) echo "$build redis-server openssl curl python3 python3-venv rclone" ;;
         power-cut) echo "$build redis-server util-linux mount e2fsprogs xfsprogs" ;;
         fuzz) echo "cc c++" ;;
         lint) echo "$build shellcheck python3 python3-venv" ;;
@@ -27,6 +29,7 @@ needs_of() {
             echo "$build redis-server nginx varnishd wrk python3 util-linux" \
                 "libvips image-filter mate-backgrounds imagemagick dejavu"
             ;;
+        s3-peers) echo "python3" ;;
         install) echo "$build redis-server git curl systemd-analyze" ;;
         upgrade) echo "$build redis-server git" ;;
         compose) echo "docker docker-compose curl jq" ;;
@@ -144,17 +147,29 @@ install_linters() {
         have rustup || die "rustfmt or clippy is missing. Install them the way Rust was installed."
         announce_and_run rustup component add rustfmt clippy
     fi
-    # The copy is made last, so an interrupted install or a changed pin starts again.
-    local pins=$scripts/lint-requirements.txt
-    if ! cmp -s "$pins" "$venv/pins.txt"; then
-        announce_and_run python3 -m venv --clear "$venv"
-        announce_and_run "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$pins"
-        cp "$pins" "$venv/pins.txt"
-    fi
+    install_from_pypi "$venv" "$scripts/lint-requirements.txt"
+}
+
+# install_from_pypi FOLDER PINS
+# The copy is made last, so an interrupted install or a changed pin starts again.
+install_from_pypi() {
+    cmp -s "$2" "$1/pins.txt" && return
+    announce_and_run python3 -m venv --clear "$1"
+    announce_and_run "$1/bin/pip" install --quiet --disable-pip-version-check -r "$2"
+    cp "$2" "$1/pins.txt"
+}
+
+# install_from_conda_forge FOLDER PINS
+install_from_conda_forge() {
+    cmp -s "$2" "$1/pins.txt" && return
+    have micromamba || die "micromamba is missing. Install it, to get $(xargs <"$2") from conda-forge."
+    rm -rf "$1"
+    announce_and_run micromamba create --quiet --yes --prefix "$1" --channel conda-forge --file "$2"
+    cp "$2" "$1/pins.txt"
 }
 
 usage() {
-    echo "usage: scripts/setup.sh run|test|power-cut|fuzz|lint|bench|install|upgrade|compose|images ..." >&2
+    echo "usage: scripts/setup.sh run|test|s3-clients|power-cut|fuzz|lint|bench|s3-peers|install|upgrade|compose|images ..." >&2
     exit 2
 }
 
@@ -163,7 +178,7 @@ main() {
     [[ $# -gt 0 ]] || usage
     for purpose in "$@"; do
         list="${list:-} $(needs_of "$purpose")" || usage
-        if [[ $purpose =~ ^(test|power-cut|bench|install|upgrade|images)$ && $(uname) != Linux ]]; then
+        if [[ $purpose =~ ^(test|s3-.*|power-cut|bench|install|upgrade|images)$ && $(uname) != Linux ]]; then
             die "'$purpose' uses tools that only Linux has."
         fi
         # Compose builds inside a container.
@@ -183,6 +198,16 @@ main() {
             "An older copy may come first in PATH (Python must be 3.11 or later, nginx needs WebDAV)."
     fi
     if [[ " $* " == *" lint "* ]]; then install_linters; fi
+    if [[ " $* " == *" test "* || " $* " == *" s3-clients "* ]]; then
+        install_from_pypi "$clients/boto3" "$scripts/s3_clients/boto3.txt"
+    fi
+    if [[ " $* " == *" s3-clients "* ]]; then
+        install_from_pypi "$clients/django" "$scripts/s3_clients/django.txt"
+        install_from_conda_forge "$clients/conda" "$scripts/s3_clients/conda-forge.txt"
+    fi
+    if [[ " $* " == *" s3-peers "* ]]; then
+        install_from_conda_forge "$(dirname "$scripts")/target/s3-peers" "$scripts/bench/s3/peers.txt"
+    fi
 }
 
 main "$@"

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod buckets;
+mod clients;
 mod copies;
 mod directory;
 mod forms;
