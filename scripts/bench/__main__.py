@@ -30,6 +30,9 @@ from .options import Options, parse
 from .report import Report, Result
 from .rig import Rig
 from .run import GIB, VoidRunError, say
+from .s3 import listing as s3_listing
+from .s3 import multipart as s3_multipart
+from .s3 import traffic as s3_traffic
 from .sandbox import STOP_SIGNALS, Sandbox
 
 # Rows run in this order: those that add files come after those that want few.
@@ -77,6 +80,13 @@ SCENARIOS: dict[str, dict[str, Callable[[Rig], Report]]] = {
         "node-memory": scale.memory,
     },
     "transfer": {"transfer": lambda rig: transfer.measure(rig.options, rig.sandbox)},
+    # Last, since these move the benchmark into a network namespace for good.
+    "s3": {
+        "s3-multipart": s3_multipart.measure,
+        "s3-reads": s3_traffic.reads,
+        "s3-uploads": s3_traffic.uploads,
+        "s3-listing": s3_listing.measure,
+    },
 }
 ROWS = {name: row for rows in SCENARIOS.values() for name, row in rows.items()}
 # The rows behind the first table of docs/benchmarks.md.
@@ -85,7 +95,7 @@ HEADLINE = [
     *("uploads", "serial-uploads", "tenfold", "listing", "start", "rebuild", "node-memory"),
 ]
 # These build clusters of their own, and want the machine and the disk to themselves.
-SOLITARY = ("beside-baseline", "migration", "scale", "transfer")
+SOLITARY = ("beside-baseline", "migration", "scale", "transfer", "s3")
 MOST_DESCRIPTORS = 1 << 20
 
 

@@ -31,6 +31,8 @@ class ProxySettings:
     wait_for: str = "all"
     render: Settings | None = None
     access_log: bool = False
+    # More top-level entries for proxy.yaml.
+    other: Settings | None = None
 
 
 class Cluster:
@@ -195,6 +197,7 @@ class Cluster:
             "cache": {"memory": self._proxy.cache_bytes},
             "access_log": "access.log" if self._proxy.access_log else "off",
             "render": self._proxy.render,
+            **(self._proxy.other or {}),
         }
         config = self._write("proxy.yaml", proxy)
         self._spawn("proxy", [str(self._binary), "proxy", "--config", config])

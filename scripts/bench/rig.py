@@ -133,7 +133,7 @@ class Rig:
     def _wait_for_leftovers(self, stack: Stack, load: Load) -> None:
         """wrk leaves a request on each connection, and the next round must not pay for them."""
         if load.connections > wrk.CONNECTIONS:
-            wait_until(f"{stack.name} to go idle", lambda: _is_idle(stack))
+            wait_until(f"{stack.name} to go idle", lambda: is_idle(stack))
             self.cluster.wait_until_up()
 
     def place(self, stack: Stack, cores: Cores) -> bool:
@@ -146,7 +146,7 @@ class Rig:
         return True
 
 
-def _is_idle(stack: Stack) -> bool:
+def is_idle(stack: Stack) -> bool:
     before = cpu_seconds(stack)
     time.sleep(0.2)
     return cpu_seconds(stack) - before < 0.05

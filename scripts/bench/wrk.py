@@ -67,6 +67,7 @@ class Load:
     upload_wrap: int = 0
     connections: int = CONNECTIONS
     settle: int = 0
+    signed: Path | None = None
 
 
 def noise_file(stack: Stack) -> Path:
@@ -149,7 +150,7 @@ def _load_command(stack: Stack, load: Load, seconds: int, check: bool) -> list[s
         command += [f"--header={name}: {value}" for name, value in stack.upload_headers.items()]
     command += [f"http://127.0.0.1:{stack.port}", "--"]
     arguments = {**vars(load), **vars(load.files), "copies": stack.copies or 0}
-    arguments |= {"noise": noise_file(stack), "check": int(check)}
+    arguments |= {"noise": noise_file(stack), "check": int(check), "signed": load.signed or 0}
     return command + [f"{name}={value}" for name, value in arguments.items() if name != "files"]
 
 

@@ -15,6 +15,8 @@
 --   upload_step   how far apart the numbers of two uploads are
 --   upload_wrap   uploads start again from file 0 at this number, so they may overwrite
 --   copies        the Thumbring-Copies that an upload must report
+--   signed        a file of S3 request heads, one for each of the files, each ended by a NUL.
+--                 The requests are then all reads, or all uploads
 -- It keeps its books in one Lua state, so wrk must run one thread.
 
 local files = require("files")
@@ -33,7 +35,7 @@ local NEVER_MS = 24 * 3600 * 1000
 local STRIDE = 15485863
 
 local load = {}
-local read_head, upload_head, zipf_sums, began_ms, settled_ms, is_settled
+local read_head, upload_head, zipf_sums, began_ms, settled_ms, is_settled, signed_heads
 local granted, issued, answered, uploads_sent, uploads_answered = 0, 0, 0, 0, 0
 -- wrk does not say which request a reply answers, so a body must be of some file in flight.
 local in_flight = {}
@@ -79,6 +81,15 @@ local function draw_zipf()
   return low
 end
 
+local function read_signed_heads()
+  local file, number = assert(io.open(load.signed, "rb")), load.first
+  signed_heads = {}
+  for head in file:read("*a"):gmatch("%Z+") do
+    signed_heads[number], number = head, number + 1
+  end
+  file:close()
+end
+
 function init(args)
   for _, argument in ipairs(args) do
     local name, value = argument:match("^(.-)=(.*)$")
@@ -86,6 +97,7 @@ function init(args)
   end
   files.prepare(load.noise, load.size)
   if load.order == "zipf" then prepare_zipf() end
+  if load.signed ~= 0 then read_signed_heads() end
   -- Or every round would draw the same files in the same order.
   math.randomseed(ffi.C.getpid())
   local head = " HTTP/1.1\r\n"
@@ -106,6 +118,7 @@ local function next_upload()
   local number = load.upload_from + uploads_sent * load.upload_step
   if load.upload_wrap > 0 then number = number % load.upload_wrap end
   uploads_sent = uploads_sent + 1
+  if signed_heads then return signed_heads[number] .. files.body(number) end
   return "PUT " .. files.path(number) .. upload_head .. files.body(number)
 end
 
@@ -121,6 +134,7 @@ local function next_read()
     number = number + issued - 1
   end
   if response then in_flight[number] = (in_flight[number] or 0) + 1 end
+  if signed_heads then return signed_heads[number] end
   return "GET " .. files.path(number) .. read_head
 end
 
@@ -156,7 +170,9 @@ end
 
 function response(status, headers, body)
   local fault
-  if status == 200 then
+  if status == 200 and signed_heads and load.upload_every > 0 then
+    fault = fault_in_upload(headers)
+  elseif status == 200 then
     fault = fault_in_read(body)
   elseif status == 201 or (status == 204 and load.upload_wrap > 0) then
     fault = fault_in_upload(headers)
