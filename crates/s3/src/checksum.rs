@@ -4,12 +4,12 @@ use std::fmt;
 
 use base64::Engine;
 use base64::display::Base64Display;
-use crc_fast::CrcAlgorithm;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use md5::Md5;
 use sha1::Sha1;
 use sha2::{Digest, Sha256};
 
+use crate::crc::Crc;
 use crate::error::{Code, Error, Result};
 use crate::request::{Request, header_text};
 use crate::text::{self, BASE64};
@@ -60,11 +60,11 @@ impl Algorithm {
         self.facts().2
     }
 
-    fn crc(self) -> Option<CrcAlgorithm> {
+    fn crc(self) -> Option<Crc> {
         match self {
-            Self::Crc32 => Some(CrcAlgorithm::Crc32IsoHdlc),
-            Self::Crc32c => Some(CrcAlgorithm::Crc32Iscsi),
-            Self::Crc64Nvme => Some(CrcAlgorithm::Crc64Nvme),
+            Self::Crc32 => Some(Crc::ISO),
+            Self::Crc32c => Some(Crc::CASTAGNOLI),
+            Self::Crc64Nvme => Some(Crc::NVME),
             Self::Sha1 | Self::Sha256 => None,
         }
     }
@@ -250,10 +250,7 @@ impl ObjectChecksum {
             }
             count = count.checked_add(1).ok_or(Code::InvalidPart)?;
             match crc {
-                Some(_) if size == 0 => {}
-                Some(crc) => {
-                    combined = crc_fast::checksum_combine(crc, combined, part.to_crc(), size);
-                }
+                Some(crc) => combined = crc.join(combined, part.to_crc(), size),
                 None => composite.update(part.as_bytes()),
             }
         }
@@ -315,7 +312,7 @@ enum State {
 impl State {
     fn new(algorithm: Algorithm) -> Self {
         match algorithm.crc() {
-            Some(crc) => Self::Crc(algorithm, crc_fast::Digest::new(crc)),
+            Some(crc) => Self::Crc(algorithm, crc_fast::Digest::new(crc.algorithm)),
             None if algorithm == Algorithm::Sha1 => Self::Sha1(Sha1::new()),
             None => Self::Sha256(Sha256::new()),
         }

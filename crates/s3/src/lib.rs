@@ -27,6 +27,7 @@ mod body;
 mod checksum;
 mod completion;
 mod copy_source;
+mod crc;
 mod delete;
 mod error;
 mod feature;

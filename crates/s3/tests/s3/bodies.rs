@@ -251,6 +251,22 @@ fn a_composite_checksum_is_of_the_parts_checksums() {
     );
 }
 
+#[test]
+fn crcs_are_joined_at_the_sizes_of_real_parts() {
+    let crc = crc_fast::CrcAlgorithm::Crc64Nvme;
+    let [a, b] = [b"a", b"b"].map(|it| crc_fast::checksum(crc, it));
+    let nvme = |crc: u64| Checksum::new(Algorithm::Crc64Nvme, &crc.to_be_bytes()).unwrap();
+    for size in [5 << 20, (5 << 30) - 1] {
+        let parts = [(nvme(a), 1), (nvme(b), size)];
+        let joined =
+            ObjectChecksum::of_parts(Algorithm::Crc64Nvme, ChecksumType::FullObject, parts);
+        assert_eq!(
+            joined,
+            Ok(nvme(crc_fast::checksum_combine(crc, a, b, size)).into())
+        );
+    }
+}
+
 proptest! {
     #![proptest_config(seeded())]
 
