@@ -7,7 +7,7 @@ use http::{Method, header};
 
 use crate::error::{Code, Result};
 use crate::feature::Feature;
-use crate::request::Request;
+use crate::request::{Request, is_standard_header};
 use crate::{limits, text, unsupported};
 
 macro_rules! operations {
@@ -67,12 +67,11 @@ fn is_subresource(name: &str) -> bool {
     is_listed || Feature::named(name).is_some()
 }
 
-/// Whether any operation may have this parameter: it is part of a signature, or only for logs.
+/// Whether any operation may have this parameter: a part of a signature, a header, or a note for logs.
 fn is_neutral(name: &str) -> bool {
-    matches!(
-        name,
-        "AWSAccessKeyId" | "Expires" | "Signature" | "content-md5" | "content-type"
-    ) || text::strip_prefix_in_any_case(name, "x-").is_some()
+    matches!(name, "AWSAccessKeyId" | "Expires" | "Signature")
+        || is_standard_header(name)
+        || text::strip_prefix_in_any_case(name, "x-").is_some()
 }
 
 impl Operation {

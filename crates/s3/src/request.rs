@@ -98,7 +98,7 @@ impl<'a> Request<'a> {
         &self.key
     }
 
-    /// With the `x-amz-*` parameters, by which a presigned URL carries headers.
+    /// With the parameters by which a presigned URL carries headers.
     pub fn headers(&self) -> &HeaderMap {
         &self.headers
     }
@@ -206,18 +206,32 @@ fn parameters(query: &[u8]) -> Result<Vec<Pair<'_>>> {
     Ok(parameters)
 }
 
+/// Whether a presigned URL may carry this standard header as a parameter.
+pub fn is_standard_header(parameter: &str) -> bool {
+    let names = ["cache-control", "content-md5", "content-type"];
+    names.iter().any(|it| it.eq_ignore_ascii_case(parameter))
+}
+
+fn stands_for_header(name: &str, value: &str) -> bool {
+    let Some(rest) = text::strip_prefix_in_any_case(name, "x-amz-") else {
+        return is_standard_header(name);
+    };
+    let is_rest = |it: &&str| it.eq_ignore_ascii_case(rest);
+    !SIGNATURE_PARAMETERS.iter().any(is_rest) && (rest, value) != PLACEHOLDER
+}
+
 fn with_parameters<'a>(sent: &'a HeaderMap, parameters: &[Pair]) -> Result<Cow<'a, HeaderMap>> {
     let mut headers = Cow::Borrowed(sent);
     for (name, value) in parameters {
-        let Some(rest) = text::strip_prefix_in_any_case(name, "x-amz-") else {
-            continue;
-        };
-        let is_rest = |it: &&str| it.eq_ignore_ascii_case(rest);
-        if SIGNATURE_PARAMETERS.iter().any(is_rest) || (rest, &**value) == PLACEHOLDER {
+        if !stands_for_header(name, value) {
             continue;
         }
         let (header, value) = (header_name(name)?, header_value(name, value.as_bytes())?);
-        if headers.get_all(&header).iter().any(|it| *it != value) {
+        // A browser chooses these two by itself, so they may differ from the URL's.
+        let is_browsers = header == header::CONTENT_TYPE || header == header::CACHE_CONTROL;
+        if is_browsers && sent.contains_key(&header) {
+            continue;
+        } else if headers.get_all(&header).iter().any(|it| *it != value) {
             return Code::InvalidArgument.because(format!("{name} has two values."));
         }
         headers.to_mut().insert(header, value);

@@ -169,6 +169,25 @@ fn an_uploads_headers_are_kept_without_its_framing() {
 }
 
 #[test]
+fn a_url_may_carry_the_standard_headers_that_the_javascript_sdk_puts_there() {
+    let md5 = "Content-MD5=XUFAKrxLKna5cZ2REBfFkg%3D%3D";
+    let put = sent(&format!(
+        "PUT /b/k?Content-Type=a%2Fb&Cache-Control=no-store&{md5}"
+    ));
+    let found = ObjectHeaders::of(&put.request()).unwrap();
+    assert_eq!(found.content_type.unwrap(), "a/b");
+    assert_eq!(found.stored[0].1, "no-store");
+    let typed = put.clone().with("content-type", "c/d").body("hello");
+    assert_eq!(typed.receive("", 0, 9).unwrap().0, b"hello");
+    assert_eq!(typed.request().header("content-type"), Some("c/d"));
+    assert_eq!(code(typed.body("jello").receive("", 0, 9)), Code::BadDigest);
+    assert_eq!(
+        code(put.with("content-md5", "other").parse()),
+        Code::InvalidArgument
+    );
+}
+
+#[test]
 fn a_parameter_cannot_add_a_line_to_a_reply() {
     let overriding = sent("GET /b/k?response-content-type=a%0D%0ASet-Cookie:b");
     assert_eq!(
