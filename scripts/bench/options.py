@@ -87,7 +87,7 @@ def parse(scenarios: Mapping[str, Sequence[str]]) -> Options:
     number("--transfer-files", 100_000, "transfer: files to import and export")
     number("--s3-files", 5_000, "s3-reads: objects to read from")
     number("--s3-keys", 1_000_000, "s3-listing: keys in Thumbring's bucket")
-    number("--s3-peer-keys", 20_000, "s3-listing: keys in each peer's bucket, which fills slowly")
+    number("--s3-peer-keys", 10_000, "s3-listing: keys in each peer's bucket, which fills slowly")
     number("--s3-multipart-mib", 5 * 1024, "s3-multipart: the object's size")
     sizes("--scale-files", "100000,1000000", "scale: the numbers of files on a node")
     sizes("--memory-files", "1000000,10000000", "node-memory: the numbers of files on a node")

@@ -67,7 +67,7 @@ async fn rclone_story(user: &User, program: String) {
     user.write_album(6 * MIB);
     // By default rclone would repeat a run that fails, and so hide the failure.
     let rclone = user.tool(program).with_env("RCLONE_RETRIES", "1");
-    // Its own SDK refuses this variable, and trusts SSL_CERT_FILE.
+    // Version 1.60 does not start while this is set. It trusts SSL_CERT_FILE.
     let rclone = rclone.with_env("AWS_CA_BUNDLE", "");
     rclone.run("sync album s3:media").await;
     rclone.run("check album s3:media").await;
