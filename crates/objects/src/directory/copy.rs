@@ -172,6 +172,7 @@ impl Directory {
         };
         self.install(&state, list);
         self.must_save.notify_one();
+        self.note_use();
     }
 
     fn install(&self, state: &State, mut list: BucketList) {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use thumbring_cluster::{Found, Unavailable};
+use thumbring_cluster::{Found, PageQuery, Unavailable};
 use thumbring_ring::Stamp;
 use thumbring_store::{OsDisk, state_file};
 use tokio::time::{Instant, sleep, timeout};
@@ -21,6 +21,7 @@ use super::copy::Ask;
 use super::files::{self, Files};
 use crate::Objects;
 use crate::error::Error;
+use crate::properties::Properties;
 use crate::spill::blocking;
 
 /// The cluster format that stores an object's bucket with it.
@@ -34,6 +35,7 @@ const LISTING_PATIENCE: Duration = Duration::from_secs(1);
 /// How long a read waits for a proxy that has just started to learn of changes that it missed.
 const START_PATIENCE: Duration = Duration::from_secs(3);
 const SAVE_GAP: Duration = Duration::from_millis(200);
+const PAGE_FILES: usize = 1000;
 const READS_AT_ONCE: usize = 16;
 
 #[derive(Serialize, Deserialize)]
@@ -157,18 +159,19 @@ impl Objects {
         self.load_files(changed).await
     }
 
+    /// This fails rather than walk the ring, which would read every key of a large cluster.
     async fn list_files(&self) -> Result<BTreeMap<String, Stamp>, Error> {
-        let (mut listing, mut listed) = (self.list(files::key(""))?, BTreeMap::new());
-        while let Some(batch) = listing.next_batch().await? {
-            for (key, metadata) in batch {
-                listed.extend(
-                    files::path_of(&key)
-                        .map(str::to_owned)
-                        .zip(metadata.stamp()),
-                );
+        let (mut query, mut listed) = (PageQuery::new(files::key(""), PAGE_FILES), BTreeMap::new());
+        loop {
+            let page = self.cluster()?.list_page(&query).await?;
+            for (key, record) in &page.files {
+                listed.extend(files::path_of(key).map(|path| (path.to_owned(), record.stamp)));
+            }
+            query.after = page.next;
+            if query.after.is_none() {
+                return Ok(listed);
             }
         }
-        Ok(listed)
     }
 
     /// Every file that a known bucket has or could have.
@@ -202,10 +205,7 @@ impl Objects {
             return Ok(());
         };
         let first = self.first_file_under(path).await?;
-        let id = match first {
-            Some(key) => self.stored_bucket_of(&key).await?,
-            None => None,
-        };
+        let id = first.and_then(|file| Properties::decode(&file.attributes).bucket);
         if id == Some(creation.id) {
             tracing::warn!("the nodes have lost bucket {path}, so this proxy stores its copy");
             return locked.store(path, Some(creation.text()), None).await;

@@ -120,18 +120,25 @@ impl Objects {
 
     /// Whether the key lies in a bucket, or has an object that does.
     pub(crate) async fn is_in_any_bucket(&self, key: &Key) -> Result<bool, Error> {
-        if !self.may_have_buckets(key).await {
-            return Ok(false);
+        let has_buckets = self.may_have_buckets(key).await;
+        let last = *self.buckets.marker_checked.lock();
+        // If the owners of the marker did not answer, there may be buckets after all.
+        if !has_buckets && last.is_some_and(|it| it.was_answered) || self.require_format().is_err()
+        {
+            return Ok(self.buckets.list().governing(key).is_some());
         }
         self.look_for_bucket(key).await;
         if self.buckets.list().governing(key).is_some() {
             return Ok(true);
         }
-        Ok(Box::pin(self.stored_bucket_of(key)).await?.is_some())
+        match Box::pin(self.stored_bucket_of(key)).await {
+            Err(_) if !has_buckets => Ok(false),
+            stored => Ok(stored?.is_some()),
+        }
     }
 
     /// The id on the key's object, as the nodes have it.
-    pub(super) async fn stored_bucket_of(&self, key: &Key) -> Result<Option<BucketId>, Error> {
+    async fn stored_bucket_of(&self, key: &Key) -> Result<Option<BucketId>, Error> {
         Ok(match self.cluster()?.read(key, None).await? {
             Found::File(download) => Properties::decode(&download.attributes).bucket,
             _ => None,

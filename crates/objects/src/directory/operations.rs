@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use thumbring_cluster::{ListError, Unavailable};
-use thumbring_ring::Key;
+use thumbring_cluster::{PageQuery, Unavailable};
+use thumbring_ring::{FullRecord, Key};
 use thumbring_s3::check_bucket_name;
 use tokio::time::{sleep, timeout};
 
@@ -177,19 +177,12 @@ impl Objects {
         Ok(list.iter().find(|it| it.id == bucket.id).cloned())
     }
 
-    /// Some file under `<name>/`. `None` only after a complete listing.
-    pub(super) async fn first_file_under(&self, name: &str) -> Result<Option<Key>, Error> {
-        let mut listing = self.list(Key::public(format!("{name}/").as_bytes()))?;
-        while let Some(batch) = listing.next_batch().await? {
-            if let Some((key, _)) = batch.into_iter().next() {
-                return Ok(Some(key));
-            }
-        }
-        if listing.unreadable() > 0 {
-            let cause = "some files are unreadable, and may be in it; see `thumbring verify`";
-            return Err(ListError::Incomplete(cause.into()).into());
-        }
-        Ok(None)
+    /// The first file under `<name>/`. `None` only after a complete listing.
+    pub(super) async fn first_file_under(&self, name: &str) -> Result<Option<FullRecord>, Error> {
+        // Such a page is empty only at the end of the listing.
+        let query = PageQuery::new(Key::public(format!("{name}/").as_bytes()), 1);
+        let mut page = self.cluster()?.list_page(&query).await?;
+        Ok(page.files.pop().map(|(_, record)| record))
     }
 
     async fn expect_empty(&self, name: &str) -> Result<(), Error> {

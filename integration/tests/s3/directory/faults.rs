@@ -121,3 +121,32 @@ async fn a_bucket_that_the_nodes_have_forgotten_comes_back_only_if_it_has_object
     }
     assert!(proxy.is_open("plain/a").await);
 }
+
+#[tokio::test]
+async fn an_anonymous_write_stays_out_of_a_bucket_while_the_owners_of_the_marker_are_dead() {
+    let mut cluster = cluster(5, 2).await;
+    let dead = cluster.placement().owners("/s3/changed");
+    let is_apart = |name: &String| {
+        let owners = owners_of_file(&cluster, name);
+        owners.iter().all(|owner| !dead.contains(owner))
+    };
+    let name = (0..)
+        .map(|it| format!("media-{it}"))
+        .find(is_apart)
+        .unwrap();
+    Proxy::with_s3(&cluster, 0).create("ann", &name).await;
+    for id in &dead {
+        cluster.kill(id);
+        cluster.wait_for_state(id, "down").await;
+    }
+    let plain = Proxy::deaf(&cluster, 1, without_s3).await;
+
+    let write = async |name: &str| {
+        let (anyone, key) = (Caller::Anonymous, key(name));
+        plain.check_plain_write(&anyone, Right::Write, &key).await
+    };
+
+    write("outside/a").await.unwrap();
+    let refused = write(&format!("{name}/a")).await;
+    assert!(matches!(refused, Err(Error::AccessDenied(_))));
+}
