@@ -93,6 +93,11 @@ fn read_prefix(
     shuts_out: bool,
 ) -> Result<Vec<u8>, Error> {
     let prefix = prefix::read(source, at, text, shuts_out.then_some(true))?;
+    if source.text_at(at).is_some_and(|value| value.is_empty()) {
+        let message = "with no value, this gives no rights; write a list such as [read, list], or \
+                       [] to confirm it";
+        source.warn_at(at, message);
+    }
     if !shuts_out && prefix::may_lack_its_slash(text) && !text.contains('*') {
         let message = format!("this also gives rights to {text}-old/ and the like; write {text}/");
         source.warn_at(at, message);

@@ -67,7 +67,7 @@ fn a_mistake_in_s3_is_refused_with_its_remedy() {
         ("listen: 127.0.0.1:8080", "s3.listen is another listener's"),
         ("domain: https://s3.example.com", "with no scheme"),
         ("domain: '*.example.com'", "is not a host name"),
-        ("max_size: 17GiB", "from 1 byte to 16GiB"),
+        ("max_size: 17GiB", "from 1 byte to 16 GiB"),
         ("max_size: 1MiB, min_part_size: 2MiB", "at most s3.max_size"),
         ("uploads_in_flight: 1GiB", "at least s3.max_size"),
         ("buckets: { My_Photos: {} }", "3 to 63 lower-case"),
@@ -137,6 +137,8 @@ fn a_mistake_in_a_credential_is_refused_or_warned_of() {
     assert_warns(&credential(""), "credentials[0].id", "has no rights");
     let at = "credentials[0].allow./a";
     assert_warns(&credential("allow: { /a: read }"), at, "write /a/");
+    let at = "credentials[0].allow./a/";
+    assert_warns(&credential("allow: { /a/: }"), at, "gives no rights");
     let weak = |secret| format!("credentials: [{{ id: a, secret: {secret} }}]\n{UPLOADS}");
     let at = "credentials[0].secret";
     assert_warns(&weak("hunter2"), at, "shorter than 16");
