@@ -2,6 +2,9 @@
 //!
 //! A few hot keys make writes overlap. Warm keys are rewritten rarely enough for a loss to be seen
 //! before the next write hides it. Cold keys are written before the first fault and then only read.
+//! The clients in `s3` write and list a few more keys, unless the cluster starts in format 1.
+
+mod s3;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -14,6 +17,8 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
+use self::s3::S3Traffic;
+pub use self::s3::with_bucket;
 use super::history::{
     Content, Disks, Excuse, FaultRecord, History, Operation, Reply, Request, Span, Value,
 };
@@ -23,6 +28,7 @@ use crate::{Client, Cluster};
 const HOT: Range<usize> = 0..4;
 const WARM: Range<usize> = 4..100;
 const COLD: Range<usize> = 100..130;
+const OBJECTS: Range<usize> = 130..146;
 
 /// The proxy that each client keeps to. Without such clients, all would soon be waiting for a
 /// frozen proxy and none would use the other.
@@ -33,7 +39,7 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(10);
 const AT_ONCE: usize = 4;
 
 pub fn keys() -> impl Iterator<Item = String> {
-    (0..COLD.end).map(key)
+    (0..OBJECTS.end).map(key)
 }
 
 /// The keys that are written all the time.
@@ -42,7 +48,10 @@ pub fn hot_keys() -> impl Iterator<Item = String> {
 }
 
 fn key(number: usize) -> String {
-    format!("chaos/{number}.jpg")
+    match OBJECTS.contains(&number) {
+        true => format!("objects/{}/{number}.jpg", number % 2),
+        false => format!("chaos/{number}.jpg"),
+    }
 }
 
 /// The value's number, then noise. Some bodies span several checksum blocks.
@@ -94,6 +103,10 @@ impl Journal {
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         journal.note(format!("the Unix time is {:.4}", unix_time.as_secs_f64()));
         journal
+    }
+
+    fn now(&self) -> Duration {
+        self.began.elapsed()
     }
 
     /// Opens a fault's span. It has no end until [`end_faults`](Self::end_faults).
@@ -164,7 +177,12 @@ struct Shared {
 
 impl Clients {
     /// Uploads every key, deletes some, and then sets the clients going.
-    pub async fn start(cluster: &Cluster, journal: &Journal, mut random: Rng) -> Self {
+    pub async fn start(
+        cluster: &Cluster,
+        journal: &Journal,
+        mut random: Rng,
+        has_s3: bool,
+    ) -> Self {
         let shared = Arc::new(Shared {
             proxies: (0..PROXIES)
                 .map(|index| cluster.proxy(index).clone())
@@ -175,24 +193,31 @@ impl Clients {
         });
         let fill = async |number| {
             shared.send(number % PROXIES, number, shared.upload()).await;
-            if number % 5 == 0 {
+            if number % 5 == 0 || OBJECTS.contains(&number) {
                 shared.send(number % PROXIES, number, Request::Delete).await;
             }
         };
-        stream::iter(0..COLD.end)
+        stream::iter(0..OBJECTS.end)
             .for_each_concurrent(AT_ONCE, fill)
             .await;
         let tasks = HOMES.map(|home| Arc::clone(&shared).keep_going(home, random.fork()));
-        Self {
-            tasks: tasks.into_iter().collect(),
-            shared,
+        let (mut tasks, etags) = (JoinSet::from_iter(tasks), Arc::default());
+        for proxy in (0..PROXIES).filter(|_| has_s3) {
+            let traffic = S3Traffic {
+                shared: Arc::clone(&shared),
+                etags: Arc::clone(&etags),
+                proxy,
+                client: cluster.s3(proxy).clone(),
+            };
+            tasks.spawn(traffic.keep_going(random.fork()));
         }
+        Self { shared, tasks }
     }
 
     /// Reads every key through every proxy.
     pub async fn read_every_key(&self) {
         let read = |n| self.shared.send(n % PROXIES, n / PROXIES, Request::Get);
-        stream::iter(0..COLD.end * PROXIES)
+        stream::iter(0..OBJECTS.end * PROXIES)
             .for_each_concurrent(AT_ONCE, read)
             .await;
     }
@@ -242,16 +267,19 @@ impl Shared {
             Request::Delete => client.delete(&key),
             Request::Get => client.get(&key),
         };
-        let start = self.journal.began.elapsed();
+        let start = self.journal.now();
         let outcome = prepared.timeout(REQUEST_LIMIT).try_send().await;
-        let span = Span {
-            start,
-            end: self.journal.began.elapsed(),
-        };
         let reply = outcome.map_or_else(Reply::Broken, |reply| interpret(request, &reply));
+        self.record(proxy, number, start, request, reply);
+    }
+
+    /// Records a request that has just ended.
+    fn record(&self, proxy: usize, number: usize, start: Duration, request: Request, reply: Reply) {
+        let end = self.journal.now();
+        let span = Span { start, end };
         let operation = Operation {
             proxy,
-            key,
+            key: key(number),
             span,
             request,
             reply,

@@ -28,11 +28,14 @@ pub fn survey(cluster: &Cluster, placement: &Placement) -> Disks {
                 content,
             });
         }
+        let of_uploads = disk.paths_under("/s3/");
+        unexplained.retain(|path| !of_uploads.contains(path));
         unexplained.extend(disk.temporary_files());
         disks
             .debris
             .extend(unexplained.iter().map(|path| path.display().to_string()));
-        let (held, sound) = (disk.count(), disks.copies.len() - copies_before);
+        let sound = disks.copies.len() - copies_before + of_uploads.len();
+        let held = disk.count();
         if held != sound {
             let debris = format!("{node} has {held} keys, of which {sound} are sound copies");
             disks.debris.push(debris);

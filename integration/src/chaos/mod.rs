@@ -93,7 +93,7 @@ pub async fn run(seed: u64) -> Outcome {
     };
     let plan = match starts_in_format_1(seed) {
         true => plan.in_format_1(),
-        false => plan,
+        false => clients::with_bucket(plan),
     };
     let pack_under = PACK_UNDER[(seed % 3) as usize];
     let settings = format!("{SETTINGS}\nstorage: {{ {STORAGE}, pack_under: {pack_under} }}");
@@ -146,7 +146,8 @@ fn starts_in_format_1(seed: u64) -> bool {
 async fn drive(seed: u64, cluster: &mut Cluster, journal: &Journal, tally: &mut Tally) {
     cluster.start().await;
     let mut random = fastrand::Rng::with_seed(seed);
-    let clients = Clients::start(cluster, journal, random.fork()).await;
+    let has_s3 = !starts_in_format_1(seed);
+    let clients = Clients::start(cluster, journal, random.fork(), has_s3).await;
     let mut director = Director {
         cluster,
         journal,

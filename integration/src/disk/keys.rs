@@ -55,6 +55,20 @@ impl Disk {
         positions.into_iter().filter_map(read).collect()
     }
 
+    /// For each sound file and tombstone whose name begins so, its segment or its own file.
+    pub fn paths_under(&self, prefix: &str) -> Vec<PathBuf> {
+        let (log, files) = self.survey();
+        let path = |position: u64| {
+            let source = self.choose(&log, position, files.get(&position).cloned())?;
+            let (name, stored) = self.read(&source).ok()?;
+            name.starts_with(prefix).then_some(stored.path)
+        };
+        positions(&log, &files)
+            .into_iter()
+            .filter_map(path)
+            .collect()
+    }
+
     /// How many keys have a file or a tombstone, sound or not.
     pub fn count(&self) -> usize {
         let (log, files) = self.survey();

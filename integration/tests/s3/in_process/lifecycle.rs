@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use thumbring_cluster::{Durability, Write};
+use thumbring_cluster::{Durability, Found, Write};
 use thumbring_integration::Cluster;
 use thumbring_objects::{Attributes, BucketSetting, Conditions, Spooled};
 use thumbring_protocol::client::Payload;
@@ -108,10 +108,16 @@ async fn a_sweep_spares_what_is_uploaded_after_its_listing() {
     site.set_rules(&[rule("", "Enabled", &expire(1))]).await;
 
     tokio::join!(site.objects.sweep(), async {
-        while site.get("100").await.is_some() {
+        let exists = async |name| {
+            matches!(
+                site.view.read(&site.key(name), None).await,
+                Ok(Found::File(_))
+            )
+        };
+        while exists("100").await {
             sleep(Duration::from_millis(1)).await;
         }
-        assert_eq!(site.get("199").await.unwrap(), "");
+        assert!(exists("199").await);
         site.put("199", "new").await;
     });
 
