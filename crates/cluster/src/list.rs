@@ -61,6 +61,12 @@ pub enum ListError {
     Unordered(String),
     #[error(transparent)]
     NeedsUpgrade(#[from] NeedsUpgrade),
+    /// A file that belongs in the page is lost.
+    #[error(
+        "{} is lost; upload it again, delete it, or run `thumbring acknowledge-loss`",
+        .0.encoded_name()
+    )]
+    Lost(Key),
     #[error("no owner of {} can answer now; see `thumbring status`", .0.encoded_name())]
     Unavailable(Key),
 }

@@ -1,5 +1,6 @@
 //! Gathering what the nodes know of lost files, and carrying it to the other nodes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -58,6 +59,19 @@ impl LossTracker {
         let nodes = routes.nodes.iter();
         let nodes: Vec<Losses> = nodes.map(|it| it.losses.lock().losses.clone()).collect();
         sentences(&self.log.lock(), &routes.rings, &nodes)
+    }
+
+    /// Whether there is such a loss apart from the files in quarantine, which the nodes can name.
+    pub fn has_nameless(&self, routes: &Routes) -> bool {
+        let mut log = self.log.lock().clone();
+        log.acknowledge("quarantine/");
+        let without_stranded = |node: &Arc<Node>| {
+            let mut losses = node.losses.lock().losses.clone();
+            losses.stranded = 0;
+            losses
+        };
+        let nodes: Vec<Losses> = routes.nodes.iter().map(without_stranded).collect();
+        !sentences(&log, &routes.rings, &nodes).is_empty()
     }
 
     /// A node that is down learns of this when it returns. It then reports its own stranded files.

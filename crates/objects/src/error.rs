@@ -189,6 +189,11 @@ pub enum MultipartError {
     /// The part lacks a checksum by its upload's algorithm.
     #[error("the upload was created with {}, so each part needs that checksum", .0.name())]
     WrongChecksum(Algorithm),
+    /// The key was written or deleted after an earlier attempt at completion, whose outcome is unknown.
+    #[error(
+        "the key has changed since an earlier attempt to complete the upload; start a new upload"
+    )]
+    Superseded,
     /// Another request changed the upload at the same moment.
     #[error("another request is completing or aborting the upload; try again")]
     Busy,

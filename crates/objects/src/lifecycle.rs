@@ -217,11 +217,12 @@ fn rules(bucket: &Bucket) -> impl Iterator<Item = &LifecycleRule> + Send {
 }
 
 /// An import gives a file an old time, and must not see it deleted that night. So an age counts from
-/// the write, unless the file's own time is later.
+/// the write, unless the file's own time is later. A copy from the origin has no time of writing.
 fn has_expired(bucket: &Bucket, object: &Listed, now: u64) -> bool {
     let written = object.record.stamp.version.clock / 1000;
     let (name, stored) = (object.name(), time_at(written.max(object.record.modified)));
-    is_due(bucket, |rule| rule.expires_at(name, stored), now)
+    !object.record.stamp.version.is_of_origin()
+        && is_due(bucket, |rule| rule.expires_at(name, stored), now)
 }
 
 fn is_due(

@@ -5,7 +5,7 @@
 //! The proxy merges the pages of all the nodes.
 
 use serde::{Deserialize, Serialize};
-use thumbring_ring::{FullRecord, Key, MAX_EXACT_KEY_BYTES, Version};
+use thumbring_ring::{FullRecord, Key, MAX_EXACT_KEY_BYTES, Record, Version};
 
 use crate::api::calls;
 
@@ -108,6 +108,8 @@ pub struct NamedEntry {
     pub ends_group: bool,
     /// The node's disk went back in time, so it would not serve this file.
     pub is_outdated: bool,
+    /// The node has lost the file, and no other owner had a copy as new. The record means nothing.
+    pub is_lost: bool,
 }
 
 impl ListNames {
@@ -118,6 +120,26 @@ impl ListNames {
             limit,
             samples: 1,
             now: 0,
+        }
+    }
+
+    /// Adds the key of a lost file to a page, if it belongs there and the node has nothing under it.
+    pub fn add_lost(&self, page: &mut NamePage, key: Key) {
+        let (prefix, name) = (&self.scope.prefix, key.name());
+        if key.namespace() == prefix.namespace()
+            && name.starts_with(prefix.name())
+            && name >= &self.from[..]
+            && let Err(at) = page.entries.binary_search_by(|it| it.key.name().cmp(name))
+            && (at < page.entries.len() || !page.is_cut_short)
+        {
+            let entry = NamedEntry {
+                key,
+                record: FullRecord::plain(Record::tombstone(Version::default(), 0)),
+                ends_group: false,
+                is_outdated: false,
+                is_lost: true,
+            };
+            page.entries.insert(at, entry);
         }
     }
 
@@ -167,6 +189,7 @@ impl ListNames {
                     record,
                     ends_group,
                     is_outdated: false,
+                    is_lost: false,
                 });
             }
             let Some(last) = page.entries.last().filter(|_| !is_last_read) else {
@@ -201,6 +224,7 @@ mod packed {
             entry.record.put(&mut bytes);
             entry.ends_group.put(&mut bytes);
             entry.is_outdated.put(&mut bytes);
+            entry.is_lost.put(&mut bytes);
         }
         out.serialize_str(&STANDARD.encode(bytes))
     }
@@ -218,6 +242,7 @@ mod packed {
                 record: take(&mut bytes)?,
                 ends_group: take(&mut bytes)?,
                 is_outdated: take(&mut bytes)?,
+                is_lost: take(&mut bytes)?,
             });
         }
         Ok(entries)

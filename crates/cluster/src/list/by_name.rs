@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use thumbring_protocol::api::Page;
 use thumbring_protocol::names::{ListNames, MAX_PAGE_ENTRIES, NamePage, Scope, after, past};
-use thumbring_ring::{FullRecord, Key, MAX_EXACT_KEY_BYTES, Owner, Rings, Span};
+use thumbring_ring::{FullRecord, Key, MAX_EXACT_KEY_BYTES, Namespace, Owner, Rings, Span};
 use tokio::time::Instant;
 
 use super::completeness::{self, Trust};
@@ -50,6 +50,8 @@ pub struct FilePage {
     pub groups: Vec<Vec<u8>>,
     /// The [`PageQuery::after`] of the next page, on any proxy and under any ring. `None` at the end.
     pub next: Option<Vec<u8>>,
+    /// The first lost file that belongs in the page.
+    pub(super) lost: Option<Key>,
 }
 
 impl PageQuery {
@@ -68,11 +70,19 @@ impl PageQuery {
 impl Cluster {
     /// A page that leaves out no live file, or else an error. A long run of deleted keys may make a
     /// page short, so only [`FilePage::next`] says whether the listing has ended.
+    ///
+    /// A client may delete its own copy of a key that a listing lacks. So a page that a lost file may
+    /// belong in is an error too, until an operator acknowledges the loss.
     pub async fn list_page(&self, query: &PageQuery) -> Result<FilePage, ListError> {
-        self.page(query, false).await
+        let page = self.page(query, false).await?;
+        match &page.lost {
+            Some(key) => Err(ListError::Lost(key.clone())),
+            None => Ok(page),
+        }
     }
 
-    /// A caller that `has_fallback` hears at once when the nodes cannot list by name.
+    /// A caller that `has_fallback` hears at once when the nodes cannot list by name. It must report
+    /// losses by itself.
     pub(super) async fn page(
         &self,
         query: &PageQuery,
@@ -89,15 +99,21 @@ impl Cluster {
                 let why = "too many deleted keys come before the next file; use a longer prefix";
                 return Err(ListError::Incomplete(why.into()));
             }
-            let merged = with_retries(|| self.round(&pager), will_do).await?;
+            let merged = with_retries(|| self.round(&pager, has_fallback), will_do).await?;
             pager.take(merged);
         }
         Ok(pager.finish())
     }
 
-    async fn round(&self, pager: &Pager<'_>) -> Result<Merged, ListError> {
+    async fn round(&self, pager: &Pager<'_>, ignores_losses: bool) -> Result<Merged, ListError> {
         let routes = self.view.routes()?;
         routes.state().require_format(2, "listing in order")?;
+        let is_public = pager.query.scope.prefix.namespace() == Namespace::Public;
+        if is_public && !ignores_losses && self.losses.has_nameless(&routes) {
+            let why = "files are lost, and their keys are unknown; see `thumbring status`, and then \
+                       run `thumbring acknowledge-loss`";
+            return Err(ListError::Incomplete(why.into()));
+        }
         let (rings, now) = (&routes.rings, self.clock().now_millis());
         let calls = pager.calls(rings, now);
         let asked = routes.nodes.iter().zip(&calls);
@@ -240,6 +256,7 @@ impl<'a> Pager<'a> {
         for item in self.items {
             match item {
                 Item::File(key, record) => page.files.push((key, record)),
+                Item::Lost(key) => page.lost = page.lost.or(Some(key)),
                 Item::Group(name) => page.groups.push(name),
             }
         }

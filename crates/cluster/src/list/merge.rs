@@ -16,14 +16,16 @@ use super::completeness::Trust;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Item {
     File(Key, FullRecord),
-    /// A common prefix under which some file is live.
+    /// A file that no owner has any more, and whose loss no operator has acknowledged.
+    Lost(Key),
+    /// A common prefix under which some file is live or lost.
     Group(Vec<u8>),
 }
 
 impl Item {
     pub fn name(&self) -> &[u8] {
         match self {
-            Self::File(key, _) => key.name(),
+            Self::File(key, _) | Self::Lost(key) => key.name(),
             Self::Group(name) => name,
         }
     }
@@ -73,16 +75,19 @@ impl Merge<'_> {
             // All the names that begin with this need no closer look.
             let mut done = self.hidden_prefix(name);
             if done.is_none() {
+                let mut heads = rest.iter().filter_map(|entries| entries.first());
+                let is_lost = heads.any(|it| it.is_lost && it.key == *key);
                 match (self.live_record(key, &rest)?, group) {
                     (Some(record), None) => {
                         merged.items.push(Item::File(key.clone(), record.clone()));
                     }
-                    (Some(_), Some(group)) => {
+                    (None, None) if is_lost => merged.items.push(Item::Lost(key.clone())),
+                    (record, Some(group)) if record.is_some() || is_lost => {
                         merged.items.push(Item::Group(group.to_vec()));
                         (done, open_group) = (Some(group), None);
                     }
                     (None, None) => last_deleted = Some(name),
-                    (None, Some(_)) => open_group = group,
+                    (_, Some(_)) => open_group = group,
                 }
             }
 
@@ -120,10 +125,11 @@ impl Merge<'_> {
         entries: &[&'e [NamedEntry]],
     ) -> Result<Option<&'e FullRecord>, ListError> {
         let owners = self.rings.owners(key.position());
+        let is_copy = |it: &&NamedEntry| it.key == *key && !it.is_lost;
         let mut tally = Tally::new(owners.len());
         for &owner in owners {
             let (page, trust) = (&self.pages[owner.node], &self.trust[owner.node]);
-            let answer = match entries[owner.node].first().filter(|it| it.key == *key) {
+            let answer = match entries[owner.node].first().filter(is_copy) {
                 _ if matches!(trust, Trust::Silent(_)) => continue,
                 Some(copy) if copy.is_outdated => continue,
                 Some(NamedEntry { record, .. }) => {

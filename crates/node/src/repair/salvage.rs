@@ -125,7 +125,7 @@ impl Salvage {
             true => successor,
             false => successor.max(held_by_owners(&view, file.position).await?),
         };
-        let (name, flaw) = match trailer {
+        let (name, key, flaw) = match trailer {
             Ok(None) => {
                 if successor.is_none() {
                     self.quarantine.log_removal(file);
@@ -152,7 +152,7 @@ impl Salvage {
                     return self.close(file).await;
                 }
                 match self.try_again(file, attempts, &key, record.stamp).await? {
-                    Some(flaw) => (key.encoded_name().to_string(), flaw),
+                    Some(flaw) => (key.encoded_name().to_string(), Some(key.clone()), flaw),
                     None if is_owned => return Ok(Decision::Covered),
                     None => {
                         self.orphans.clean_up(&view, span_of(file.position)).await?;
@@ -173,10 +173,10 @@ impl Salvage {
                         false => self.close(file).await,
                     };
                 }
-                (format!("quarantine/{}", file.name), flaw)
+                (format!("quarantine/{}", file.name), None, flaw)
             }
         };
-        let loss = has_had_round.then_some(Loss { name, flaw });
+        let loss = has_had_round.then_some(Loss { name, key, flaw });
         self.quarantine.set_stranded(file, loss);
         Ok(match has_had_round {
             true => Decision::Stranded,

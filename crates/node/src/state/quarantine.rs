@@ -11,7 +11,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use thumbring_protocol::condition::Losses;
 use thumbring_protocol::time::WallClock;
-use thumbring_ring::Span;
+use thumbring_ring::{Key, Span};
 use thumbring_store::{Flaw, Quarantined};
 
 use super::identity::Identity;
@@ -44,6 +44,8 @@ pub struct Findings {
 #[derive(Clone, PartialEq, Eq)]
 pub struct Loss {
     pub name: String,
+    /// `None` if the file no longer says which key it had.
+    pub key: Option<Key>,
     pub flaw: Flaw,
 }
 
@@ -68,6 +70,15 @@ impl Quarantine {
     /// Whether a version of a key may yet come back from quarantine.
     pub fn may_salvage(&self, position: u64) -> bool {
         self.storage.store.has_quarantined(position) && !self.is_beyond_repair(position)
+    }
+
+    /// Each stranded file's position, and its key if that is known.
+    pub fn stranded_keys(&self) -> Vec<(u64, Option<Key>)> {
+        let files = &self.findings.lock().stranded;
+        let each = files
+            .iter()
+            .map(|(file, loss)| (file.position, loss.key.clone()));
+        each.collect()
     }
 
     pub fn has_unreviewed_files(&self) -> bool {

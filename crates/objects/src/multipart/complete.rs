@@ -8,7 +8,7 @@
 //! 4. marks the upload as completed, and deletes the parts
 //!
 //! A completion that is repeated after step 2 writes under the recorded version. So it cannot bring
-//! back an object that was deleted or replaced in between.
+//! back an object that was deleted or replaced in between. It fails instead.
 
 use sha2::{Digest, Sha256};
 use thumbring_cluster::{FileRanges, Write, WriteError};
@@ -27,7 +27,7 @@ use crate::conditions::Conditions;
 use crate::copy::{Copied, unreadable};
 use crate::error::Error;
 use crate::error::MultipartError::{
-    self, InvalidPart, InvalidPartOrder, NoSuchUpload, PartTooSmall,
+    self, InvalidPart, InvalidPartOrder, NoSuchUpload, PartTooSmall, Superseded,
 };
 use crate::properties::{Md5Etag, Properties};
 use crate::write::Attributes;
@@ -194,7 +194,8 @@ impl Completion<'_> {
         objects.confirm_bucket(key, self.upload.bucket()).await?;
 
         // The conditions held for the first attempt, and that attempt's own object must not fail them.
-        let conditions = match self.has_landed().await? {
+        let has_landed = self.has_landed().await?;
+        let conditions = match has_landed {
             true => Conditions::NONE,
             false => self.conditions,
         };
@@ -216,15 +217,20 @@ impl Completion<'_> {
 
         let write = Write::streamed(key, record, &bytes).with_attributes(encoded);
         let result = objects.write(write.with_precondition(precondition)).await;
-        // The nodes have refused this version for good, so the next attempt needs another.
-        let is_refused = matches!(
-            result,
-            Err(Error::PreconditionFailed(_) | Error::NotStored(WriteError::TooOld))
-        );
-        if is_refused && earlier.is_none() {
-            self.set_state(State::Open).await?;
-        }
-        let stored = objects.finish_upload(key, result?, &attributes.properties);
+        let written = match (result, earlier) {
+            // The first attempt may have stored nothing. To report success would then lose the parts.
+            (Ok(written), Some(_)) if written.superseded && !has_landed => Err(Superseded.into()),
+            (Err(Error::NotStored(WriteError::TooOld)), Some(_)) => Err(Superseded.into()),
+            (Err(error), None) => {
+                // No object has this version, so the next attempt is free to take a later one.
+                if is_refusal(&error) && !self.has_landed().await? {
+                    self.set_state(State::Open).await?;
+                }
+                Err(error)
+            }
+            (result, _) => result,
+        };
+        let stored = objects.finish_upload(key, written?, &attributes.properties);
         stored.await.map(drop)
     }
 
@@ -296,6 +302,16 @@ impl Completion<'_> {
             _ => Err(NoSuchUpload),
         }
     }
+}
+
+/// Whether a write failed before any owner had it, as opposed to not being confirmed.
+fn is_refusal(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::PreconditionFailed(_)
+            | Error::NodesFull
+            | Error::NotStored(WriteError::TooOld | WriteError::Source(_))
+    )
 }
 
 /// The MD5 of the parts' MD5s, and their count.

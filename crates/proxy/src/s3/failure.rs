@@ -101,7 +101,7 @@ fn multipart_code(error: &MultipartError) -> Code {
         MultipartError::InvalidPartOrder => Code::InvalidPartOrder,
         MultipartError::PartTooSmall(..) => Code::EntityTooSmall,
         MultipartError::WrongChecksum(_) => Code::InvalidRequest,
-        MultipartError::Busy => Code::OperationAborted,
+        MultipartError::Busy | MultipartError::Superseded => Code::OperationAborted,
         _ => Code::InternalError,
     }
 }

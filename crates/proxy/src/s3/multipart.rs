@@ -125,6 +125,9 @@ impl Call<'_> {
         for prefix in &page.prefixes {
             listing.common_prefix(&text(prefix));
         }
+        if let Some((name, id)) = &page.next {
+            listing.examined_upload(&text(name), id);
+        }
         let next = page.next.as_ref().map(|(name, _)| text(name));
         self.send_xml(listing.finish(next.as_deref())).await
     }

@@ -97,9 +97,14 @@ impl<'a> Listing<'a> {
         });
     }
 
+    /// Notes the last upload that was examined, which the page need not show.
+    pub fn examined_upload(&mut self, key: &str, id: &str) {
+        key.clone_into(&mut self.last_upload.0);
+        id.clone_into(&mut self.last_upload.1);
+    }
+
     pub fn upload(&mut self, upload: &Upload) {
-        upload.key.clone_into(&mut self.last_upload.0);
-        upload.id.clone_into(&mut self.last_upload.1);
+        self.examined_upload(upload.key, upload.id);
         self.entries.element("Upload", |xml| {
             write_key(xml, self.query, "Key", upload.key);
             upload.write(xml);

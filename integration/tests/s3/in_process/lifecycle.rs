@@ -26,7 +26,11 @@ impl Site {
     /// Stores an empty file as it would have been stored that long ago.
     async fn put_aged(&self, name: &str, days: u64) {
         let modified = self.view.clock().now_millis() - days * DAY_MILLIS;
-        let (clock, proxy) = (modified * 1000, 1);
+        self.put_at(name, modified, modified * 1000).await;
+    }
+
+    async fn put_at(&self, name: &str, modified: u64, clock: u64) {
+        let proxy = 1;
         let mut record = Record::tombstone(Version { clock, proxy }, modified);
         record.stamp.deleted = false;
         let (key, no_bytes) = (self.key(name), Payload::EMPTY);
@@ -68,6 +72,7 @@ async fn two_proxies_expire_by_age_and_prefix_and_a_node_that_was_away_follows()
     }
     one.put_aged("in/young", 3).await;
     one.put_aged("in/tmp/a", 3).await;
+    one.put_at("in/of-origin", 1000, 0).await;
     let mut imported = Attributes::default();
     imported.modified = Some(1000);
     let (key, body) = (one.key("in/imported"), Spooled::from(Bytes::new()));
@@ -89,7 +94,7 @@ async fn two_proxies_expire_by_age_and_prefix_and_a_node_that_was_away_follows()
 
     assert_eq!(
         one.names().await,
-        ["in/imported", "in/young", "off/a", "out"]
+        ["in/imported", "in/of-origin", "in/young", "off/a", "out"]
     );
     assert!(one.get("in/ner/a").await.is_some());
     cluster.restart("a").await;

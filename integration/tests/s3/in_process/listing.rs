@@ -145,3 +145,72 @@ async fn an_item_says_what_a_read_says_and_a_nested_bucket_is_left_out() {
     let too_long = ListQuery::new(&[b'x'; 2000], b"", b"", 1000);
     assert_eq!(site.page(too_long).await.unwrap(), (vec![], None));
 }
+
+#[tokio::test]
+async fn a_page_that_a_lost_object_belongs_in_fails_until_the_loss_is_dealt_with() {
+    let cluster = Cluster::of(2).in_process().start().await;
+    let site = Site::on(&cluster, 0).await;
+    for name in ["a", "lost/1", "lost/2", "z"] {
+        site.put(name, [b'x'; 500]).await;
+    }
+    for name in ["lost/1", "lost/2"] {
+        for node in ["a", "b"] {
+            assert!(cluster.disk(node).damage_body(&format!("b/{name}"), 50));
+        }
+        assert!(site.view.read(&site.key(name), Some(0..500)).await.is_err());
+    }
+    tokio::time::sleep(Duration::from_secs(10)).await;
+    let list = async |delimiter: &[u8], after: &[u8], max| {
+        let page = site.page(ListQuery::new(b"", delimiter, after, max)).await;
+        page.map(|it| it.0.join(" ")).map_err(|it| it.to_string())
+    };
+
+    assert!(
+        list(b"", b"", 9)
+            .await
+            .unwrap_err()
+            .contains("lost/1 is lost")
+    );
+    assert_eq!(list(b"", b"", 1).await.unwrap(), "a");
+    assert_eq!(list(b"", b"m", 9).await.unwrap(), "z");
+    assert_eq!(list(b"/", b"", 9).await.unwrap(), "a lost/ z");
+    site.put("lost/1", "again").await;
+    assert!(
+        list(b"", b"", 9)
+            .await
+            .unwrap_err()
+            .contains("lost/2 is lost")
+    );
+    site.view.acknowledge_losses().await.unwrap();
+    assert_eq!(list(b"", b"", 9).await.unwrap(), "a lost/1 z");
+}
+
+#[tokio::test]
+async fn every_page_fails_after_both_disks_are_lost_until_that_is_acknowledged() {
+    let mut cluster = Cluster::of(2).in_process().start().await;
+    let site = Site::on(&cluster, 0).await;
+    site.put("a", "gone").await;
+    cluster.wait_until_disks_are_recorded().await;
+    for node in ["a", "b"] {
+        cluster.kill(node);
+        cluster.disk(node).wipe();
+    }
+    for node in ["a", "b"] {
+        cluster.restart_with(node, &["--replace-disk"]).await;
+    }
+    let is_reported = |status: &Status| !status.losses.is_empty();
+    cluster
+        .wait_for_status("the loss is reported", is_reported)
+        .await;
+
+    let refused = site.page(ListQuery::new(b"", b"", b"", 9)).await;
+
+    assert!(
+        refused
+            .unwrap_err()
+            .to_string()
+            .contains("acknowledge-loss")
+    );
+    site.view.acknowledge_losses().await.unwrap();
+    assert_eq!(site.names().await, [""; 0]);
+}

@@ -190,13 +190,38 @@ async fn a_repeated_completion_gives_the_same_reply_and_brings_back_nothing() {
         let upload = one.begin(name).await;
         let parts = [one.part(&upload, 1, BODY).await];
         one.complete_halfway(&upload, &parts).await;
-        if name == "deleted" {
-            one.delete(name).await;
+        if name == "kept" {
+            other.complete_if(&upload, &parts, &absent).await.unwrap();
+            continue;
         }
-        other.complete_if(&upload, &parts, &absent).await.unwrap();
+        one.delete(name).await;
+        for _ in 0..2 {
+            let again = other.complete_if(&upload, &parts, &absent).await;
+            assert_eq!(refusal(again), Superseded);
+        }
     }
     assert_eq!(one.names().await, ["kept"]);
-    assert_eq!(one.count("parts").await, 0);
+    assert_eq!(one.count("parts").await, 1);
+}
+
+#[tokio::test]
+async fn a_completion_that_stored_nothing_can_be_repeated_after_a_delete() {
+    let cluster = Cluster::of(2).in_process().start().await;
+    let site = Site::on(&cluster, 0).await;
+    let upload = site.begin("a").await;
+    let parts = [site.part(&upload, 1, BODY).await];
+    let (key, id) = (upload.key(), upload.id());
+    let prepare =
+        (site.objects).prepare_completion(&site.bucket, key, id, &parts, Conditions::NONE);
+    let completion = prepare.await.unwrap();
+    // A late duplicate replaces the part. A single part is first read after the version is taken.
+    site.part(&upload, 1, BODY).await;
+    assert!(matches!(completion.run().await, Err(Error::NotStored(_))));
+    site.delete("a").await;
+
+    site.complete(&upload, &parts).await.unwrap();
+
+    assert_eq!(site.get("a").await.unwrap(), BODY);
 }
 
 #[tokio::test]

@@ -98,6 +98,12 @@ impl Responder {
         let quarantined = store.quarantined().into_iter().map(|file| file.position);
         page.stale
             .extend(quarantined.filter(|&at| self.quarantine.may_salvage(at)));
+        for (position, key) in self.quarantine.stranded_keys() {
+            match key {
+                Some(key) => request.add_lost(&mut page, key),
+                None => page.stale.push(position),
+            }
+        }
         page.stale.sort_unstable();
         page.stale.dedup();
         Ok(Some(page))
