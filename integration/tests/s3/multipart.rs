@@ -99,7 +99,15 @@ async fn a_bad_completion_stores_nothing_and_an_abort_ends_the_upload() {
         .refused(400, "InvalidArgument")
         .await;
     let other = s3.signing_as(S3_OTHER);
-    for request in [other.get(&upload.target), other.delete(&upload.target)] {
+    let listable = s3.put("/media?acl", "").header("x-amz-acl", "public-read");
+    listable.expect(200).await;
+    other.get("/media").expect(200).await;
+    let uploads = other.get("/media?uploads");
+    for request in [
+        uploads,
+        other.get(&upload.target),
+        other.delete(&upload.target),
+    ] {
         request.refused(403, "AccessDenied").await;
     }
 

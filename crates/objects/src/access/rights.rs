@@ -49,6 +49,8 @@ pub enum Action<'a> {
     Publish(&'a Key),
     /// List the objects whose names begin with this.
     List(&'a [u8]),
+    /// List the unfinished uploads whose names begin with this. They are never public.
+    ListUploads(&'a [u8]),
     /// Learn that the bucket exists.
     Inspect,
     /// Read or change the bucket's settings, or delete it. It takes every right to all of it.
@@ -111,6 +113,10 @@ impl Objects {
                     bucket.has_public_listing() && !paths.has_private_under(&prefix)
                 };
                 (None, may_all(Right::List, &prefix) || is_open())
+            }
+            Action::ListUploads(name) => {
+                let prefix = [&bucket.prefix[..], name].concat();
+                (None, may_all(Right::List, &prefix))
             }
             Action::Inspect => (None, caller.uses(bucket) || bucket.has_public_listing()),
             Action::Configure => {

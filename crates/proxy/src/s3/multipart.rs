@@ -108,9 +108,7 @@ impl Call<'_> {
 
     pub async fn list_uploads(&mut self, bucket: &Bucket) -> Result<()> {
         let query = ListQuery::of(self.request, self.operation)?;
-        // A bucket that anyone may list still keeps its unfinished uploads from the public.
-        self.caller_name()?;
-        self.check(bucket, Action::List(query.prefix.as_bytes()))?;
+        self.check(bucket, Action::ListUploads(query.prefix.as_bytes()))?;
         let wanted = page_query(&query, query.after.as_bytes());
         let page = self
             .objects
