@@ -121,3 +121,20 @@ async fn sighup_takes_a_new_certificate_only_if_it_is_good() {
     let distrusted = tls.curl("first", "file", &[]).await;
     assert!(distrusted.is_err_and(|complaint| complaint.contains("certificate")));
 }
+
+#[tokio::test]
+async fn s3_has_a_certificate_of_its_own_and_speaks_only_http_1() {
+    let tls = Tls::new();
+    let mut cluster = Cluster::of(2).s3(&tls.setting()).start().await;
+    cluster.s3(0).create_bucket("media").await;
+    // S3 takes no bearer token, and says so.
+    tls.expect("media", &[], "1.1 400").await;
+    assert!(String::from_utf8_lossy(&tls.received()).contains("<Code>InvalidArgument</Code>"));
+
+    tls.install("second.pem", "second.key");
+    cluster.process("proxy0").signal(Signal::HUP);
+    cluster.process("proxy0").wait_for_log("reloaded").await;
+
+    let outcome = tls.curl("second", "media", &[]).await;
+    assert_eq!(outcome.as_deref(), Ok("1.1 400"));
+}

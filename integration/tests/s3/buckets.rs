@@ -1,7 +1,7 @@
 //! Buckets, their settings, and the pages of their listings.
 
 use http::Method;
-use thumbring_integration::{Client, S3_OTHER};
+use thumbring_integration::{Client, Cluster, S3_OTHER};
 
 use crate::support::{put_document, with_bucket};
 
@@ -68,6 +68,34 @@ async fn each_kind_of_listing_pages_through_keys_and_folders() {
     let page = list("delimiter=&prefix=c&encoding-type=url").await;
     assert_eq!(page.xml("Key"), ["c%20d"]);
     assert_eq!(list("versions&prefix=a").await.xml("VersionId"), ["null"]);
+}
+
+#[tokio::test]
+async fn a_listing_pages_past_names_that_are_not_utf_8() {
+    let reader =
+        "credentials: [{ id: main, secret: main-secret-for-tests, allow: { /old/: list } }]";
+    let bound = Cluster::of(2).s3("buckets: { old: { public: true } }");
+    let cluster = bound.proxy_yaml(reader).start().await;
+    for name in ["a", "b%E9", "b%FF", "c", "d%FF"] {
+        let put = cluster
+            .proxy(0)
+            .request(Method::PUT, &format!("/old/{name}"));
+        put.body("x").expect(201).await;
+    }
+
+    for max in [1, 2, 9] {
+        let (mut seen, mut marker) = (Vec::new(), Some(String::new()));
+        while let Some(after) = marker.filter(|_| seen.len() < 9) {
+            let list = cluster
+                .s3(0)
+                .get(&format!("/old?max-keys={max}&marker={after}"));
+            let page = list.expect(200).await;
+            seen.push(page.xml("Key").join(" "));
+            marker = page.xml("NextMarker").pop();
+        }
+        seen.retain(|page| !page.is_empty());
+        assert_eq!(seen.join(" "), "a c", "in pages of {max}");
+    }
 }
 
 #[tokio::test]

@@ -29,6 +29,17 @@ async fn a_copy_keeps_or_replaces_metadata_and_is_private_unless_it_asks() {
     assert_eq!(read.header("x-amz-tagging-count"), Some("1"));
     s3.anonymous().get("/media/c").expect(403).await;
 
+    // Anyone may copy a public object, but its tags are not public.
+    let other = s3.signing_as(S3_OTHER);
+    other.create_bucket("theirs").await;
+    let theirs = other.put("/theirs/a", "");
+    theirs
+        .header("x-amz-copy-source", "/media/a%20b")
+        .expect(200)
+        .await;
+    let tags = other.get("/theirs/a?tagging").expect(200).await;
+    assert_eq!(tags.xml("Tag"), [""; 0]);
+
     // This is how rclone sets a file's time.
     copy("/media/a%20b").refused(400, "InvalidRequest").await;
     let touch = copy("/media/a%20b")
