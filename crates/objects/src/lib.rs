@@ -72,7 +72,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use thumbring_cluster::{Cluster, ClusterClock};
 use thumbring_protocol::key_locks::KeyLocks;
-use thumbring_ring::{Key, Namespace};
+use thumbring_ring::{Key, MAX_KEY_BYTES, Namespace};
 
 pub use access::{AccessRules, Action, Caller, Credential, Credentials, Paths, Right, Rule};
 pub use bucket_list::BucketList;
@@ -205,9 +205,20 @@ impl Objects {
         self.cluster.as_ref().ok_or(Error::NoNodes)
     }
 
-    /// The origin is never asked for the cluster's own files, such as templates, nor for a key in a
-    /// bucket that was created through S3.
+    /// The origin is asked only for a key that is a file's path as it stands. S3 also has keys such as
+    /// `a/../b`, for which the origin would send another file than the one whose rights were checked.
     fn origin_of(&self, key: &Key) -> Option<&Origin> {
+        let origin = self.origin_of_target(key)?;
+        let is_plain =
+            |segment: &[u8]| !matches!(segment, b"" | b"." | b"..") && !segment.contains(&0);
+        let is_path = key.name().split(|&byte| byte == b'/').all(is_plain);
+        (is_path && key.name().len() <= MAX_KEY_BYTES).then_some(origin)
+    }
+
+    /// As [`Objects::origin_of`], for a key that was read from the origin's redirect, and so may be a
+    /// folder's. The origin is never asked for the cluster's own files, such as templates, nor for a
+    /// key in a bucket that was created through S3.
+    fn origin_of_target(&self, key: &Key) -> Option<&Origin> {
         let origin = self.origin.as_ref()?;
         let is_public = key.namespace() == Namespace::Public;
         (is_public && !self.buckets.list().is_in_created(key)).then_some(origin)

@@ -131,7 +131,9 @@ impl AccessRules {
 
     /// Who is reading the key. The error says why the request counts as anonymous.
     ///
-    /// A signature speaks for the key, and for each path that the URL names in `reveal`.
+    /// A signature speaks for each path that the URL names in `reveal`. It speaks for the key itself
+    /// only if the URL has no query of its own. Sites sign a query merely to allow a size or a card,
+    /// and publish such URLs, which must stop working when the object is made private.
     pub fn identify_reader(
         &self,
         key: &Key,
@@ -145,7 +147,13 @@ impl AccessRules {
             let revealed = query::values(url.query, "reveal").filter_map(|path| {
                 Key::exact(Namespace::Public, query::decode(path).strip_prefix(b"/")?).ok()
             });
-            return Ok(Caller::Signed(revealed.chain([key.clone()]).collect()));
+            let is_proof =
+                |pair: &[u8]| pair.starts_with(b"expires=") || pair.starts_with(b"signature=");
+            let is_bare = url.query.split(|&byte| byte == b'&').all(is_proof);
+            let keys: Vec<_> = revealed.chain(is_bare.then(|| key.clone())).collect();
+            if !keys.is_empty() {
+                return Ok(Caller::Signed(keys));
+            }
         }
         let credential = self.credential_in(credentials).cloned();
         let error = signature.and_then(Result::err).unwrap_or(error);

@@ -41,6 +41,8 @@ pub(crate) struct Directory {
     pub(super) checked: Cache<String, Check>,
     /// When a proxy that uses no buckets last asked for the marker.
     pub(super) marker_checked: Mutex<Option<Check>>,
+    /// Whether the nodes have ever answered that question.
+    pub(super) has_read_marker: AtomicBool,
     /// Whether the cluster is known to be in a format that has buckets.
     pub(super) has_format: AtomicBool,
     /// The marker's stamp before the last complete refresh. The lock allows one refresh at a time.
@@ -92,6 +94,7 @@ impl Directory {
             marker: files::marker(),
             checked: Cache::new(MAX_CHECKED_NAMES),
             marker_checked: Mutex::default(),
+            has_read_marker: AtomicBool::new(false),
             has_format: AtomicBool::new(false),
             refreshed: tokio::sync::Mutex::default(),
             was_whole: AtomicBool::new(false),
@@ -113,6 +116,8 @@ impl Directory {
         self.install(&state, list);
         if s3.is_some() {
             self.note_use();
+            // A new binding may be the cluster's first bucket.
+            self.must_refresh.notify_one();
         }
     }
 

@@ -115,16 +115,16 @@ impl Objects {
         let directory = &self.buckets;
         let mut refreshed = directory.refreshed.lock().await;
         let marker = self.read_marker().await;
-        if let Ok(None) = marker {
-            // So that proxies with no `s3` section look out for buckets.
+        // This makes proxies with no `s3` section look out for buckets, so it waits until there is one.
+        if matches!(marker, Ok(None)) && directory.list().iter().next().is_some() {
             self.announce_buckets().await;
         }
-        let marker = marker.ok().flatten();
-        if is_due || marker.is_none() || marker != *refreshed {
+        let is_same = marker.as_ref().is_ok_and(|stamp| *stamp == *refreshed);
+        if is_due || !is_same || !directory.was_whole.load(Ordering::Relaxed) {
             let result = self.refresh().await;
             let _ = directory.has_started.set(());
             result?;
-            *refreshed = marker;
+            *refreshed = marker.ok().flatten();
             directory.was_whole.store(true, Ordering::Relaxed);
         }
         Ok(())

@@ -14,13 +14,14 @@
 //! bucket. Such an upload looks for a bucket named after the first segment of its key. That is needed
 //! only once in [`NO_BUCKET_LEASE`], since a prefix that has files cannot become a bucket.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use thumbring_cluster::{Found, Write, Written};
 use thumbring_protocol::client::Payload;
 use thumbring_ring::{Attributes, Key, Namespace, Record};
 use thumbring_s3::check_bucket_name;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::copy::{Ask, Check};
 use crate::Objects;
@@ -100,7 +101,12 @@ impl Objects {
 
     /// The id that an upload with none must get, so that every proxy keeps it private.
     pub(crate) async fn bucket_for_plain_upload(&self, key: &Key) -> Option<BucketId> {
-        if !self.may_have_buckets(key).await || self.require_format().is_err() {
+        // Until the owners of the marker have answered once, there may be buckets after all.
+        let is_in_doubt = || {
+            key.namespace() == Namespace::Public
+                && !self.buckets.has_read_marker.load(Ordering::Relaxed)
+        };
+        if !(self.may_have_buckets(key).await || is_in_doubt()) || self.require_format().is_err() {
             return None;
         }
         let was_answered = self.look_for_bucket(key).await;
@@ -208,12 +214,28 @@ impl Objects {
             && let Ok(Ok(marker)) = Box::pin(timeout(MARKER_PATIENCE, self.read_marker())).await
         {
             check.was_answered = true;
+            directory.has_read_marker.store(true, Ordering::Relaxed);
             if marker.is_some() {
                 directory.note_use();
             }
         }
         *directory.marker_checked.lock() = Some(check);
         directory.is_in_use()
+    }
+
+    /// Call this before creating a bucket. If it is the cluster's first, other proxies rely for a
+    /// moment longer on having seen no marker, and would take a write into it for a plain file.
+    pub(super) async fn prepare_for_first_bucket(&self) -> Result<(), Error> {
+        let cluster = self.cluster()?;
+        let has_others = cluster
+            .live_proxies()
+            .iter()
+            .any(|&id| id != cluster.proxy_id());
+        if has_others && matches!(self.read_marker().await, Ok(None)) {
+            self.announce_buckets().await;
+            sleep(NO_BUCKET_LEASE).await;
+        }
+        Ok(())
     }
 
     /// Calls off the bucket's deletion. False if all the owners of its file say that it is too late.

@@ -81,6 +81,7 @@ impl Objects {
             let cause = "this credential may not create buckets; give it `create_buckets: true`";
             return Err(Error::AccessDenied(cause));
         }
+        self.prepare_for_first_bucket().await?;
         self.check_new_prefix(credential, name).await?;
 
         let creation = Creation {

@@ -23,7 +23,7 @@ impl Objects {
         old: Option<Arc<Entry>>,
         uncacheable: &mut Option<Object>,
     ) -> Result<Outcome, Error> {
-        let Some(origin) = &self.origin else {
+        let Some(origin) = self.origin_of(key) else {
             return Ok(Outcome::Absent);
         };
         let answer = origin.get(Target::of(key), old.as_ref().map(|old| &old.metadata));

@@ -81,7 +81,10 @@ impl Objects {
                 }
             }
             self.check_target(&target.key, None)?;
-            answer = self.ask_origin(target).await?;
+            let Some(origin) = self.origin_of_target(&target.key) else {
+                return Ok(None);
+            };
+            answer = origin.get(target, None).await?;
         }
     }
 

@@ -90,6 +90,26 @@ async fn a_variant_follows_its_objects_bytes_headers_and_acl() {
 }
 
 #[tokio::test]
+async fn a_url_that_was_signed_to_allow_a_size_stops_when_its_object_is_made_private() {
+    let (cluster, s3) = with_bucket(THUMB).await;
+    upload(&s3, "/media/a", &picture(RED), "public-read").await;
+    let sign = async |target: &str| {
+        let url = cluster.run(&["sign", "GET", target]).await.success();
+        url.trim().to_owned()
+    };
+    let (proxy, published) = (cluster.proxy(0), sign(SMALL).await);
+    ask(proxy, &published).expect(200).await;
+
+    set_acl(&s3, "/media/a", "private").await;
+
+    ask(proxy, &published).expect(401).await;
+    as_owner(&cluster, &published).await;
+    let revealing = sign(&format!("{SMALL}&reveal=/media/a")).await;
+    let reply = ask(proxy, &revealing).expect(200).await;
+    assert_eq!(reply.header("cache-control"), Some("private"));
+}
+
+#[tokio::test]
 async fn only_a_public_object_is_rendered_ahead() {
     let (cluster, s3) = with_bucket("presets: { thumb: { w: 30, eager: true } }").await;
     upload(&s3, "/media/hidden", &picture(RED), "private").await;
@@ -135,8 +155,7 @@ async fn a_card_needs_the_right_to_each_picture_and_font_in_a_bucket() {
         let revealing = format!("{card}&reveal={path}");
         ask(proxy, &revealing).expect(401).await;
         assert_eq!(signed(&revealing).await, 200);
-        let expected = if *path == "/media/a" { 200 } else { 403 };
-        assert_eq!(signed(card).await, expected, "{path}");
+        assert_eq!(signed(card).await, 401, "{path}");
         set_acl(&s3, path, "public-read").await;
     }
 }

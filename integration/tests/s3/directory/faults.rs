@@ -150,3 +150,27 @@ async fn an_anonymous_write_stays_out_of_a_bucket_while_the_owners_of_the_marker
     let refused = write(&format!("{name}/a")).await;
     assert!(matches!(refused, Err(Error::AccessDenied(_))));
 }
+
+#[tokio::test]
+async fn a_plain_overwrite_keeps_its_bucket_while_the_owners_of_the_marker_are_dead() {
+    let mut cluster = cluster(5, 2).await;
+    let dead = cluster.placement().owners("/s3/changed");
+    let is_apart = |name: &String| {
+        let owners = cluster.placement().owners(name);
+        owners.iter().all(|owner| !dead.contains(owner))
+    };
+    let mut names = (0..).map(|number| format!("vault/{number}"));
+    let name = names.find(is_apart).unwrap();
+    let s3 = Proxy::start(&cluster, 0, |it| bind(it, "vault", "vault/", false));
+    s3.upload_plain(&name).await;
+    sleep(LAG).await;
+    for id in &dead {
+        cluster.kill(id);
+        cluster.wait_for_state(id, "down").await;
+    }
+    let plain = Proxy::deaf(&cluster, 1, without_s3).await;
+
+    plain.upload_plain(&name).await;
+
+    assert!(!plain.is_open(&name).await);
+}

@@ -181,3 +181,20 @@ async fn a_file_from_before_its_bucket_takes_an_acl_and_keeps_its_etag() {
     let change = far.revise(&bucket, &name, |it| it.is_public = true).await;
     assert!(matches!(change, Err(Error::NoSuchObject)));
 }
+
+#[tokio::test]
+async fn there_is_no_marker_until_the_first_bucket_and_no_write_slips_into_that_one() {
+    let cluster = cluster(2, 2).await;
+    let s3 = Proxy::with_s3(&cluster, 0);
+    let plain = Proxy::deaf(&cluster, 1, without_s3).await;
+    let marker = Key::new(thumbring_ring::Namespace::Cluster, b"/s3/changed").unwrap();
+    assert!(s3.buckets_of(&user("ann")).await.unwrap().is_empty());
+    assert!(s3.latest(&marker).await.unwrap().is_none());
+    // This proxy has just seen that there are no buckets.
+    plain.upload_plain("outside").await;
+
+    s3.create("ann", "media").await;
+    plain.upload_plain("media/a").await;
+
+    assert!(!plain.is_open("media/a").await);
+}
