@@ -7,7 +7,7 @@
 //! - `status`, `ring`, `verify`, `compact`, `inspect`, `list`, `template` and `transfer` call a
 //!   running proxy. `target` finds that proxy, and `user_state` remembers the one that `dev` started.
 //! - `snapshot`, `fork`, `sign` and `completions` need no cluster.
-//! - `output` prints, and `failure` gives the exit status.
+//! - `output` prints, and `failure` gives the exit status. `huge_pages` tunes the heap.
 
 mod args;
 mod compact;
@@ -15,6 +15,7 @@ mod completions;
 mod dev;
 mod failure;
 mod fork;
+mod huge_pages;
 mod inspect;
 mod list;
 mod output;
@@ -42,6 +43,7 @@ use crate::failure::Failure;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    huge_pages::turn_off();
     let args = Args::parse();
     output::start_logging(args.log_format);
     let runtime = match args.command {

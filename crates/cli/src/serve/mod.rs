@@ -23,7 +23,7 @@ use tokio::task::spawn_blocking;
 
 use crate::args::NodeArgs;
 use crate::failure::Failure;
-use crate::signals;
+use crate::{huge_pages, signals};
 pub use check::check;
 pub use leaving::last_listener;
 
@@ -48,6 +48,7 @@ pub async fn proxy(path: &Path, upgrade: bool) -> Result<(), Failure> {
     let (config, warnings) = Config::load_with_warnings(path)?;
     log_warnings(warnings);
     log_warnings(open_files::prepare_proxy(&config));
+    huge_pages::suit_to_cache(config.cache.memory.0);
     tokio::spawn(open_files::watch());
     Ok(thumbring_proxy::run(config, upgrade, orders).await?)
 }
