@@ -186,7 +186,7 @@ impl Objects {
     }
 
     /// False if nothing suggests that the cluster has buckets. A proxy that has seen no sign of any
-    /// reads the marker at its first write, and again whenever it may have missed a purge of it.
+    /// reads the marker again whenever it may have missed a purge of it.
     pub(crate) async fn may_have_buckets(&self, key: &Key) -> bool {
         let directory = &self.buckets;
         if key.namespace() != Namespace::Public {
@@ -202,25 +202,50 @@ impl Objects {
         if last.is_some_and(is_recent) {
             return false;
         }
-        let mut check = Check {
+        // One write asks again for all. Only the first writes of all must each wait for an answer.
+        let unanswered = Check {
             at: Instant::now(),
             was_answered: false,
         };
-        // One write asks again for all. Only the first writes of all must each wait for an answer.
         if last.is_some() {
-            *directory.marker_checked.lock() = Some(check);
+            *directory.marker_checked.lock() = Some(unanswered);
         }
-        if self.require_format().is_ok()
-            && let Ok(Ok(marker)) = Box::pin(timeout(MARKER_PATIENCE, self.read_marker())).await
-        {
-            check.was_answered = true;
-            directory.has_read_marker.store(true, Ordering::Relaxed);
-            if marker.is_some() {
-                directory.note_use();
+        let check = Box::pin(timeout(MARKER_PATIENCE, self.check_marker())).await;
+        if !check.unwrap_or(false) {
+            *directory.marker_checked.lock() = Some(unanswered);
+        }
+        directory.is_in_use()
+    }
+
+    /// Reads the marker as soon as the nodes are there. Otherwise a node that hung at the first upload
+    /// would leave that upload in doubt, even in a cluster that has never had a bucket.
+    pub(crate) async fn check_marker_at_start(&self) {
+        let (Ok(cluster), directory) = (self.cluster(), &self.buckets) else {
+            return;
+        };
+        while !directory.is_in_use() && !directory.has_read_marker.load(Ordering::Relaxed) {
+            if !(cluster.has_node_up() && self.check_marker().await) {
+                sleep(MARKER_PATIENCE).await;
             }
         }
-        *directory.marker_checked.lock() = Some(check);
-        directory.is_in_use()
+    }
+
+    /// Returns whether the owners of the marker answered.
+    async fn check_marker(&self) -> bool {
+        let (directory, at) = (&self.buckets, Instant::now());
+        if self.require_format().is_err() {
+            return false;
+        }
+        let Ok(marker) = self.read_marker().await else {
+            return false;
+        };
+        directory.has_read_marker.store(true, Ordering::Relaxed);
+        if marker.is_some() {
+            directory.note_use();
+        }
+        let was_answered = true;
+        *directory.marker_checked.lock() = Some(Check { at, was_answered });
+        true
     }
 
     /// Call this before creating a bucket. If it is the cluster's first, other proxies rely for a

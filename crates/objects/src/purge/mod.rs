@@ -35,7 +35,13 @@ impl Objects {
     /// their lifecycle rules. It never returns, so drop it to stop it.
     pub async fn run(self: Arc<Self>) {
         let (follow, sweep) = (self.follow_buckets(), self.sweep_for_ever());
-        tokio::join!(self.exchange_purges(), Box::pin(follow), Box::pin(sweep));
+        let marker = Box::pin(self.check_marker_at_start());
+        tokio::join!(
+            self.exchange_purges(),
+            Box::pin(follow),
+            Box::pin(sweep),
+            marker
+        );
     }
 
     async fn exchange_purges(&self) {
