@@ -68,7 +68,7 @@ impl<J> FolderQueue<J> {
     }
 }
 
-/// Files and tombstones for a segment. A batch of any size costs one write and one sync, so a single
+/// Files and tombstones for a segment. A batch of any size costs one append and one sync, so a single
 /// writer takes all that waits.
 pub struct SegmentQueue<J> {
     /// Each with its size in bytes.

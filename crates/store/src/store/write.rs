@@ -105,7 +105,7 @@ impl Store {
         self.is_indexed() && self.hashed.can_group_commit()
     }
 
-    /// As [`Store::commit`] for each file. Those that go into a segment share one write and one sync.
+    /// As [`Store::commit`] for each file. Those that go into a segment share one append and one sync.
     pub fn commit_all(&self, files: Vec<Sealed>) -> Vec<Result<Option<Record>, Error>> {
         let (mut small, mut large, mut is_small) = (Vec::new(), Vec::new(), Vec::new());
         for Sealed(file) in files {

@@ -152,7 +152,7 @@ impl Engine {
         outcomes
     }
 
-    /// One write and one sync. A failure fails every file, since one may have lost to another.
+    /// One append and one sync. A failure fails every file, since one may have lost to another.
     fn commit_batch(
         &self,
         log: &mut Log,

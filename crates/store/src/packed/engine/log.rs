@@ -1,4 +1,4 @@
-//! Appending to the active segment: one write and one `fdatasync` for any number of records.
+//! Appending to the active segment: at most two writes and one `fdatasync` for any number of records.
 //!
 //! After a failed sync, a second one can succeed with the data gone. So the segment is sealed at the
 //! length that was synced before, and nothing that was in the failed write counts.
@@ -26,9 +26,10 @@ use crate::packed::table::Segment;
 /// The most parts that Linux takes in one call.
 const MAX_PARTS: usize = 1024;
 const PAGE_BYTES: u32 = 4096;
-/// This many records in one write are a bulk load, such as an import or a migration. They bypass the
-/// page cache, so they push no hot file out of it, and the kernel can use the same few pages again.
+/// A batch of this many records and bytes is a bulk load, such as an import or a migration. It bypasses
+/// the page cache, so it pushes no hot file out, and the kernel can use the same few pages again.
 const BULK_RECORDS: usize = 4;
+const BULK_BYTES: u32 = 64 * 1024;
 
 #[derive(Default)]
 pub(super) struct Log {
@@ -370,11 +371,13 @@ impl Active {
             offset += length;
         }
         let (mut parts, mut start) = (Vec::with_capacity(2 * records.len()), 0);
+        let is_bulk = records.len() >= BULK_RECORDS && offset - self.length >= BULK_BYTES;
         // The next write continues the last page, so the records that touch it stay in the cache.
-        let bulk = locations.partition_point(|it| it.offset + it.length + PAGE_BYTES <= offset);
+        let first_cached =
+            locations.partition_point(|it| it.offset + it.length + PAGE_BYTES <= offset);
         let mut written_to = self.length;
         for (at, (record, end)) in records.iter().zip(ends).enumerate() {
-            if at == bulk && bulk + 1 >= BULK_RECORDS {
+            if is_bulk && at == first_cached {
                 let write = |parts: &[IoSlice], at| self.file.write_uncached_at(parts, at);
                 write_all_with(write, &mut parts, written_to.into())?;
                 parts.clear();

@@ -6,15 +6,17 @@ use super::rig::{Rig, key};
 
 #[test]
 fn every_file_of_a_bulk_write_reads_back_wherever_the_cached_part_begins() {
-    let mut rig = Rig::new();
+    let mut rig = Rig::in_format_1(|rig| rig.packing.segment_bytes = 1 << 20);
+    rig.upgrade().unwrap();
     let mut written = Vec::new();
-    for length in [0, 700, 1500, 4096] {
-        let first = written.len() as u64 + 1;
-        let clocks = first..first + 7;
+    for (length, writes) in [(0, 1), (1700, 2), (4096, 2), (8000, 2)] {
+        let (first, before) = (written.len() as u64 + 1, rig.disk.faults().writes_at);
+        let clocks = first..first + 40;
         let seal = |clock| rig.sealed(&key(clock), clock, length).unwrap();
         for outcome in rig.commit_all(clocks.clone().map(seal).collect()) {
             assert_eq!(outcome.unwrap(), None);
         }
+        assert_eq!(rig.disk.faults().writes_at - before, writes, "{length}");
         written.extend(clocks);
     }
 
