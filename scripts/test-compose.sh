@@ -172,8 +172,7 @@ wait_until nodes_are up up up up
 upload fourth 2
 read_everything
 quietly thumbring verify
-# A proxy with S3 stores one marker of its own.
-expect "copies stored" $(((4 * batch_size + 1) * 2)) "$(admin status | jq '[.nodes[].files] | add')"
+expect "copies stored" $((4 * batch_size * 2)) "$(admin status | jq '[.nodes[].files] | add')"
 expect "node d holds files" true "$(admin status | jq '.nodes[3] | .id == "d" and .files > 0')"
 
 step "a one-off container exports every file"

@@ -26,8 +26,7 @@ async fn a_sound_cluster_looks_sound(cluster: &Cluster, prometheus: &Prometheus)
             .await;
     }
     let copies = format!("sum({})", dashboard.query("Files", "{{node}}"));
-    // Two copies of each file, and of the marker that a proxy with S3 stores when it starts.
-    prometheus.wait_for(&copies, 62.0).await;
+    prometheus.wait_for(&copies, 60.0).await;
     cluster.put("pixel", GIF).await;
     cluster
         .proxy(0)
