@@ -99,9 +99,14 @@ async fn expired_file_leaves_every_cache() {
     upload.expect(201).await;
     let expired = Instant::now() + Duration::from_secs(2);
 
+    // The upload's own purge may reach the other proxy after its first read.
     for index in 0..2 {
-        cluster.proxy(index).get("story").expect(200).await;
-        assert_read(cluster.proxy(index), "story", b"brief", "HIT").await;
+        wait_until("the file is cached", async || {
+            let reply = cluster.proxy(index).get("story").expect(200).await;
+            assert_eq!(reply.body, b"brief");
+            reply.header("x-cache") == Some("HIT")
+        })
+        .await;
     }
 
     for index in 0..2 {

@@ -21,18 +21,32 @@ const DAMAGES: [(Damage, usize); 7] = [
     (Damage::FlipAt(MEDIUM as u64 - 10), MEDIUM),
 ];
 
-/// Uploads a file with owners a and b for each kind of damage, and damages one node's copies.
-async fn damage_copies_on(cluster: &Cluster, id: &str) -> Files {
-    let mut files = Files::new();
+/// A key, its bytes, and the damage that it is to get.
+type Victim = (String, Vec<u8>, Damage);
+
+/// Uploads a file with owners a and b for each kind of damage.
+async fn upload_victims(cluster: &Cluster) -> Vec<Victim> {
+    let mut victims = Vec::new();
     for (how, length) in DAMAGES {
         let key = cluster.key_with_primary("a");
         let body = content(&key, length);
         assert_eq!(cluster.put(&key, &body).await.copies(), 2);
-        cluster.wait_until_caught_up().await;
-        damage(cluster, id, &key, how);
-        files.insert(key, Some(body));
+        victims.push((key, body, how));
     }
-    files
+    cluster.wait_until_caught_up().await;
+    victims
+}
+
+fn damage_all(cluster: &Cluster, id: &str, victims: Vec<Victim>) -> Files {
+    let damage_one = |(key, body, how): Victim| {
+        damage(cluster, id, &key, how);
+        (key, Some(body))
+    };
+    victims.into_iter().map(damage_one).collect()
+}
+
+async fn damage_copies_on(cluster: &Cluster, id: &str) -> Files {
+    damage_all(cluster, id, upload_victims(cluster).await)
 }
 
 async fn wait_until_mended(cluster: &Cluster, id: &str, files: &Files) {
@@ -173,8 +187,10 @@ async fn a_damaged_copy_is_not_replicated() {
 in_layouts!(a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach: packed, format_1);
 async fn a_bad_copy_is_an_outage_while_the_good_one_is_out_of_reach(layout: DiskLayout) {
     let mut cluster = uncached(2).layout(layout).start().await;
-    let files = damage_copies_on(&cluster, "a").await;
+    let victims = upload_victims(&cluster).await;
+    // First, or a round of anti-entropy could find a bad copy and fetch the good one in time.
     cluster.kill("b");
+    let files = damage_all(&cluster, "a", victims);
 
     // The second read finds the file gone to quarantine, which must not look like a missing file.
     for key in files.keys().flat_map(|key| [key, key]) {
