@@ -41,7 +41,8 @@ impl Placement {
 
     /// A key that has not been handed out before, and that `wanted` accepts.
     pub fn key_where(wanted: impl Fn(&str) -> bool) -> String {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
+        // Above the numbers that `Cluster::fill` gives its files.
+        static NEXT: AtomicU64 = AtomicU64::new(1_000_000);
         (0..100_000)
             .map(|_| format!("photos/{}.jpg", NEXT.fetch_add(1, Ordering::Relaxed)))
             .find(|key| wanted(key))

@@ -94,17 +94,21 @@ async fn the_scrub_mends_copies_that_nobody_reads(layout: DiskLayout) {
 in_layouts!(verify_names_each_bad_copy_and_repair_mends_it: packed, format_1);
 async fn verify_names_each_bad_copy_and_repair_mends_it(layout: DiskLayout) {
     let cluster = uncached(3).layout(layout).start().await;
-    let files = damage_copies_on(&cluster, "b").await;
+    let mut files = Files::new();
 
-    let report = cluster.run(&["verify", "--repair"]).await;
+    // One at a time. The repair of one copy could otherwise find the next before `verify` does.
+    for (key, body, how) in upload_victims(&cluster).await {
+        damage(&cluster, "b", &key, how);
+        let report = cluster.run(&["verify", "--repair"]).await;
 
-    assert_eq!(report.code, Some(1), "{report:#?}");
-    for key in files.keys() {
-        let names_it = |line: &str| line.split_whitespace().take(3).eq(["corrupt", "b", key]);
+        assert_eq!(report.code, Some(1), "{report:#?}");
+        let names_it = |line: &str| line.split_whitespace().take(3).eq(["corrupt", "b", &key]);
         assert!(
             report.stdout.lines().any(names_it),
             "nothing on {key} in {report:#?}"
         );
+        cluster.wait_until_caught_up().await;
+        files.insert(key, Some(body));
     }
     assert_eq!(
         cluster.misplaced_copies(&cluster.nodes(), &files).await,
