@@ -233,6 +233,12 @@ async fn dev_serves_s3_on_the_next_port_or_on_another_if_that_is_taken() {
     put.header("x-amz-acl", "public-read").expect(200).await;
     let read = desk.client().get("photos/cat.png").expect(200).await;
     assert_eq!(read.body, b"meow");
+    dev.s3().put("/photos/private", "purr").expect(200).await;
+    let backup = TempDir::new().unwrap();
+    let export = ["export", backup.path().to_str().unwrap()];
+    desk.cli().run(&export).await.success();
+    let exported = std::fs::read(backup.path().join("photos/private"));
+    assert_eq!(exported.unwrap(), b"purr");
     let nobody_chooses = choice_of_ports();
     nobody_chooses.lock().unwrap();
     dev.assert_stops_cleanly_on(Signal::TERM).await;

@@ -222,6 +222,10 @@ fn write_proxy(folder: &Path, addresses: &[String; 3], adds_s3: bool) -> io::Res
                 "credentials:\n  - {{ id: {CREDENTIAL}, secret: \"{secret}\", create_buckets: true }}\n"
             );
         }
+        if lacks(&text, "read_token:") {
+            let token = random_secret()?;
+            text += &format!("read_token: \"{token}\"  # lets `export` read private objects\n");
+        }
     }
     write_private(&path, &text)
 }

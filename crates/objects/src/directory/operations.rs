@@ -219,7 +219,7 @@ impl Objects {
         } else if access.paths.prefixes().any(is_within) {
             "a rule in `paths` names its prefix"
         } else if list.bound.iter().any(|bound| is_within(&bound.prefix)) {
-            "another bucket is bound to its prefix"
+            "another bucket is bound at or under its prefix"
         } else if !creator.allows_all_under(Right::Read, &prefix) && is_promised() {
             "another credential's `allow` names its prefix"
         } else if list.created.len() >= limit {
