@@ -159,3 +159,15 @@ async fn bad_documents_change_no_setting_and_the_plain_limits_do_not_apply() {
     let absent = s3.get("/media?cors");
     absent.refused(404, "NoSuchCORSConfiguration").await;
 }
+
+#[tokio::test]
+async fn a_proxy_with_a_wrong_clock_judges_signatures_by_the_time_of_the_cluster() {
+    let cluster = Cluster::of(2).s3("").clock("proxy0", "-1h").start().await;
+    let s3 = cluster.s3(0);
+    s3.create_bucket("media").await;
+
+    s3.put("/media/a", "new").expect(200).await;
+
+    let by_the_proxy = SystemTime::now() - Duration::from_secs(3600);
+    s3.get("/media/a").at(by_the_proxy).expect(403).await;
+}

@@ -1,8 +1,6 @@
 //! `CopyObject` and `UploadPartCopy`. Each checks all that it can before the bytes start to move,
 //! because a long copy has sent its status by the time it could fail.
 
-use std::time::SystemTime;
-
 use http::{HeaderMap, header};
 use thumbring_objects::{Action, Bucket, Conditions, CopySource as Source, Metadata};
 use thumbring_ring::Key;
@@ -39,7 +37,7 @@ impl Call<'_> {
         let attributes = attributes(bucket, headers)?;
         let (objects, conditions) = (self.objects, self.conditions());
         objects.check_conditions(&key, conditions).await?;
-        self.announce_expiry(bucket, self.request.key(), SystemTime::now());
+        self.announce_expiry(bucket, self.request.key(), super::now(self.objects));
         self.send_when_done(async {
             let copy = objects.copy(&original.source, &key, attributes, algorithm, conditions);
             let copied = copy.await?;

@@ -3,8 +3,6 @@
 //! The fields come first, and they hold the signature. So the file is read only once its sender is
 //! known to have the right to store it.
 
-use std::time::SystemTime;
-
 use http::{HeaderValue, header};
 use multer::Field;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -45,7 +43,7 @@ impl Call<'_> {
         let credential = credential.transpose()?;
         let secret = credential.as_ref().map(|it| it.secret.expose());
         let file_name = file.file_name().unwrap_or_default();
-        let now = SystemTime::now();
+        let now = super::now(self.objects);
         let mut upload = fields.accept(&bucket.name, file_name, secret, now)?;
         self.report.credential.clone_from(&credential);
         let caller = credential.map_or(Caller::Anonymous, Caller::Credential);

@@ -34,7 +34,7 @@ mod settings;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use thumbring_config::Size;
@@ -196,7 +196,7 @@ impl S3 {
         config: &Snapshot,
         request: &Request<'_>,
     ) -> Result<Option<(Arc<Credential>, Verified)>> {
-        let Some(signature) = Signature::of(request, SystemTime::now())? else {
+        let Some(signature) = Signature::of(request, now(&self.objects))? else {
             return Ok(None);
         };
         let credential = config.objects.access.credential(signature.access_key());
@@ -204,6 +204,11 @@ impl S3 {
         let verified = signature.verify(credential.secret.expose(), &self.signing_keys)?;
         Ok(Some((Arc::clone(credential), verified)))
     }
+}
+
+/// The cluster's time, so that a proxy with a wrong clock does not refuse every signature.
+fn now(objects: &Objects) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(objects.clock().now_millis())
 }
 
 impl Handler for S3 {
