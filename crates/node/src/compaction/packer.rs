@@ -57,14 +57,15 @@ impl Packer {
         let (mut pace, mut pacer) = (Pace::new(&self.metrics), Pacer::default());
         let (mut rest, mut moved, mut result) = (Some(Span::ALL), 0, Ok(()));
         while let Some(span) = rest {
-            // A step syncs, so it takes a tenth of a second's files. A rate of 0 sets no limit.
+            // A step syncs, so it takes a tenth of a second's files. A rate of 0 sets no limit,
+            // and asks for haste even on a busy node.
             let rate = self.ring.files_per_second();
-            let enough = match rate {
-                0 => ENTRIES_AT_ONCE,
-                _ => (rate as usize).div_ceil(10).min(ENTRIES_AT_ONCE),
+            let (enough, urgency) = match rate as usize {
+                0 => (ENTRIES_AT_ONCE, Urgency::Pressing),
+                rate => (rate.div_ceil(10).min(ENTRIES_AT_ONCE), Urgency::Routine),
             };
             let step = move |store: &Store| store.pack(span, enough);
-            match pace.step(&self.storage, Urgency::Routine, step).await {
+            match pace.step(&self.storage, urgency, step).await {
                 // The store is frozen, or is rebuilding its index.
                 Ok((0, left)) if left == rest => sleep(POLL).await,
                 Ok((count, left)) => {
